@@ -1,0 +1,1 @@
+"""Studies over many seeds. Each module is a command: `python -m benchmarks.NAME --help`."""

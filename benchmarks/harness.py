@@ -1,0 +1,72 @@
+"""Judging results against known answers, over seeds, one thread a process."""
+
+import argparse
+import json
+import os
+import warnings
+from pathlib import Path
+
+import loky
+import numpy as np
+import pandas as pd
+
+from bupdate.results.inference_data import latent_sites
+
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+RESULTS = Path(__file__).parent / "results"
+
+
+def draws_of(idata):
+    """(draws, parameters) of the latent sites."""
+    sites = [idata.posterior[name].values for name in latent_sites(idata)]
+    return np.column_stack([v.reshape(v.shape[0] * v.shape[1], -1) for v in sites])
+
+
+def errors(draws, log_evidence, reference):
+    """Of the log evidence; of the worst mean, in sds; and of the worst sd, relatively."""
+    return {
+        "log_error": log_evidence - reference.log_evidence,
+        "mean_error": np.abs((draws.mean(axis=0) - reference.mean) / reference.sd).max(),
+        "sd_error": np.abs(draws.std(axis=0) / reference.sd - 1).max(),
+    }
+
+
+def is_right(found):
+    return bool(
+        abs(found["log_error"]) <= 0.25 and found["mean_error"] <= 0.2 and found["sd_error"] <= 0.15
+    )
+
+
+def parser(description, seeds=20):
+    options = argparse.ArgumentParser(description=description)
+    options.add_argument("--seeds", type=int, default=seeds)
+    options.add_argument("--first-seed", type=int, default=0)
+    options.add_argument("--processes", type=int, default=os.cpu_count())
+    return options
+
+
+def seeds_of(options):
+    return range(options.first_seed, options.first_seed + options.seeds)
+
+
+def study(name, trial, cases, processes):
+    """A row for each `trial(*case)`. Rows are also written, as they come, to results/NAME.jsonl."""
+    RESULTS.mkdir(exist_ok=True)
+    rows = []
+    with (
+        loky.ProcessPoolExecutor(processes, env=ONE_THREAD) as pool,
+        (RESULTS / f"{name}.jsonl").open("w") as log,
+    ):
+        for row in pool.map(_quietly, [trial] * len(cases), cases):
+            rows.append(row)
+            print(json.dumps(row, default=lambda value: value.item()), file=log, flush=True)
+    return pd.DataFrame(rows)
+
+
+def _quietly(trial, case):
+    with warnings.catch_warnings(action="ignore"):
+        return trial(*case)
+
+
+def show(table):
+    print(table.to_string(float_format=lambda value: f"{value:.3g}" if value < 1e3 else f"{value:.0f}"))

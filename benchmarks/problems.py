@@ -1,0 +1,24 @@
+"""The problems that the benchmarks solve, by name."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from bupdate.models import Reference, bump, frame, gauss, pier, shear_building
+
+
+@dataclass(frozen=True)
+class Case:
+    model: Callable
+    reference: Reference
+    args: tuple = ()
+
+
+PROBLEMS = {
+    "bump": Case(bump.model, bump.REFERENCE),
+    "gauss2": Case(gauss.model, gauss.REFERENCE),
+    "gauss10": Case(gauss.model, gauss.reference(10, 1e-5), (10, 1e-5)),
+    "shear": Case(shear_building.model, shear_building.REFERENCE),
+    "pier": Case(pier.model, pier.REFERENCE),
+    "frame4": Case(frame.model, frame.REFERENCE),
+    "frame4_shapes": Case(frame.model, frame.REFERENCE_WITH_SHAPES, (True,)),
+}

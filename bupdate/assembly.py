@@ -1,0 +1,64 @@
+"""From a method's solution and the driver's record to the arrays of a result."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from bupdate.errors import ModelError
+from bupdate.methods.base import Solution, Task
+from bupdate.model.problem import Description
+from bupdate.points import Array
+from bupdate.results.inference_data import Arrays, Contents
+from bupdate.runs.driver import Driver
+
+
+def contents(task: Task, solution: Solution) -> Contents:
+    problem, points = task.problem, solution.points
+    sites = problem.plan.physical
+
+    def by_chain(arrays: Arrays) -> dict[str, Array]:
+        return {k: v.reshape(task.chains, task.draws, *v.shape[1:]) for k, v in arrays.items()}
+
+    real = points.physical.shape[1] > 0
+    physical = points.physical if real else problem.to_physical(points.u)
+    described = Description({}, {}, {}, {})
+    if real or solution.emulated:
+        described = problem.describe(points.u, points.payload)
+    prior = {}
+    with suppress(ModelError):  # prior draws that would cost runs are left out
+        prior = sites.split(problem.to_physical(task.rng.standard_normal((task.draws, problem.dim)))[None])
+    return Contents(
+        latent=by_chain(sites.split(physical)),
+        observed=problem.data,
+        prior=prior,
+        deterministic=by_chain(described.deterministic),
+        pointwise=by_chain(described.pointwise),
+        predictive=by_chain(described.predictive),
+        responses=by_chain(described.responses),
+        emulated=solution.emulated,
+        **_record(task.driver),
+    )
+
+
+def _record(driver: Driver) -> dict[str, Arrays]:
+    runs, batch, predicted = driver.record()
+    failures, estimates = driver.runner.failures, driver.estimates
+    return {
+        "runs": driver.problem.plan.physical.split(runs.physical),
+        "run_stats": {
+            "round": batch,
+            "log_likelihood": runs.log_likelihood,
+            "failed": runs.failed.astype(np.int8),
+            "predicted": predicted[:, 0],
+            "predicted_sd": predicted[:, 1],
+        },
+        "failures": {
+            "inputs": np.array([failure.inputs for failure in failures], object),
+            "cause": np.array([failure.cause for failure in failures], object),
+        },
+        "history": {
+            "calls": np.array([estimate.calls for estimate in estimates]),
+            "log_evidence": np.array([estimate.log for estimate in estimates]),
+            "log_se": np.array([estimate.log_se for estimate in estimates]),
+        },
+    }

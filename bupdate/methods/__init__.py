@@ -1,0 +1,1 @@
+"""One file a method. A method asks for points and never runs a simulator itself."""

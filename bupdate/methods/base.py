@@ -1,0 +1,71 @@
+"""What a method is given, and what it gives back."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from bupdate.model.marked import Marked
+from bupdate.model.unmarked import Unmarked
+from bupdate.points import Asking, Points
+from bupdate.runs.driver import Driver
+from bupdate.sampling.pooling import Pooled
+
+
+@dataclass(frozen=True)
+class Task:
+    driver: Driver
+    rng: np.random.Generator
+    draws: int
+    chains: int
+    batch_size: int
+
+    @property
+    def problem(self) -> Marked | Unmarked:
+        return self.driver.problem
+
+    def whole_batches(self, size: int) -> int:
+        """`size`, rounded up so that no worker stands idle."""
+        return -(-size // self.batch_size) * self.batch_size
+
+
+@dataclass(frozen=True)
+class Solution:
+    points: Points
+    """The draws, one chain after another. Those from a surrogate have no physical values."""
+    log_evidence: float
+    log_se: float
+    doubts: tuple[str, ...] = ()
+    """Why the answer should not be trusted, and what to do. It has converged if there are none."""
+    notes: tuple[str, ...] = ()
+    emulated: bool = False
+    """The points' payload is predicted, not computed."""
+
+
+class Method(ABC):
+    """A method is its frozen settings. All that follows them is private to bupdate."""
+
+    _name: ClassVar[str]
+    _bulk: ClassVar[bool] = False
+    """It runs the model thousands of times, and has no surrogate."""
+
+    @abstractmethod
+    def _solve(self, task: Task) -> Asking[Solution]: ...
+
+    def _points_allowed(self, problem: Marked | Unmarked) -> int | None:
+        """The budget when the user sets none."""
+        return None
+
+
+def out_of_budget(task: Task) -> str:
+    return (
+        f"The budget of {task.driver.runner.budget} runs ended before the method had converged. "
+        "Raise max_calls."
+    )
+
+
+def sampler_doubts(pooled: Pooled, remedy: str) -> tuple[str, ...]:
+    if not pooled.doubts:
+        return ()
+    return (f"The sampler has not settled: {' and '.join(pooled.doubts)}. {remedy}",)

@@ -1,0 +1,186 @@
+"""Parallel Bayesian optimisation and quadrature (Kitahara, Dang and Beer 2023).
+
+The BUS limit state is g = log Phi(u_0) - log c - log L (equation 14). Its first term is known,
+so the Gaussian process is put on log L alone. Each round then
+
+1. runs subset simulation down to the region where g <= 0 is still plausible;
+2. while c may yet change, weights those samples by expected improvement (24), and after that by
+   their contribution to the variance of the failure probability (38);
+3. clusters them by weighted k-means (algorithm 1) and runs one point of each cluster;
+4. stops once that variance is small (39) and a fresh batch was predicted well.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import log_ndtr, ndtr
+
+from bupdate import checks
+from bupdate.methods.base import Method, Solution, Task, out_of_budget, sampler_doubts
+from bupdate.methods.learning import (
+    Check,
+    boundary_doubt,
+    explore,
+    refuse_many_inputs,
+    sample_surrogate,
+    within_reach,
+)
+from bupdate.model.marked import Marked
+from bupdate.model.unmarked import Unmarked
+from bupdate.points import Array, Asking, Points
+from bupdate.sampling.asking import answer
+from bupdate.sampling.subset import bus_limit_state, subset
+from bupdate.surrogate.batches import representatives
+from bupdate.surrogate.botorch import expected_improvement
+from bupdate.surrogate.feasibility import Feasibility
+from bupdate.surrogate.learning import upvc
+from bupdate.surrogate.likelihood import LikelihoodSurrogate, fit_likelihood, relevant_depth
+
+_PLAUSIBLE = 3.0  # standard deviations of the surrogate
+_SAMPLES = 4000  # in each level of subset simulation
+
+
+@dataclass(frozen=True, kw_only=True)
+class PBOQ(Method):
+    """Learns the log-likelihood, and needs nothing else of the model.
+
+    Args:
+        batch_size: Runs in each round. By default 4, or the number of workers if that is larger.
+        initial: Runs in the first design. By default 8, or two for each parameter and 4 more.
+        tolerance: The surrogate's error in the log evidence at which to stop.
+    """
+
+    batch_size: int | None = None
+    initial: int | None = None
+    tolerance: float = 0.1
+
+    _name = "pboq"
+
+    def __post_init__(self) -> None:
+        checks.whole("batch_size", self.batch_size, optional=True)
+        checks.whole("initial", self.initial, 3, optional=True)
+        checks.between("tolerance", self.tolerance, 0, 1)
+
+    @classmethod
+    def published(cls, *, batch_size: int = 4) -> PBOQ:
+        """The paper's Gaussian process, first design and stopping rules."""
+        from bupdate.methods.pboq_published import PublishedPBOQ
+
+        return PublishedPBOQ(batch_size=batch_size, initial=10, tolerance=0.1)
+
+    def _points_allowed(self, problem: Marked | Unmarked) -> int:
+        return min(100 + 30 * problem.dim, 600)
+
+    def _solve(self, task: Task) -> Asking[Solution]:
+        dim = task.problem.dim
+        refuse_many_inputs(self._name, dim)
+        task.problem.to_physical(task.problem.first.u)  # refuse now if draws would cost runs
+        runs = yield from explore(task, self.initial or max(8, 2 * dim + 4))
+        belief, check = Belief.of(runs), Check()
+        while True:
+            survey = survey_of(belief, task.rng)
+            error = survey.error * check.surprise
+            task.driver.note(survey.log_evidence, error)
+            settled = error < self.tolerance and check.error < 5 * self.tolerance
+            if settled or not task.driver.affordable:
+                return conclude(task, belief, error, check, settled)
+            batch = _choose(belief, survey, task.batch_size, task.rng)
+            fresh, check = yield from run_and_check(task, belief, batch)
+            runs += fresh
+            belief = Belief.of(runs, belief)
+
+
+@dataclass(frozen=True)
+class Belief:
+    """What the runs so far say of the log-likelihood, and of where it is -inf."""
+
+    runs: Points
+    surrogate: LikelihoodSurrogate
+    feasibility: Feasibility | None
+
+    @classmethod
+    def of(cls, runs: Points, previous: Belief | None = None) -> Belief:
+        possible = np.isfinite(runs.log_likelihood)
+        u, log_likelihood = runs.u[possible], runs.log_likelihood[possible]
+        surrogate = fit_likelihood(u, log_likelihood, previous.surrogate if previous else None)
+        return cls(runs, surrogate, Feasibility.fit(runs.u, possible))
+
+    @property
+    def top(self) -> float:
+        """-log c."""
+        return self.surrogate.squash.top
+
+    def margin(self, u: Array) -> Array:
+        return self.feasibility.margin(u) if self.feasibility else np.full(len(u), np.inf)
+
+    def log_likelihood(self, u: Array, sds: float = 0) -> Array:
+        """The surrogate's median, or its quantile so many `sds` higher."""
+        value = self.surrogate.quantile(u, sds) if sds else self.surrogate.median(u)
+        possible = within_reach(u, self.runs.u) & (self.margin(u) > -sds * 2 / 3)
+        return np.where(possible, value, -np.inf)
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Samples of where failure is plausible, and what they say of the evidence."""
+
+    u: Array
+    weights: Array
+    log_evidence: float
+    error: float
+
+
+def survey_of(belief: Belief, rng: np.random.Generator) -> Survey:
+    def optimistic(augmented: Array) -> Points:
+        return Points.of(augmented, belief.log_likelihood(augmented[:, 1:], _PLAUSIBLE))
+
+    # The best value seen is not the maximum, so c leaves some room above it.
+    top, dim = belief.top + 1, belief.runs.u.shape[1]
+    level = answer(subset(1 + dim, _SAMPLES, bus_limit_state, -top, rng), optimistic)
+    u = level.points.u[:, 1:]
+    mean, sd = belief.surrogate.latent(u)
+    g = belief.surrogate.squash(log_ndtr(level.points.u[:, 0]) - level.threshold) - mean
+    margin = belief.margin(u)
+    failing = ndtr(-g / sd) * ndtr(margin)  # (29)
+    doubt = upvc(g, sd) * ndtr(margin) + 3 * ndtr(-g / sd) * boundary_doubt(margin)
+    improvement = expected_improvement(belief.surrogate, u) * ndtr(margin)
+    probability = failing.mean() + 1e-300
+    optimising = improvement.mean() > probability
+    return Survey(
+        u,
+        improvement if optimising else doubt + upvc(g, sd + 0.02) / 100,
+        level.log_probability + np.log(probability) - level.threshold,
+        # For a small sd, the bound (32) is 1.6 times the mean sd of log L on the posterior.
+        min((doubt.mean() / 1.6 + improvement.mean() * optimising) / probability, 10),
+    )
+
+
+def _choose(belief: Belief, survey: Survey, size: int, rng: np.random.Generator) -> Array:
+    surrogate, u = belief.surrogate, survey.u
+    x = surrogate.coordinates(u)
+    return u[representatives(x, survey.weights, lambda i: surrogate.covariance(u[i]), size, rng)]
+
+
+def run_and_check(task: Task, belief: Belief, batch: Array) -> Asking[tuple[Points, Check]]:
+    predicted, sd = belief.surrogate.median(batch), belief.surrogate.spread(batch)
+    task.driver.expect(predicted, sd)
+    fresh = yield batch
+    floor, made = belief.top - relevant_depth(batch.shape[1]), slice(len(fresh))
+    return fresh, Check.of(predicted[made], sd[made], fresh.log_likelihood, floor)
+
+
+def conclude(task: Task, belief: Belief, error: float, check: Check, settled: bool) -> Solution:
+    """Sample the surrogate. Subset simulation is too noisy to give the evidence itself."""
+    pooled = sample_surrogate(task, belief.log_likelihood, min(600 + 150 * task.problem.dim, 3000))
+    doubts = sampler_doubts(pooled, "The posterior may be too thin or too scattered for PBOQ.")
+    if not settled:
+        advice = "" if task.driver.affordable else out_of_budget(task) + " "
+        doubts += (
+            f"{advice}The log-likelihood is not yet learnt. It is often much rougher than the "
+            "simulator's outputs: mark the simulator with @bupdate.simulator, and let "
+            'method="emulator" learn those.',
+        )
+    log_se = float(np.hypot(pooled.log_se, error))
+    return Solution(pooled.points, pooled.log_evidence, log_se, doubts, (str(check),))

@@ -1,0 +1,49 @@
+"""Transitional Markov chain Monte Carlo on the real model: the baseline."""
+
+from dataclasses import dataclass
+
+from bupdate import checks
+from bupdate.errors import SettingError
+from bupdate.methods.base import Method, Solution, Task, out_of_budget, sampler_doubts
+from bupdate.points import Asking
+from bupdate.sampling.asking import together
+from bupdate.sampling.pooling import pool
+from bupdate.sampling.tempering import temper
+
+
+@dataclass(frozen=True, kw_only=True)
+class TMCMC(Method):
+    """Transitional MCMC (Ching and Chen 2007), for models that can run thousands of times.
+
+    It has the corrections of Betz, Papaioannou and Straub (2014): resampling comes before the
+    moves, and steps are tuned to an acceptance rate of 0.44. Each stage moves its particles
+    until they have forgotten where they began.
+
+    Args:
+        particles: In each chain. By default 200 for each parameter, from 400 to 4,000.
+    """
+
+    particles: int | None = None
+
+    _name = "tmcmc"
+    _bulk = True
+
+    def __post_init__(self) -> None:
+        checks.whole("particles", self.particles, 20, optional=True)
+
+    def _solve(self, task: Task) -> Asking[Solution]:
+        dim = task.problem.dim
+        particles = self.particles or min(max(400, 200 * dim), 4000)
+        if particles < 10 * dim:
+            raise SettingError(
+                f"TMCMC learns a covariance from its particles, and {particles} are too few for "
+                f"{dim} parameters. Use TMCMC(particles={20 * dim})."
+            )
+        chains = yield from together(
+            [temper(dim, particles, task.draws, rng) for rng in task.rng.spawn(task.chains)]
+        )
+        pooled = pool(chains, task.draws)
+        doubts = sampler_doubts(pooled, f"Try TMCMC(particles={4 * particles}).")
+        if not pooled.finished:
+            doubts += (out_of_budget(task),)
+        return Solution(pooled.points, pooled.log_evidence, pooled.log_se, doubts)

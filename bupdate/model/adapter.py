@@ -1,0 +1,127 @@
+"""`BUSProblem`: a Pyro model as a reliability problem (Straub and Papaioannou 2015)."""
+
+from __future__ import annotations
+
+import traceback
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.special import log_ndtr
+
+from bupdate.errors import ModelError, SettingError
+from bupdate.model.discovery import Host, bind, discover
+from bupdate.model.marked import Marked
+from bupdate.model.simulator import Call
+from bupdate.model.unmarked import Unmarked
+from bupdate.points import Array
+
+
+def make_problem(model: Callable[[], object], host: Host) -> Marked | Unmarked:
+    found = discover(model, host)
+    return Marked(model, found) if found.calls else Unmarked(model, found)
+
+
+class BUSProblem:
+    """A model in standard normal space, for a reliability code of your own.
+
+    Every method is batched over the first axis. It returns tensors when given a tensor, and
+    NumPy arrays otherwise. Runs are made in this process. One that fails has zero likelihood, with
+    a warning.
+    """
+
+    def __init__(self, problem: Marked | Unmarked) -> None:
+        self._problem = problem
+        self._host = _InProcess()
+        self._checked = False
+
+    @classmethod
+    def from_model(
+        cls, model: Callable[..., Any], *args: Any, model_kwargs: dict[str, Any] | None = None
+    ) -> BUSProblem:
+        """Inspect `model(*args, **model_kwargs)`, which costs one run."""
+        return cls(make_problem(bind(model, args, model_kwargs), _InProcess()))
+
+    @property
+    def dim(self) -> int:
+        """The number of standard normal coordinates, without the auxiliary one."""
+        return self._problem.dim
+
+    def to_physical(self, u: Any) -> dict[str, Any]:
+        """(n, dim) coordinates to each latent site's values, in the user's units."""
+        problem, rows = self._problem, self._rows(u, self.dim)
+        if isinstance(problem, Unmarked) and problem.unsure_of_priors:
+            self.log_likelihood(np.random.default_rng(0).standard_normal((3, self.dim)))
+        sites = problem.plan.physical.split(problem.to_physical(rows))
+        return {name: _like(u, values) for name, values in sites.items()}
+
+    def log_likelihood(self, u: Any) -> Any:
+        """(n, dim) coordinates to (n,) log-likelihoods, for one run each."""
+        return _like(u, self._evaluate(self._rows(u, self.dim)))
+
+    def limit_state(self, u_augmented: Any, log_c: float) -> Any:
+        """g = log Phi(u_0) - log c - log L(u_1, ...), for (n, 1 + dim) coordinates.
+
+        If c L <= 1 everywhere, the points with g <= 0 follow the posterior, and the evidence
+        is their probability divided by c.
+        """
+        rows = self._rows(u_augmented, 1 + self.dim)
+        g = log_ndtr(rows[:, 0]) - float(log_c) - self._evaluate(rows[:, 1:])
+        return _like(u_augmented, g)
+
+    def _evaluate(self, u: Array) -> Array:
+        problem = self._problem
+        if isinstance(problem, Marked):
+            return problem.evaluate(u, lambda calls, _: self._host.try_once(calls)).log_likelihood
+        batched = len(u) > 16 and not problem.unbatchable
+        if batched and not self._checked:
+            problem.check_batching()
+            self._checked = True
+        rows, failures = problem.execute(u, False, batched and not problem.unbatchable)
+        for cause in failures.values():
+            self._host.executed(0, cause)
+        return problem.points(u, rows, np.isin(np.arange(len(u)), list(failures))).log_likelihood
+
+    @staticmethod
+    def _rows(u: Any, width: int) -> Array:
+        rows = np.array(u.detach().numpy() if isinstance(u, torch.Tensor) else u, np.float64)
+        if rows.ndim not in (1, 2) or rows.shape[-1] != width:
+            raise SettingError(f"Expected points of shape (n, {width}), not {rows.shape}.")
+        return rows.reshape(-1, width)
+
+
+def _like(u: Any, values: Array) -> Any:
+    """`values` in the array library of `u`, and for one point if `u` is one."""
+    values = values[0] if np.ndim(u) == 1 else values
+    return torch.tensor(values) if isinstance(u, torch.Tensor) else values
+
+
+class _InProcess:
+    """Runs the expensive code outside any analysis."""
+
+    first_failure: str | None = None
+
+    def try_once(self, calls: Sequence[Call]) -> list[Array | None]:
+        if calls and all(c.simulator.vectorized and c.nesting is calls[0].nesting for c in calls):
+            return self._run(calls)
+        return [self._run([call])[0] for call in calls]
+
+    def executed(self, seconds: float, failure: str | None) -> None:
+        if failure:
+            self.first_failure = self.first_failure or failure
+            cause = failure.strip().splitlines()[-1]
+            warnings.warn(f"A run failed, and counts as zero likelihood: {cause}", stacklevel=1)
+
+    def _run(self, calls: Sequence[Call]) -> list[Array | None]:
+        try:
+            outputs = calls[0].simulator.run(calls)
+        except ModelError:
+            raise
+        except Exception:
+            self.executed(0, traceback.format_exc())
+            return [None] * len(calls)
+        if not all(np.isfinite(output).all() for output in outputs):
+            self.executed(0, "The simulator returned NaN or infinity.")
+        return [output if np.isfinite(output).all() else None for output in outputs]

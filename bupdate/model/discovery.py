@@ -1,0 +1,126 @@
+"""Finding one point at which a model runs, at the least cost in expensive runs."""
+
+import functools
+import inspect
+import time
+import traceback
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+
+from bupdate.errors import ModelError, SimulatorError
+from bupdate.model.inspection import Inspection
+from bupdate.model.modes import widen
+from bupdate.model.simulator import Call, Simulator
+from bupdate.points import Array
+
+_ATTEMPTS = 8
+_SLIPS = (NameError, AttributeError, ImportError, TypeError)  # no other point would cure these
+
+
+class Host(Protocol):
+    """Whoever runs, and counts, the expensive code during the inspection."""
+
+    first_failure: str | None
+
+    def try_once(self, calls: Sequence[Call]) -> list[Array | None]:
+        """Run simulators. None stands for a failed run."""
+
+    def executed(self, seconds: float, failure: str | None) -> None:
+        """Be told that a model with no marked simulator was executed."""
+
+
+def bind(model: Any, args: Sequence[Any], kwargs: dict[str, Any] | None) -> Callable[[], object]:
+    """The model with its arguments, which are checked and widened to float64."""
+    if not callable(model) or isinstance(model, Simulator):
+        raise ModelError(f"The model must be a Pyro function with priors and data, not {model!r}.")
+    try:
+        inspect.signature(model).bind(*args, **(kwargs or {}))
+    except TypeError as error:
+        raise ModelError(
+            f"The model cannot take these arguments: {error}. Pass them after the model, "
+            "or by name in model_kwargs={...}."
+        ) from None
+    return functools.partial(model, *widen(tuple(args)), **widen(dict(kwargs or {})))
+
+
+def discover(model: Any, host: Host) -> Inspection:
+    """Inspect the model at the prior's median, or at other points if it fails there."""
+    for attempt in range(_ATTEMPTS):
+        found = _inspect_at(model, functools.partial(_coordinates, attempt), host)
+        if found is not None:
+            return found
+    raise SimulatorError(
+        f"The expensive code failed at all of the first {_ATTEMPTS} points tried. "
+        f"The first failure:\n{host.first_failure}"
+    )
+
+
+def _coordinates(attempt: int, size: int) -> Array:
+    return np.random.default_rng(attempt).standard_normal(size) if attempt else np.zeros(size)
+
+
+def _inspect_at(model: Any, coordinates: Callable[[int], Array], host: Host) -> Inspection | None:
+    outputs: list[Array] = []
+    while True:
+        started = time.perf_counter()
+        found = Inspection(coordinates, outputs, torch.ones((), dtype=torch.float64))
+        if found.inspect(model).complete:
+            break
+        ready = _rehearse(model, coordinates, found)
+        results = host.try_once(ready)
+        if any(result is None for result in results):
+            return None
+        outputs = outputs + [result for result in results if result is not None]
+    if found.error is None:
+        _require_sites(found)
+    elif found.calls or isinstance(found.error, _SLIPS):
+        raise ModelError(f"The model raised {found.error!r}.") from found.error
+    if not found.calls:
+        failure = found.error and "".join(traceback.format_exception(found.error))
+        host.executed(time.perf_counter() - started, failure or None)
+    return None if found.error else found
+
+
+def _rehearse(model: Any, coordinates: Callable[[int], Array], first: Inspection) -> list[Call]:
+    """The calls that can run now, after looking for mistakes beyond them.
+
+    Mistakes show only if the model gets past its simulators, so it is given stand-ins shaped
+    like its data. Calls that two different stand-ins leave unchanged can run together.
+    """
+    data = [v for v in (*model.args, *model.keywords.values()) if hasattr(v, "shape")]
+    shapes = dict.fromkeys([(), *(tuple(v.shape[-1:]) for v in data)])
+    done = len(first.outputs)
+    for shape in shapes:
+        one, two = (
+            Inspection(coordinates, first.outputs, torch.full(shape, value, dtype=torch.float64))
+            for value in (1.0, 2.0)
+        )
+        if one.inspect(model).error is None and two.inspect(model).error is None:
+            _require_sites(one)
+            pairs = zip(one.calls[done:], two.calls[done:])
+            same = [all(map(equal, a.arguments.values(), b.arguments.values())) for a, b in pairs]
+            return one.calls[done : done + max(1, [*same, False].index(False))]
+    return [first.calls[done]]
+
+
+def equal(a: Any, b: Any) -> bool:
+    """Whether two arguments are the same, as far as can be told."""
+    if isinstance(a, np.ndarray | np.number | float):
+        return np.array_equal(a, b, equal_nan=np.asarray(a).dtype.kind == "f")
+    return a == b if isinstance(a, str | int | None) else type(a) is type(b)
+
+
+def _require_sites(found: Inspection) -> None:
+    if not len(found.u):
+        raise ModelError(
+            "The model has no latent site, so there is nothing to update. "
+            "Declare each uncertain parameter with pyro.sample(name, prior)."
+        )
+    if not found.pointwise:
+        raise ModelError(
+            "The model has no observed site, so there is no likelihood. Give the data with "
+            "pyro.sample(..., obs=data), pyro.condition or pyro.factor."
+        )

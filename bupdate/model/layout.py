@@ -1,0 +1,28 @@
+"""Named arrays, laid side by side in the columns of one matrix."""
+
+import math
+from collections.abc import Mapping
+
+from bupdate.points import Array
+
+
+class Layout:
+    """Where each of several named arrays stands in a row."""
+
+    def __init__(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
+        self.shapes = {name: tuple(shape) for name, shape in shapes.items()}
+        self.columns: dict[str, slice] = {}
+        self.size = 0
+        for name, shape in self.shapes.items():
+            self.columns[name] = slice(self.size, self.size + math.prod(shape))
+            self.size += math.prod(shape)
+
+    def split(self, rows: Array) -> dict[str, Array]:
+        """(..., size) to arrays of shape (..., *shape) by name."""
+        return {
+            name: rows[..., self.columns[name]].reshape((*rows.shape[:-1], *shape))
+            for name, shape in self.shapes.items()
+        }
+
+    def width(self, name: str) -> int:
+        return math.prod(self.shapes[name])

@@ -1,0 +1,187 @@
+"""A model with marked simulators: all of it but their runs is cheap."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bupdate.errors import ModelError
+from bupdate.model.discovery import equal
+from bupdate.model.inspection import Inspection
+from bupdate.model.layout import Layout
+from bupdate.model.problem import (
+    Description,
+    Problem,
+    depends_on_expensive_code,
+    finite_or_impossible,
+)
+from bupdate.model.replay import Query, Replay, replay
+from bupdate.model.simulator import Call, is_numeric
+from bupdate.points import Array, Points
+
+Simulate = Callable[[Sequence[Call], Sequence[tuple[int, ...]]], list[Array | None]]
+"""Runs calls whose outputs should have the given shapes. None stands for a failed run."""
+
+
+@dataclass(frozen=True)
+class Slot:
+    """One place in the model where a simulator is called."""
+
+    name: str
+    first: Call
+    inputs: Layout
+    """The arguments that vary. The rest are as in the first call."""
+    shape: tuple[int, ...]
+    columns: slice
+    """Where its output stands among those of all the slots."""
+
+    def call(self, row: Array) -> Call:
+        return self.first.replace({name: v[()] for name, v in self.inputs.split(row).items()})
+
+
+class Marked(Problem):
+    """The payload of its points is the simulators' outputs, side by side."""
+
+    def __init__(self, model: Any, found: Inspection) -> None:
+        super().__init__(model, found)
+        outputs = self.plan.outputs
+        probes = 1.5 * np.random.default_rng(0).standard_normal((16, self.dim))
+        self.slots = [
+            Slot(name, call, Layout(shapes), outputs.shapes[name], outputs.columns[name])
+            for name, call, shapes in zip(outputs.shapes, found.calls, self._varying(found, probes))
+        ]
+        looped, again = (self._loop(self._scoring(), probes[:3]) for _ in range(2))
+        if not np.allclose(looped, again, rtol=1e-9, equal_nan=True):
+            raise ModelError(
+                "The model gives two likelihoods for the same parameters. Draw every random "
+                "number with pyro.sample."
+            )
+        if not self.unbatchable:
+            self._check_batching(probes[:3], looped)
+        self._live = [name for name, s in found.sites.items() if s.dependent or s.doubtful]
+        self.stages, self.fed_prior = self._follow_outputs(probes[:4])
+        """Slots that can run together, in order; and a site whose prior needs an output."""
+        self.first = self.score(found.u[None], self._outputs[None])
+
+    def evaluate(self, u: Array, simulate: Simulate) -> Points:
+        """Expensive: runs every simulator at every point."""
+        outputs = np.tile(self._outputs, (len(u), 1))
+        failed = np.zeros(len(u), bool)
+        for stage in self.stages:
+            inputs = self.inputs(u, outputs, stage[-1])
+            jobs = [
+                (row, self.slots[i], inputs[i][row])
+                for row in np.flatnonzero(np.isfinite(outputs).all(axis=1))
+                for i in stage
+                if self.slots[i].inputs.size  # a call with fixed arguments ran in the inspection
+            ]
+            for row, slot, _ in jobs:
+                outputs[row, slot.columns] = np.nan
+            jobs = [job for job in jobs if np.isfinite(job[2]).all()]
+            results = simulate([s.call(x) for _, s, x in jobs], [s.shape for _, s, _ in jobs])
+            for (row, slot, _), result in zip(jobs, results):
+                failed[row] |= result is None
+                outputs[row, slot.columns] = np.nan if result is None else result.ravel()
+        return self.score(u, outputs, failed)
+
+    def inputs(self, u: Array, outputs: Array | None = None, last: int | None = None) -> list[Array]:
+        """The varying arguments of each slot up to `last`, as (n, size) matrices."""
+        slots = self.slots[: None if last is None else last + 1]
+
+        def extract(played: Replay) -> Iterator[Any]:
+            for slot, call in zip(slots, played.calls):
+                if self.unbatchable:
+                    _require_fixed(slot, call)
+                yield from (call.arguments[name] for name in slot.inputs.shapes)
+
+        edges = np.cumsum([slot.inputs.size for slot in slots])
+        rows = self._replay(Query(extract, edges[-1], until=len(slots) - 1), u, outputs)
+        return np.split(rows, edges[:-1], axis=1)
+
+    def score(self, u: Array, outputs: Array, failed: Array | None = None) -> Points:
+        """The points, were these the simulators' outputs."""
+        known = np.isfinite(outputs).all(axis=1)
+        query = self._scoring()
+        rows = np.full((len(u), query.width), np.nan)
+        rows[known] = self._replay(query, u[known], outputs[known])
+        return self._points(u, rows, np.zeros(len(u), bool) if failed is None else failed, outputs)
+
+    def log_likelihood(self, u: Array, outputs: Array) -> Array:
+        query = Query(lambda played: [played.log_likelihood], 1)
+        return finite_or_impossible(self._replay(query, u, outputs)[:, 0])
+
+    def to_physical(self, u: Array) -> Array:
+        if self.fed_prior:
+            raise depends_on_expensive_code(self.fed_prior)
+        return self._latent(u, None)
+
+    def describe(self, u: Array, payload: Array) -> Description:
+        details = self._replay(self._scoring(details=True), u, payload)
+        skipped = 1 + self.plan.physical.size
+        return self._description(details[:, skipped:], self.plan.outputs.split(payload))
+
+    def _latent(self, u: Array, outputs: Array | None) -> Array:
+        if not self._live:
+            return self.plan.fixed(u)
+        query = Query(Replay.latent, self.plan.physical.size, until=self._live[-1])
+        return self._replay(query, u, outputs)
+
+    def _loop(self, query: Query, u: Array) -> Array:
+        return replay(self.plan, query, u, np.tile(self._outputs, (len(u), 1)), batched=False)[0]
+
+    def _varying(self, found: Inspection, probes: Array) -> list[dict[str, tuple[int, ...]]]:
+        """For each call, the arguments that derive from latent sites or are seen to change."""
+        names = [set(derived) for derived in found.derived_arguments]
+
+        def note(played: Replay) -> list[Any]:
+            for changed, first, call in zip(names, found.calls, played.calls):
+                arguments = call.to_numpy().arguments
+                changed |= {k for k, v in first.arguments.items() if not equal(v, arguments[k])}
+            return []
+
+        self._loop(Query(note, 0), probes)
+        for changed, call in zip(names, found.calls):
+            for name in changed:
+                if not is_numeric(call.arguments[name]):
+                    raise _changing_argument(call, name)
+            for name, value in call.arguments.items():
+                if not is_numeric(value) and found.tracker.derived(getattr(value, "__dict__", ())):
+                    raise _changing_argument(call, name)
+        return [
+            {name: np.shape(value) for name, value in call.arguments.items() if name in changed}
+            for changed, call in zip(names, found.calls)
+        ]
+
+    def _follow_outputs(self, u: Array) -> tuple[list[list[int]], str | None]:
+        """Disturb each output in turn, and see which later arguments and priors move."""
+        inputs, latent = self.inputs(u), self._latent(u, None)
+        stages: list[list[int]] = [[]]
+        waiting: set[int] = set()
+        fed = None
+        for index, slot in enumerate(self.slots):
+            if index in waiting:
+                stages, waiting = [*stages, []], set()
+            stages[-1].append(index)
+            outputs = np.tile(self._outputs, (len(u), 1))
+            wobble = np.random.default_rng(index).uniform(0.5, 2, outputs[:, slot.columns].shape)
+            outputs[:, slot.columns] = outputs[:, slot.columns] * wobble + wobble - 1
+            moved = zip(inputs, self.inputs(u, outputs))
+            waiting |= {i for i, (before, after) in enumerate(moved) if not equal(before, after)}
+            after = self._latent(u, outputs)
+            for name, where in self.plan.physical.columns.items():
+                fed = fed or (None if equal(latent[:, where], after[:, where]) else name)
+        return stages, fed
+
+
+def _require_fixed(slot: Slot, call: Call) -> None:
+    for name, value in call.to_numpy().arguments.items():
+        if name not in slot.inputs.shapes and not equal(slot.first.arguments[name], value):
+            raise _changing_argument(call, name)
+
+
+def _changing_argument(call: Call, name: str) -> ModelError:
+    return ModelError(
+        f"Argument {name!r} of simulator {call.simulator.name!r} changes from run to run in a way "
+        "that bupdate cannot follow. Pass whatever varies as a tensor."
+    )

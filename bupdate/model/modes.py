@@ -1,0 +1,106 @@
+"""Watching and adjusting the torch calls that a model makes."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils.weak import WeakIdKeyDictionary
+
+_LEAVING = {
+    *("item", "tolist", "numpy", "tensor", "__array__", "__dlpack__", "equal", "allclose"),
+    *("__bool__", "__complex__", "__float__", "__format__", "__index__", "__int__"),
+}
+_NARROW = {torch.float32: torch.float64, torch.complex64: torch.complex128}
+
+
+class Float64(TorchFunctionMode):
+    """Widens the float32 tensors that a model closes over, so that they mix with ours."""
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        name = getattr(func, "__name__", "")
+        if name not in ("__get__", "__set__", "to", "type_as") and not _writes(name):
+            args, kwargs = widen(args), widen(kwargs)
+        return func(*args, **(kwargs or {}))
+
+
+class Tracker(Float64):
+    """Follows which tensors derive from latent sites, and notices when one leaves torch.
+
+    This tells, from a single execution, whether priors depend on each other and whether the
+    model can be batched. Trying either would cost further runs.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._derived = WeakIdKeyDictionary()
+        self.escape: str | None = None
+        """The first operation to take a latent value where it cannot be followed."""
+        self.met_float32 = False
+
+    def mark(self, value: Any) -> None:
+        for tensor in _tensors(value):
+            self._derived[tensor] = True
+
+    def derived(self, value: Any) -> bool:
+        return any(tensor in self._derived for tensor in _tensors(value))
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        name = getattr(func, "__name__", "")
+        self.met_float32 |= any(t.dtype in _NARROW for t in _tensors((args, kwargs)))
+        result = super().__torch_function__(func, types, args, kwargs)
+        if not self.derived((args, kwargs)):
+            return result
+        from_list = name in ("as_tensor", "asarray", "new_tensor") and not self._has_tensor(args)
+        if name in _LEAVING or from_list or (_writes(name) and not self.derived(args[0])):
+            self.escape = self.escape or name
+        # Broadcasting returns its arguments in order, and constants stay constants.
+        self.mark(
+            [new for old, new in zip(_tensors(args), result) if self.derived(old)]
+            if name == "broadcast_tensors"
+            else result
+        )
+        return result
+
+    def _has_tensor(self, args: Any) -> bool:
+        return any(isinstance(arg, Tensor) and arg in self._derived for arg in args)
+
+
+class BatchedDraws(TorchFunctionMode):
+    """Lets `torch.vmap` through distributions that draw by filling an empty tensor in place."""
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        if getattr(func, "__name__", "") in ("normal_", "uniform_", "exponential_", "cauchy_"):
+            args = (torch.rand(args[0].shape), *args[1:])
+        return func(*args, **(kwargs or {}))
+
+
+def widen(value: Any) -> Any:
+    """`value` with its single-precision tensors in double precision."""
+    if isinstance(value, Tensor):
+        return value.to(_NARROW[value.dtype]) if value.dtype in _NARROW else value
+    if type(value) in (list, tuple):
+        return type(value)(map(widen, value))
+    if type(value) is dict:
+        return {key: widen(item) for key, item in value.items()}
+    return value
+
+
+def _writes(name: str) -> bool:
+    in_place = ("__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__")
+    return name in in_place or (name.endswith("_") and not name.endswith("__"))
+
+
+def _tensors(value: Any) -> Iterator[Tensor]:
+    if isinstance(value, Tensor):
+        yield value
+    elif isinstance(value, list | tuple | dict):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _tensors(item)

@@ -1,0 +1,149 @@
+"""A model as a function of standard normal coordinates."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bupdate.errors import ModelError
+from bupdate.model.handler import isolated
+from bupdate.model.inspection import Inspection
+from bupdate.model.layout import Layout
+from bupdate.model.replay import Plan, Query, Replay, replay, run
+from bupdate.points import Array, Points
+
+_GROUPS = ("deterministic", "pointwise", "predictive")
+
+
+@dataclass(frozen=True)
+class Description:
+    """What a model says at some points, by site, each with the points on its first axis."""
+
+    deterministic: dict[str, Array]
+    pointwise: dict[str, Array]
+    predictive: dict[str, Array]
+    responses: dict[str, Array]
+
+
+class Problem(ABC):
+    """What marked and unmarked models share. Arrays in and out are NumPy's."""
+
+    first: Points
+    """The point at which the model was inspected."""
+
+    def __init__(self, model: Any, found: Inspection) -> None:
+        self.data = {name: value.detach().numpy().copy() for name, value in found.data.items()}
+        # A factor has no data to leave out, so it has no place among the pointwise terms.
+        kept = (found.deterministic, [n for n in found.pointwise if n in self.data], found.predictive)
+        self._details = {
+            group: Layout({name: getattr(found, group)[name].shape for name in names})
+            for group, names in zip(_GROUPS, kept)
+        }
+        self._details_size = sum(layout.size for layout in self._details.values())
+        outputs = Layout(dict(zip(_labels(found), (output.shape for output in found.outputs))))
+        self.plan = Plan(
+            model,
+            found.sites,
+            tuple(found.pointwise),
+            tuple(found.calls),
+            Layout({name: site.prior.shape for name, site in found.sites.items()}),
+            Layout({name: value.shape for name, value in found.values.items()}),
+            outputs,
+            found.tracker.met_float32,
+            max(len(found.u), outputs.size, *(terms.numel() for terms in found.pointwise.values())),
+        )
+        self.dim = len(found.u)
+        self.unbatchable = found.tracker.escape and (
+            f"it takes a latent value out of torch, or branches on one, with "
+            f"`{found.tracker.escape.strip('_')}`"
+        )
+        """Why the model cannot go through `torch.vmap`, or None."""
+        self._outputs = np.concatenate([np.empty(0), *(o.ravel() for o in found.outputs)])
+        values = [value.detach().numpy().ravel() for value in found.values.values()]
+        with isolated():
+            log_likelihood = found.log_likelihood.detach().numpy()
+        self._first_row = np.concatenate([log_likelihood[None], *values])
+
+    @abstractmethod
+    def to_physical(self, u: Array) -> Array:
+        """(n, d) to (n, D), with no expensive run."""
+
+    @abstractmethod
+    def describe(self, u: Array, payload: Array) -> Description:
+        """The deterministic sites and the likelihood's parts, from the points' payload."""
+
+    def _scoring(self, details: bool = False) -> Query:
+        """The log-likelihood, the latent values and, if asked, the details."""
+
+        def extract(played: Replay) -> Iterator[Tensor]:
+            yield played.log_likelihood
+            yield from played.latent()
+            for group, layout in self._details.items() if details else ():
+                yield from (getattr(played, group)[name] for name in layout.shapes)
+
+        width = 1 + self.plan.physical.size + details * self._details_size
+        return Query(extract, width, predict=details)
+
+    def _points(self, u: Array, rows: Array, failed: Array, payload: Array) -> Points:
+        """Points from the answers to `_scoring`."""
+        physical = rows[:, 1 : 1 + self.plan.physical.size]
+        if (unknown := np.isnan(physical).any(axis=1)).any():
+            physical = np.where(unknown[:, None], self.plan.fixed(u), physical)
+        return Points(u, finite_or_impossible(rows[:, 0], failed), failed, physical, payload)
+
+    def _description(self, details: Array, responses: dict[str, Array]) -> Description:
+        edges = np.cumsum([layout.size for layout in self._details.values()])[:-1]
+        parts = zip(self._details.values(), np.split(details, edges, axis=1))
+        deterministic, pointwise, predictive = (layout.split(part) for layout, part in parts)
+        return Description(deterministic, pointwise, predictive, responses)
+
+    def _replay(self, query: Query, u: Array, outputs: Array | None = None) -> Array:
+        """For cheap executions, where a row that raises has zero likelihood."""
+        outputs = np.tile(self._outputs, (len(u), 1)) if outputs is None else outputs
+        rows, failures = replay(self.plan, query, u, outputs, not self.unbatchable)
+        for cause in list(failures.values())[:1]:
+            warnings.warn(
+                "The model raised at some points, which count as zero likelihood: "
+                + cause.strip().splitlines()[-1],
+                stacklevel=1,
+            )
+        return rows
+
+    def _check_batching(self, u: Array, expected: Array) -> None:
+        """Keep to the loop unless `torch.vmap` gives the same answers as it did."""
+        matrices = (u, self.plan.fixed(u), np.tile(self._outputs, (len(u), 1)))
+        try:
+            with isolated():
+                rows = run(self.plan, self._scoring(), list(map(torch.tensor, matrices)), True)
+        except Exception as error:
+            self.unbatchable = f"torch.vmap refused it: {str(error).splitlines()[0]:.200}"
+        else:
+            if not np.allclose(rows, expected, rtol=1e-6, atol=1e-9, equal_nan=True):
+                self.unbatchable = "it gives other values under torch.vmap"
+
+
+def finite_or_impossible(log_likelihood: Array, failed: Array | bool = False) -> Array:
+    """A likelihood that is not a number is zero, and so is that of a failed run."""
+    return np.where(np.isfinite(log_likelihood) & ~np.asarray(failed), log_likelihood, -np.inf)
+
+
+def depends_on_expensive_code(site: str) -> ModelError:
+    return ModelError(
+        f"The prior of site {site!r} comes after expensive code and depends on what went before, "
+        "so every posterior draw would cost a run. Sample it before that code, mark that code "
+        'with @bupdate.simulator and keep its result out of priors, or use method="tmcmc".'
+    )
+
+
+def _labels(found: Inspection) -> list[str]:
+    """A name for each call: the simulator's, numbered if it is called more than once."""
+    names = [call.simulator.name for call in found.calls]
+    return [
+        name if names.count(name) == 1 else f"{name}_{names[:i].count(name)}"
+        for i, name in enumerate(names)
+    ]

@@ -1,0 +1,105 @@
+"""Quantiles that torch lacks: from SciPy, or by integrating the density."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import interpolate, special
+from torch import Tensor
+from torch.distributions import VonMises, biject_to, constraints
+
+from bupdate.points import Array
+
+
+def from_nearer_tail(
+    lower: Callable[..., Array], upper: Callable[..., Array], u: Tensor, *parameters: Tensor
+) -> Tensor:
+    """`lower(*parameters, Phi(u))` below the median, `upper(*parameters, Phi(-u))` above it."""
+
+    def quantile(u: Array, *parameters: Array) -> Array:
+        tail, values = special.ndtr(-np.abs(u)), np.empty(u.shape)
+        for side, function in ((u < 0, lower), (~(u < 0), upper)):
+            values[side] = function(*(p[side] for p in parameters), np.asarray(tail)[side])
+        return values
+
+    return _Elementwise.apply(quantile, *torch.broadcast_tensors(u, *parameters))
+
+
+class _Elementwise(torch.autograd.Function):
+    """A NumPy function of tensors of one shape, which `torch.vmap` can pass through."""
+
+    @staticmethod
+    def forward(function: Callable[..., Array], *tensors: Tensor) -> Tensor:
+        with torch._C.DisableTorchFunction():  # this detour through NumPy is ours, and harmless
+            return torch.from_numpy(function(*(t.detach().numpy() for t in tensors)))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        """Nothing is differentiated."""
+
+    @staticmethod
+    def vmap(info: Any, axes: Any, function: Any, *tensors: Tensor) -> tuple[Tensor, int]:
+        leading = [
+            t[None] if axis is None else t.movedim(axis, 0) for t, axis in zip(tensors, axes[1:])
+        ]
+        return _Elementwise.apply(function, *torch.broadcast_tensors(*leading)), 0
+
+
+def by_quadrature(prior: Any) -> Callable[[Tensor], Tensor]:
+    """The map of any scalar distribution with a density, good to about four digits."""
+    support = constraints.interval(-math.pi, math.pi) if isinstance(prior, VonMises) else None
+    try:
+        to_support = biject_to(support or prior.support)
+        centre, spread = _location(prior, to_support)
+        steps = torch.linspace(-40, 40, 32001).sinh().reshape(-1, *[1] * len(prior.batch_shape))
+        grid = centre + spread * steps
+        values = to_support(grid)
+        log_density = prior.log_prob(values) + to_support.log_abs_det_jacobian(grid, values)
+    except NotImplementedError:
+        raise NotImplementedError(
+            f"is a {type(prior).__name__} with no `log_prob` or no `support`. Define both."
+        ) from None
+    with torch._C.DisableTorchFunction():
+        tables = [t.reshape(len(t), -1).T.numpy() for t in (grid, log_density)]
+    inverses = [_invert(*table) for table in zip(*tables)]
+
+    def quantile(u: Array) -> Array:
+        element = np.arange(len(inverses)).reshape(prior.batch_shape)
+        element, values = np.broadcast_to(element, u.shape), np.empty(u.shape)
+        for i, inverse in enumerate(inverses):
+            values[element == i] = inverse(np.clip(u[element == i], *inverse.x[[0, -1]]))
+        return values
+
+    # Adding zero times the centre shows the inspection what the table depends on.
+    return lambda u: to_support(_Elementwise.apply(quantile, u) + 0 * centre)
+
+
+def _location(prior: Any, to_support: Any) -> tuple[Tensor, Tensor]:
+    """A rough centre and spread on the real line, to place the grid."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)
+        draws = to_support.inv(prior.sample((256,))).sort(0).values
+    return draws[128], draws[192] - draws[64]
+
+
+def _invert(grid: Array, log_density: Array) -> interpolate.PchipInterpolator:
+    """The grid as a function of its normal score. The log density is linear in each cell."""
+    log_density = np.nan_to_num(log_density, nan=-1e300, posinf=-1e300, neginf=-1e300)
+    cells = np.maximum(log_density[1:], log_density[:-1]) + np.log(
+        np.diff(grid) * special.exprel(-np.abs(np.diff(log_density))) + 1e-300
+    )
+    below = np.logaddexp.accumulate(cells)
+    above = np.logaddexp.accumulate(cells[::-1])[::-1]
+    total = below[-1]
+    if not abs(total) < 0.01:
+        raise NotImplementedError(
+            f"has a density whose log integral is {total:.3g}, not 0. Use a proper, normalised "
+            "prior, and declare its `support`."
+        )
+    below, above = below[:-1] - total, above[1:] - total
+    nearer = special.ndtri_exp(np.minimum(below, above))
+    score = np.clip(np.where(below < above, nearer, -nearer), -30, 30)
+    rising = np.diff(np.maximum.accumulate(score), prepend=-30) > 1e-12
+    return interpolate.PchipInterpolator(score[rising], grid[1:-1][rising])

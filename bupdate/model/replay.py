@@ -1,0 +1,167 @@
+"""Executing an inspected model at many points: under `torch.vmap`, or in a loop."""
+
+import traceback
+import zlib
+from collections.abc import Callable, Iterable
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bupdate.errors import ModelError
+from bupdate.model.handler import Execution, Stop, isolated
+from bupdate.model.inspection import Site
+from bupdate.model.layout import Layout
+from bupdate.model.modes import Float64
+from bupdate.model.priors import prior_map
+from bupdate.model.simulator import Call
+from bupdate.points import Array
+
+_CHUNK_VALUES = 400_000  # numbers in flight at once; more would fall out of the cache
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What every execution of a model must have in common with the first."""
+
+    model: Callable[[], object]
+    sites: dict[str, Site]
+    observed: tuple[str, ...]
+    calls: tuple[Call, ...]
+    coordinates: Layout
+    physical: Layout
+    outputs: Layout
+    met_float32: bool
+    size: int
+    """Roughly how many numbers one execution handles."""
+
+    def fixed(self, u: Array) -> Array:
+        """(n, d) to (n, D): every site's value, were its prior the one first met."""
+        columns = []
+        with isolated(), Float64() if self.met_float32 else nullcontext():
+            for name, part in self.coordinates.split(u).items():
+                value = self.sites[name].prior.apply(torch.tensor(part))
+                columns.append(value.detach().numpy().reshape(len(u), self.physical.width(name)))
+        return np.concatenate(columns, axis=1)
+
+
+class Replay(Execution):
+    """One execution, at one row of each matrix. It ends early at a site's name or call's index."""
+
+    def __init__(self, plan: Plan, rows: tuple[Tensor, ...], until: str | int | None, predict: bool):
+        super().__init__(self._give_value, self._give_output, predict)
+        self._plan, self._until = plan, until
+        self._u, self.physical, self._outputs = rows
+        self.calls: list[Call] = []
+
+    def play(self) -> "Replay":
+        self.run(self._plan.model)
+        if self._until is None:
+            met = {*self.values, *self.pointwise, *range(len(self.calls))}
+            planned = {*self._plan.sites, *self._plan.observed, *range(len(self._plan.calls))}
+            for changed in met ^ planned:
+                raise _changed(changed)
+        elif self._until not in {*self.values, *range(len(self.calls))}:
+            raise _changed(self._until)
+        return self
+
+    def latent(self) -> list[Tensor]:
+        """Every site's value: as executed, or as fixed if the execution ended before it."""
+        columns = self._plan.physical.columns
+        return [self.values.get(name, self.physical[where]) for name, where in columns.items()]
+
+    def _give_value(self, name: str, prior: Any) -> Tensor:
+        plan = self._plan
+        site = plan.sites.get(name)
+        if site is None or (*prior.batch_shape, *prior.event_shape) != plan.physical.shapes[name]:
+            raise _changed(name)
+        if site.dependent or site.doubtful:
+            u = self._u[plan.coordinates.columns[name]].reshape(site.prior.shape)
+            value = prior_map(name, prior).apply(u)
+        else:
+            value = self.physical[plan.physical.columns[name]].reshape(plan.physical.shapes[name])
+        if name == self._until:
+            self.values[name] = value
+            raise Stop
+        return value
+
+    def _give_output(self, call: Call) -> Tensor:
+        index, outputs = len(self.calls), self._plan.outputs
+        if index >= len(self._plan.calls):
+            raise _changed(index)
+        first = self._plan.calls[index]
+        if call.simulator.name != first.simulator.name or call.nesting != first.nesting:
+            raise _changed(index)
+        self.calls.append(call)
+        if index == self._until:
+            raise Stop
+        name = list(outputs.shapes)[index]
+        return self._outputs[outputs.columns[name]].reshape(outputs.shapes[name]).clone()
+
+
+def _changed(what: object) -> ModelError:
+    subject = f"Simulator call number {what + 1}" if isinstance(what, int) else f"Site {what!r}"
+    return ModelError(
+        f"{subject} comes, goes or changes shape from one run of the model to the next. Every run "
+        "must have the same sites and calls; use torch.where or a mask in place of the branch."
+    )
+
+
+@dataclass(frozen=True)
+class Query:
+    """What to take from each execution, as `width` numbers."""
+
+    extract: Callable[[Replay], Iterable[Any]]
+    width: int
+    until: str | int | None = None
+    predict: bool = False
+
+
+def replay(
+    plan: Plan, query: Query, u: Array, outputs: Array, batched: bool
+) -> tuple[Array, dict[int, str]]:
+    """(n, width) answers, and the traceback of each row that raised, whose answer is NaN."""
+    matrices = [torch.from_numpy(np.require(m, float, "CW")) for m in (u, plan.fixed(u), outputs)]
+    answers, failures = np.full((len(u), query.width), np.nan), {}
+    step = max(8, _CHUNK_VALUES // plan.size) if batched else 1
+
+    def attempt(rows: slice, batched: bool) -> None:
+        try:
+            answers[rows] = run(plan, query, [matrix[rows] for matrix in matrices], batched)
+        except ModelError:
+            raise
+        except Exception:
+            if not batched:
+                failures[rows.start] = traceback.format_exc()
+                return
+            for row in range(len(u))[rows]:  # find which of the rows it was
+                attempt(slice(row, row + 1), batched=False)
+
+    with isolated():
+        if query.predict:
+            torch.default_generator.manual_seed(zlib.crc32(u.tobytes()))
+        for start in range(0, len(u), step):
+            attempt(slice(start, start + step), batched)
+    return answers, failures
+
+
+def run(plan: Plan, query: Query, matrices: list[Tensor], batched: bool) -> Array:
+    """One batch, or the one row of the matrices. Errors pass through."""
+
+    def answer(*rows: Tensor) -> Tensor:
+        with Float64() if plan.met_float32 else nullcontext():
+            parts = query.extract(Replay(plan, rows, query.until, query.predict).play())
+        flat = [torch.as_tensor(part, dtype=torch.float64).reshape(-1) for part in parts]
+        if sum(map(len, flat)) != query.width:
+            raise ModelError(
+                "A site or a simulator's argument changes shape from one run of the model to "
+                "the next. Pad it to one shape, and mask what is not used."
+            )
+        return torch.cat([*flat, rows[0][:0]]).detach()
+
+    if batched:
+        return torch.vmap(answer, randomness="different")(*matrices).numpy()
+    return answer(*(matrix[0] for matrix in matrices)).numpy()

@@ -1,0 +1,220 @@
+"""`@bupdate.simulator`: the mark on the expensive step of a model.
+
+torch is imported only when a tensor is met, so that a worker which runs a NumPy simulator
+starts without it.
+"""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import sys
+from collections.abc import Callable, Sequence
+from contextvars import ContextVar
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, overload
+
+import numpy as np
+
+from bupdate import checks
+from bupdate.errors import ModelError, SettingError
+from bupdate.points import Array
+
+interceptor: ContextVar[Callable[[Call], Any] | None] = ContextVar("interceptor", default=None)
+"""While bupdate executes a model, this answers in place of every simulator."""
+
+
+class Simulator:
+    """A function from NumPy values to an array, whose every run is costly."""
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        name: str | None = None,
+        version: object = None,
+        vectorized: bool = False,
+    ) -> None:
+        if not callable(function):
+            raise SettingError(
+                f"@bupdate.simulator goes on a function, not on {function!r}. "
+                "Give its options by keyword: @bupdate.simulator(name=...)."
+            )
+        if name is not None and not (isinstance(name, str) and name):
+            raise SettingError(f"A simulator's name must be a string, not {name!r}.")
+        checks.one_of("vectorized", vectorized, (True, False))
+        functools.update_wrapper(self, function, updated=())
+        self.function = function
+        self.name: str = name or getattr(function, "__name__", type(function).__name__)
+        self.version = version
+        self.vectorized = vectorized
+        try:
+            self._signature = inspect.signature(function)
+        except ValueError:  # some compiled functions have none
+            self._signature = inspect.signature(lambda *args, **kwargs: None)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        try:
+            bound = self._signature.bind(*args, **kwargs)
+        except TypeError as error:
+            raise ModelError(f"Simulator {self.name!r} was called wrongly: {error}.") from None
+        call = Call.of(self, bound.arguments)
+        if (intercept := interceptor.get()) is not None:
+            return intercept(call)
+        output = self.run([call.to_numpy()])[0]
+        tensors = [value for value in call.arguments.values() if is_tensor(value)]
+        if not tensors:
+            return output
+        import torch
+
+        floats = [t.dtype for t in tensors if t.is_floating_point()] or [torch.float64]
+        return torch.tensor(output, dtype=functools.reduce(torch.promote_types, floats))
+
+    def __get__(self, instance: object, owner: type | None = None) -> Any:
+        """Bind like a method."""
+        return self if instance is None else functools.partial(self, instance)
+
+    def __repr__(self) -> str:
+        return f"<simulator {self.name}>"
+
+    def run(self, calls: Sequence[Call]) -> list[Array]:
+        """Really run the function, once for all the calls if it is vectorized."""
+        if not self.vectorized:
+            return [self._invoke(call.nested(call.arguments)) for call in calls]
+        stacked = {
+            name: np.stack([call.arguments[name] for call in calls]) if is_numeric(value) else value
+            for name, value in calls[0].arguments.items()
+        }
+        outputs = self._invoke(calls[0].nested(stacked))
+        if outputs.shape[:1] != (len(calls),):
+            raise ModelError(
+                f"Simulator {self.name!r} is vectorized, but returned shape {outputs.shape} for "
+                f"a batch of {len(calls)}. Its result must have the batch as its first axis."
+            )
+        return list(outputs)
+
+    def _invoke(self, arguments: dict[str, Any]) -> Array:
+        bound = inspect.BoundArguments(self._signature, arguments)  # type: ignore[arg-type]
+        result = self.function(*bound.args, **bound.kwargs)
+        try:
+            if result is None or np.iscomplexobj(result):
+                raise TypeError
+            return np.array(result, dtype=np.float64)
+        except (TypeError, ValueError):
+            raise ModelError(
+                f"Simulator {self.name!r} returned {result!r:.80}. It must return one array of "
+                "real numbers; join several with numpy.concatenate."
+            ) from None
+
+
+@dataclass(frozen=True)
+class Call:
+    """A simulator and its arguments, flattened to one name a value."""
+
+    simulator: Simulator
+    arguments: dict[str, Any]
+    nesting: dict[str, Any]
+    """The arguments as they were passed, with each value's name in its place."""
+
+    @classmethod
+    def of(cls, simulator: Simulator, bound: dict[str, Any]) -> Call:
+        arguments: dict[str, Any] = {}
+        parameters = simulator._signature.parameters
+
+        def flatten(name: str, value: Any) -> Any:
+            kind = parameters[name].kind if name in parameters and name in bound else None
+            if type(value) is dict:
+                bare = kind is inspect.Parameter.VAR_KEYWORD and value is bound[name]
+                prefix = "" if bare else f"{name}."
+                return {key: flatten(f"{prefix}{key}", item) for key, item in value.items()}
+            if type(value) in (list, tuple):
+                if kind is inspect.Parameter.VAR_POSITIONAL or not _is_rectangular(value):
+                    return type(value)(flatten(f"{name}.{i}", v) for i, v in enumerate(value))
+                value = _stack(value)
+            arguments[name] = value
+            return name
+
+        return cls(simulator, arguments, {name: flatten(name, v) for name, v in bound.items()})
+
+    def replace(self, arguments: dict[str, Any]) -> Call:
+        return Call(self.simulator, self.arguments | arguments, self.nesting)
+
+    def to_numpy(self) -> Call:
+        return self.replace({name: _to_numpy(v) for name, v in self.arguments.items()})
+
+    def nested(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        """`arguments` as the function expects them. Arrays are copied: it may write to them."""
+
+        def fill(part: Any) -> Any:
+            if isinstance(part, dict):
+                return {key: fill(item) for key, item in part.items()}
+            if not isinstance(part, str):
+                return type(part)(map(fill, part))
+            value = arguments[part]
+            return value.copy() if isinstance(value, np.ndarray) else value
+
+        return fill(self.nesting)
+
+    def __str__(self) -> str:
+        with np.printoptions(precision=6, threshold=8, legacy="1.25"):
+            listed = ", ".join(f"{name}={value!r:.80}" for name, value in self.arguments.items())
+        return f"{self.simulator.name}({listed})"
+
+
+def is_tensor(value: object) -> bool:
+    return "torch" in sys.modules and isinstance(value, sys.modules["torch"].Tensor)
+
+
+def is_numeric(value: object) -> bool:
+    return isinstance(value, Real) or (isinstance(value, np.ndarray) and value.dtype.kind in "biuf")
+
+
+def _is_rectangular(items: Sequence[Any]) -> bool:
+    """Whether a list is numbers or tensors of one shape, and so one array."""
+    if not items or not all(is_tensor(item) or isinstance(item, Real) for item in items):
+        return False
+    return len({tuple(getattr(item, "shape", ())) for item in items}) == 1
+
+
+def _stack(items: Sequence[Any]) -> Any:
+    if not any(map(is_tensor, items)):
+        return np.array(items)
+    import torch
+
+    return torch.stack([torch.as_tensor(item, dtype=torch.float64) for item in items])
+
+
+def _to_numpy(value: Any) -> Any:
+    if is_tensor(value):
+        value = value.detach().cpu().numpy()
+    if isinstance(value, np.ndarray | np.floating) and value.dtype.kind == "f":
+        value = value.astype(np.float64)
+    return value[()] if isinstance(value, np.ndarray) and value.ndim == 0 else value
+
+
+@overload
+def simulator(function: Callable[..., Any], /) -> Simulator: ...
+@overload
+def simulator(
+    *, name: str | None = None, version: object = None, vectorized: bool = False
+) -> Callable[[Callable[..., Any]], Simulator]: ...
+def simulator(
+    function: Callable[..., Any] | None = None,
+    /,
+    *,
+    name: str | None = None,
+    version: object = None,
+    vectorized: bool = False,
+) -> Any:
+    """Mark the expensive step of a model. Use it bare, or with options.
+
+    The function takes NumPy float64 values and returns an array. In a model it takes and
+    returns tensors, so the model still runs under plain Pyro.
+
+    Args:
+        name: What results and run stores call it. By default, the function's name.
+        version: Change this when something outside the function changes its results.
+        vectorized: Each numeric argument and the result have a leading batch axis.
+    """
+    mark = functools.partial(Simulator, name=name, version=version, vectorized=vectorized)
+    return mark if function is None else mark(function)

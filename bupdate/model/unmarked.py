@@ -1,0 +1,86 @@
+"""A model with no marked simulator: every execution of it is an expensive run."""
+
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+
+from bupdate.model.handler import isolated
+from bupdate.model.inspection import Inspection
+from bupdate.model.problem import Description, Problem, depends_on_expensive_code
+from bupdate.model.replay import Query, Replay, replay
+from bupdate.points import Array, Points
+
+_CHEAP_SECONDS = 0.05  # for the thousands of draws that pass through `to_physical`
+
+
+class Unmarked(Problem):
+    def __init__(self, model: Any, found: Inspection) -> None:
+        super().__init__(model, found)
+        with isolated():
+            details = [
+                getattr(found, group)[name].detach().numpy().ravel()
+                for group, layout in self._details.items()
+                for name in layout.shapes
+            ]
+        self._dependent = {name for name, site in found.sites.items() if site.dependent}
+        self._doubtful = {name for name, site in found.sites.items() if site.doubtful}
+        self._compared = 0
+        row = np.concatenate([self._first_row, *details])
+        self.first = self.points(found.u[None], row[None], np.array([False]))
+
+    @property
+    def unsure_of_priors(self) -> bool:
+        """Whether too few runs have been seen to tell if the doubtful priors are constant."""
+        return bool(self._doubtful - self._dependent) and self._compared < 4
+
+    def check_batching(self) -> None:
+        """Costs one run."""
+        self._check_batching(self.first.u, self._first_row[None])
+
+    def execute(self, u: Array, details: bool, batched: bool) -> tuple[Array, dict[int, str]]:
+        """Expensive. Rows for `points`, and the traceback of each that raised."""
+        return replay(self.plan, self._scoring(details), u, np.empty((len(u), 0)), batched)
+
+    def width(self, details: bool) -> int:
+        """Of the rows that `execute` returns."""
+        return self._scoring(details).width
+
+    def points(self, u: Array, rows: Array, failed: Array) -> Points:
+        """Also learns from these real runs whether a doubtful prior is dependent."""
+        points = self._points(u, rows, failed, rows[:, 1 + self.plan.physical.size :])
+        if doubtful := self._doubtful - self._dependent:
+            same = np.isclose(points.physical, self.plan.fixed(u), 1e-12, 0, equal_nan=True)
+            columns = self.plan.physical.columns
+            self._dependent |= {name for name in doubtful if not same[:, columns[name]].all()}
+            self._compared += int((~failed).sum())
+        return points
+
+    def to_physical(self, u: Array) -> Array:
+        if not self._dependent:
+            return self.plan.fixed(u)
+        last = [name for name in self.plan.sites if name in self._dependent][-1]
+        site = self.plan.sites[last]
+        query = Query(Replay.latent, self.plan.physical.size, until=last)
+        if site.seconds > _CHEAP_SECONDS and self._is_slow(query, site.seconds):
+            raise depends_on_expensive_code(last)
+        if site.doubtful and len(u):
+            warnings.warn(
+                f"The prior of site {last!r} depends on earlier sites, so the code before it runs "
+                "for every draw and is not counted in `calls`. If that code is expensive, mark it "
+                "with @bupdate.simulator, or sample the site first.",
+                stacklevel=1,
+            )
+        return replay(self.plan, query, u, np.empty((len(u), 0)), batched=not site.doubtful)[0]
+
+    def _is_slow(self, query: Query, seconds: float) -> bool:
+        """A first execution may only have been loading torch, so a short one is timed again."""
+        if seconds > 100 * _CHEAP_SECONDS:
+            return True
+        started = time.perf_counter()
+        replay(self.plan, query, self.first.u, np.empty((1, 0)), batched=False)
+        return time.perf_counter() - started > _CHEAP_SECONDS
+
+    def describe(self, u: Array, payload: Array) -> Description:
+        return self._description(payload, {})

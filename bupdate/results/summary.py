@@ -1,0 +1,97 @@
+"""The evidence and the report: kept in a result's attributes, and read back from them."""
+
+import json
+import textwrap
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from bupdate.errors import BupdateError
+
+FORMAT = 1
+
+
+class Evidence(NamedTuple):
+    """The log of the marginal likelihood, with the error of the surrogate and the sampler."""
+
+    log: float
+    log_se: float
+
+
+@dataclass(frozen=True)
+class Report:
+    """What a result cost, and whether it can be trusted."""
+
+    method: str
+    calls: int
+    """Every real execution of the expensive code, the one that inspects the model included."""
+    rounds: int
+    """Batches that were waited for, that one included."""
+    failures: int
+    """Calls that failed, whether or not a retry made up for them."""
+    converged: bool
+    seconds: float
+    messages: tuple[str, ...]
+    simulator_seconds: float = 0.0
+    """The part of `seconds` spent waiting for the expensive code."""
+
+    def __str__(self) -> str:
+        verdict = "converged" if self.converged else "NOT CONVERGED"
+        failed = f" ({self.failures:,} failed)" if self.failures else ""
+        head = (
+            f"{self.method}: {verdict} after {self.calls:,} runs{failed} in {self.rounds:,} rounds; "
+            f"{self.seconds:.1f} s, of which {self.simulator_seconds:.1f} s in the simulator"
+        )
+        notes = [textwrap.fill(m, 96, initial_indent="- ", subsequent_indent="  ") for m in self.messages]
+        return "\n".join([head, *notes])
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+
+def attributes(evidence: Evidence, report: Report, seed: int) -> dict[str, Any]:
+    """Only numbers and strings, which is all that netCDF keeps."""
+    return {
+        "bupdate_format": FORMAT,
+        "log_evidence": float(evidence.log),
+        "log_evidence_se": float(evidence.log_se),
+        "seed": str(seed),
+        **vars(report),
+        "converged": int(report.converged),
+        "messages": json.dumps(report.messages),
+    }
+
+
+def evidence(idata: Any) -> Evidence:
+    """The log evidence of a result of `update`, fresh or read back from netCDF."""
+    stored = read_attributes(idata)
+    return Evidence(float(stored["log_evidence"]), float(stored["log_evidence_se"]))
+
+
+def report(idata: Any) -> Report:
+    """The cost and the verdict of a result of `update`, fresh or read back from netCDF."""
+    stored = read_attributes(idata)
+    return Report(
+        str(stored["method"]),
+        int(stored["calls"]),
+        int(stored["rounds"]),
+        int(stored["failures"]),
+        bool(stored["converged"]),
+        float(stored["seconds"]),
+        tuple(json.loads(stored["messages"])),
+        float(stored["simulator_seconds"]),
+    )
+
+
+def read_attributes(idata: Any) -> dict[str, Any]:
+    stored = getattr(getattr(idata, "posterior", None), "attrs", {})
+    if "bupdate_format" not in stored:
+        raise BupdateError(
+            f"This {type(idata).__name__} is not a result of bupdate.update. "
+            "Open a saved one with arviz.from_netcdf(path)."
+        )
+    if stored["bupdate_format"] > FORMAT:
+        raise BupdateError(
+            f"This result has format {stored['bupdate_format']}, and this bupdate reads up to "
+            f"{FORMAT}. Upgrade bupdate."
+        )
+    return stored

@@ -1,0 +1,103 @@
+"""The one loop between a method and the expensive code."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from bupdate.errors import SimulatorError
+from bupdate.model.marked import Marked
+from bupdate.model.unmarked import Unmarked
+from bupdate.points import Array, Asking, Points
+from bupdate.runs.runner import Runner
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What a method believed after `calls` runs: a log evidence or log probability."""
+
+    calls: int
+    log: float
+    log_se: float
+
+
+class Driver:
+    """Answers a method's requests within the budget, and keeps the record of them."""
+
+    def __init__(
+        self, problem: Marked | Unmarked, runner: Runner, show: Callable[[str], object]
+    ) -> None:
+        self.problem, self.runner, self._show = problem, runner, show
+        self._batches = [_without_payload(problem.first)]
+        self._expected = [np.full((1, 2), np.nan)]
+        self._expectation: Array | None = None
+        self._bulk = False
+        self.cost = max(1, sum(bool(s.inputs.size) for s in getattr(problem, "slots", ())))
+        """Runs a point."""
+        self.rounds = min(1, runner.calls)
+        """Batches that needed a run. The inspection is the first."""
+        self.estimates: list[Estimate] = []
+
+    @property
+    def affordable(self) -> float:
+        """How many more points the budget allows."""
+        left = self.runner.budget - self.runner.calls
+        return left if left == np.inf else left // self.cost
+
+    def expect(self, log_likelihood: Array, sd: Array) -> None:
+        """Put on record what a surrogate predicts of the points it is about to ask for."""
+        self._expectation = np.column_stack([log_likelihood, sd])
+
+    def note(self, log: float, log_se: float) -> None:
+        """Put on record, and show, the current estimate."""
+        self.estimates.append(Estimate(self.runner.calls, log, log_se))
+        self._show(f"round {self.rounds}, log estimate {log:.2f} ± {log_se:.2g}")
+
+    def drive(self, asking: Asking[Result], bulk: bool) -> Result:
+        """Run a method to its end. A `bulk` method asks for thousands of points."""
+        self._bulk = bulk
+        problem = self.problem
+        if bulk and isinstance(problem, Unmarked) and not problem.unbatchable and self.affordable:
+            started = time.perf_counter()
+            problem.check_batching()
+            self.runner.executed(time.perf_counter() - started, None)
+        threads, answer = ThreadpoolController(), None
+        while True:
+            # Our matrices are small: one thread is faster, and gives the same bits everywhere.
+            with threads.limit(limits=1):
+                try:
+                    request = next(asking) if answer is None else asking.send(answer)
+                except StopIteration as stop:
+                    return stop.value
+            answer = self._answer(request[: int(min(len(request), self.affordable))])
+
+    def record(self) -> tuple[Points, Array, Array]:
+        """Every point evaluated, its batch's number, and the (n, 2) predicted mean and sd."""
+        number = np.repeat(np.arange(len(self._batches)), list(map(len, self._batches)))
+        return Points.join(self._batches), number, np.concatenate(self._expected)
+
+    def _answer(self, u: Array) -> Points:
+        problem, calls = self.problem, self.runner.calls
+        if isinstance(problem, Marked):
+            points = problem.evaluate(u, self.runner.simulate)
+        else:
+            batched = self._bulk and not problem.unbatchable
+            points = self.runner.execute(problem, u, self._bulk, batched)
+        self.rounds += self.runner.calls > calls
+        expected, self._expectation = self._expectation, None
+        self._batches.append(_without_payload(points))
+        self._expected.append(np.full((len(u), 2), np.nan) if expected is None else expected[: len(u)])
+        if len(self._batches) == 2 and len(u) >= 4 and points.failed.all():
+            raise SimulatorError(
+                f"Every run of the first design failed. The first failure:\n{self.runner.first_failure}"
+            )
+        return points
+
+
+def _without_payload(points: Points) -> Points:
+    return replace(points, payload=np.empty((len(points), 0)))

@@ -1,0 +1,84 @@
+"""What a worker executes. Nothing here imports torch unless the job itself does."""
+
+import functools
+import time
+import traceback
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from bupdate.errors import ModelError, SettingError
+from bupdate.model.simulator import Call
+from bupdate.points import Array
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How one run ended: with an output, or with the cause of its failure."""
+
+    output: Array | None
+    failure: str | None = None
+    seconds: float = 0.0
+    lost: bool = False
+    """The worker died, which says little about the inputs."""
+
+
+class Parcel:
+    """Carries the user's code to a worker: pickled at most once, by value if need be."""
+
+    def __init__(self, content: Any) -> None:
+        self.content = content
+
+    @functools.cached_property
+    def packed(self) -> bytes:
+        try:
+            return cloudpickle.dumps(self.content)
+        except Exception as error:
+            raise SettingError(
+                f"The expensive code cannot be sent to a worker: {error}. Open files, locks and "
+                "connections inside the function, or use workers=1."
+            ) from error
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpack, (self.packed,)
+
+
+@functools.lru_cache(maxsize=8)
+def _unpack(packed: bytes) -> Parcel:
+    return Parcel(cloudpickle.loads(packed))
+
+
+def simulate(simulator: Parcel, parts: Sequence[tuple[dict, dict]]) -> list[Outcome]:
+    """Run a simulator on each (arguments, nesting), in one call if it is vectorized."""
+    calls = [Call(simulator.content, *part) for part in parts]
+    started = time.perf_counter()
+    try:
+        outputs = simulator.content.run(calls)
+    except (ModelError, SettingError):
+        raise
+    except (Exception, SystemExit):
+        seconds = (time.perf_counter() - started) / len(calls)
+        return [Outcome(None, traceback.format_exc(), seconds)] * len(calls)
+    seconds = (time.perf_counter() - started) / len(calls)
+    return [
+        Outcome(output, None, seconds)
+        if np.isfinite(output).all()
+        else Outcome(None, "The simulator returned NaN or infinity.", seconds)
+        for output in outputs
+    ]
+
+
+def execute(problem: Parcel, u: Array, details: bool, batched: bool) -> list[Outcome]:
+    """Run a model that has no marked simulator."""
+    started = time.perf_counter()
+    rows, failures = problem.content.execute(u, details, batched)
+    seconds = (time.perf_counter() - started) / len(u)
+    for row in np.flatnonzero(np.isnan(rows[:, 0]) | (rows[:, 0] == np.inf)):
+        failures.setdefault(row, f"The log-likelihood is {rows[row, 0]}.")
+    return [
+        Outcome(None if i in failures else row, failures.get(i), seconds)
+        for i, row in enumerate(rows)
+    ]

@@ -1,0 +1,122 @@
+"""A mixture of Student's t distributions, fitted to weighted particles, as a proposal.
+
+scikit-learn's mixtures take no weights, and a fit is needed at every stage of every sampler.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import gammaln
+
+from bupdate.points import Array
+from bupdate.sampling.weights import effective_size
+
+_MOST_COMPONENTS = 8
+
+
+@dataclass(frozen=True)
+class Mixture:
+    shares: Array  # (k,)
+    centres: Array  # (k, d)
+    factors: Array  # (k, d, d): each times its transpose is a scale matrix
+
+    @classmethod
+    def fit(cls, u: Array, weights: Array, rng: np.random.Generator) -> Mixture:
+        """A few steps of weighted expectation-maximisation, from k-means++ seeds."""
+        u, weights = u[weights > 1e-9], weights[weights > 1e-9]
+        dim, size = u.shape[1], effective_size(weights)
+        centre = weights @ u
+        scatter = (u - centre).T * weights @ (u - centre)
+        if size < dim + 2:  # too few to say anything about shape
+            scatter = np.eye(dim) * max(np.trace(scatter) / dim, 0.1 / size)
+        frame = np.linalg.cholesky(scatter + np.eye(dim) * (1e-12 * np.trace(scatter) + 1e-28))
+        white = np.linalg.solve(frame, (u - centre).T).T
+        count = int(np.clip(size / (12 + 3 * dim + dim**2 / 2), 1, _MOST_COMPONENTS))
+        fitted = cls(np.ones(1), np.zeros((1, dim)), np.eye(dim)[None])
+        if count > 1:
+            membership = _seeded_membership(white, weights, count, rng)
+            for _ in range(8):
+                fitted = cls._maximise(white, membership * weights, size)
+                membership = fitted._membership(white)[0]
+        return cls(fitted.shares, centre + fitted.centres @ frame.T, frame @ fitted.factors)
+
+    @classmethod
+    def _maximise(cls, u: Array, weights: Array, size: float) -> Mixture:
+        dim, shares = u.shape[1], weights.sum(axis=1)
+        keep = shares * size > 2
+        weights, shares = weights[keep] / shares[keep, None], shares[keep]
+        centres = weights @ u
+        offsets = u - centres[:, None]
+        scatter = (offsets * weights[..., None]).mT @ offsets
+        # A component that rests on few particles is drawn towards a ball of its own size.
+        shrinkage = (dim / (dim + shares * size)) ** 2
+        ball = shrinkage * np.einsum("kii->k", scatter) / dim + 1e-10
+        factors = np.linalg.cholesky(scatter + ball[:, None, None] * np.eye(dim))
+        return cls(shares / shares.sum(), centres, factors)
+
+    @property
+    def dim(self) -> int:
+        return self.centres.shape[1]
+
+    @property
+    def freedom(self) -> float:
+        """Tails heavy enough to be safe, yet with radii near a Gaussian's in many dimensions."""
+        return 5.0 + 2 * self.dim
+
+    def log_density(self, u: Array) -> Array:
+        return self._membership(u)[1]
+
+    def sample(self, size: int, rng: np.random.Generator) -> Array:
+        component = rng.choice(len(self.shares), size, p=self.shares)
+        spread = np.sqrt(self.freedom / rng.chisquare(self.freedom, size))
+        return self.centres[component] + self._noise(component, spread, rng)
+
+    def step(self, u: Array, size: float, rng: np.random.Generator) -> Array:
+        """A Crank-Nicolson step of `size` in (0, 1], reversible with respect to the mixture.
+
+        Each point draws its component and its t scale given where it is, and moves within them.
+        """
+        membership, _, distance = self._membership(u)
+        component = (membership.cumsum(axis=0)[:-1] < rng.random(len(u))).sum(axis=0)
+        squares = self.freedom + distance[component, np.arange(len(u))]
+        spread = np.sqrt(squares / rng.chisquare(self.freedom + self.dim, len(u)))
+        centres = self.centres[component]
+        kept = np.sqrt(1 - size**2) * (u - centres)
+        return centres + kept + self._noise(component, size * spread, rng)
+
+    def _noise(self, component: Array, spread: Array, rng: np.random.Generator) -> Array:
+        noise = rng.standard_normal((len(component), self.dim)) * spread[:, None]
+        for k, factor in enumerate(self.factors):
+            noise[component == k] = noise[component == k] @ factor.T
+        return noise
+
+    @cached_property
+    def _whitening(self) -> tuple[Array, Array]:
+        nu, dim = self.freedom, self.dim
+        constant = gammaln((nu + dim) / 2) - gammaln(nu / 2) - dim / 2 * np.log(nu * np.pi)
+        heights = np.log(self.shares) - np.linalg.slogdet(self.factors)[1] + constant
+        return np.linalg.inv(self.factors), heights[:, None]
+
+    def _membership(self, u: Array) -> tuple[Array, Array, Array]:
+        """(k, n) responsibilities, (n,) log density, and (k, n) squared distances."""
+        inverses, heights = self._whitening
+        white = inverses @ (u.T - self.centres[..., None])
+        distance = np.einsum("kin,kin->kn", white, white)
+        logs = heights - (self.freedom + self.dim) / 2 * np.log1p(distance / self.freedom)
+        top = logs.max(axis=0)
+        terms = np.exp(logs - top)
+        total = terms.sum(axis=0)
+        return terms / total, top + np.log(total), distance
+
+
+def _seeded_membership(u: Array, weights: Array, count: int, rng: np.random.Generator) -> Array:
+    """(k, n) indicators of each point's nearest k-means++ seed."""
+    distances: list[Array] = []
+    chance = weights
+    while len(distances) < count and chance.sum() > 0:
+        distances.append(((u - u[rng.choice(len(u), p=chance / chance.sum())]) ** 2).sum(axis=1))
+        chance = weights * np.min(distances, axis=0)
+    return np.argmin(distances, axis=0) == np.arange(len(distances))[:, None]

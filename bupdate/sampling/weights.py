@@ -1,0 +1,31 @@
+"""Weighted samples."""
+
+import numpy as np
+
+from bupdate.points import Array
+
+
+def log_mean(log_values: Array) -> float:
+    top = log_values.max()
+    return float(top + np.log(np.exp(log_values - top).mean())) if np.isfinite(top) else float(top)
+
+
+def normalised(log_weights: Array) -> Array:
+    weights = np.exp(log_weights - log_weights.max())
+    return weights / weights.sum()
+
+
+def effective_size(weights: Array) -> float:
+    """Of normalised weights."""
+    return float(1 / (weights @ weights))
+
+
+def resample(weights: Array, size: int, rng: np.random.Generator) -> Array:
+    """Systematic resampling. Copies stay adjacent, where a chain diagnostic can see them."""
+    cumulative = np.cumsum(weights)
+    return np.searchsorted(cumulative, (np.arange(size) + rng.random()) / size * cumulative[-1])
+
+
+def log_normal(u: Array) -> Array:
+    """The standard normal log density of (n, d) points."""
+    return -0.5 * (np.einsum("ij,ij->i", u, u) + u.shape[1] * np.log(2 * np.pi))

@@ -1,0 +1,53 @@
+"""A measured four-storey laboratory frame.
+
+The masses, frequencies and mode shapes were measured at Georgia Tech (Otsuki, Lander, Dong and
+Wang 2022, Advances in Structural Engineering 25(4)). The priors and the errors are ours.
+Frequencies alone leave four exact fits; the shapes pick one.
+"""
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import torch
+
+import bupdate
+from bupdate.models import Reference
+
+REFERENCE = Reference(0.361, mean=(8.87, 7.97, 9.34, 13.63), sd=(3.62, 1.63, 2.58, 2.77))
+REFERENCE_WITH_SHAPES = Reference(
+    28.346, mean=(7.19, 8.05, 9.02, 14.79), sd=(0.316, 0.277, 0.381, 0.413)
+)
+
+FREQUENCIES = np.array([0.883, 2.748, 4.300, 5.529])  # Hz
+SHAPES = np.array(  # a row a mode, from the first floor up
+    [
+        [-0.378, -0.719, -0.964, -1.0],
+        [-1.0, -0.720, 0.263, 0.835],
+        [1.0, -0.997, -0.360, 0.632],
+        [-0.169, 0.435, -1.0, 0.695],
+    ]
+)
+_FLOOR_MASS = 5.470  # kg
+_LBF_PER_INCH = 175.127  # N/m
+
+
+@bupdate.simulator
+def modes(k: np.ndarray) -> np.ndarray:
+    """A row a mode: its frequency, then its shape. Storey stiffnesses are in lbf/in."""
+    drift = np.eye(4) - np.eye(4, k=-1)
+    values, vectors = np.linalg.eigh(drift.T @ np.diag(k * _LBF_PER_INCH) @ drift / _FLOOR_MASS)
+    return np.column_stack([np.sqrt(values) / (2 * np.pi), _normalised(vectors.T)])
+
+
+def model(shapes: bool = False) -> None:
+    k = pyro.sample("k", dist.Uniform(2.0, 20.0).expand([4]).to_event(1))
+    predicted, measured = modes(k), torch.tensor(FREQUENCIES)
+    pyro.sample("frequency", dist.Normal(predicted[:, 0], 0.01 * measured).to_event(1), obs=measured)
+    if shapes:
+        measured = torch.tensor(_normalised(SHAPES))
+        pyro.sample("shape", dist.Normal(predicted[:, 1:], 0.05).to_event(2), obs=measured)
+
+
+def _normalised(shapes: np.ndarray) -> np.ndarray:
+    """To unit length, with the top floor positive."""
+    return shapes / np.linalg.norm(shapes, axis=1, keepdims=True) * np.sign(shapes[:, -1:])
