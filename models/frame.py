@@ -48,6 +48,10 @@ def model(shapes: bool = False) -> None:
         pyro.sample("shape", dist.Normal(predicted[:, 1:], 0.05).to_event(2), obs=measured)
 
 
+def with_shapes() -> None:
+    model(shapes=True)
+
+
 def _normalised(shapes: np.ndarray) -> np.ndarray:
     """To unit length, with the top floor positive."""
     return shapes / np.linalg.norm(shapes, axis=1, keepdims=True) * np.sign(shapes[:, -1:])

@@ -1,6 +1,6 @@
 """What the methods that learn a surrogate have in common."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +15,7 @@ from bupdate.sampling.tempering import temper
 from bupdate.surrogate.batches import first_design
 
 MOST_INPUTS = 40
+_CHECKED = 3  # the fewest fresh runs that can confirm a surrogate
 
 
 def refuse_many_inputs(method: str, count: int) -> None:
@@ -54,6 +55,16 @@ def within_reach(u: Array, runs: Array) -> Array:
     return (np.abs(u) < np.maximum(6, np.abs(runs).max(axis=0) + 2)).all(axis=1)
 
 
+def leverage(physical: Array, weights: Array) -> Array:
+    """How much an error at each sample would matter: about 1 in the bulk of the posterior.
+
+    A far tail adds little to the evidence, and may still decide a standard deviation.
+    """
+    weights = (weights + 1e-300) / (weights + 1e-300).sum()
+    squares = np.nan_to_num(physical - weights @ np.nan_to_num(physical)).clip(-1e100, 1e100) ** 2
+    return np.maximum(1, (squares / (weights @ squares + 1e-300)).max(axis=1).clip(max=400) / 6)
+
+
 def boundary_doubt(margin: Array) -> Array:
     """The chance that a point lies on the other side of a failure boundary than it seems to."""
     return ndtr(-np.abs(margin))
@@ -61,28 +72,42 @@ def boundary_doubt(margin: Array) -> Array:
 
 @dataclass(frozen=True)
 class Check:
-    """How a batch of fresh runs compared with what was predicted before they were made."""
+    """How the latest fresh runs compared with what was predicted before they were made."""
 
-    error: float = np.inf
-    """The root mean square error of the log-likelihood."""
-    surprise: float = 1.0
-    """That error over the one expected, if it is larger. Stated errors are widened by it."""
-    runs: int = 0
+    errors: tuple[float, ...] = ()
+    """Of the log-likelihood."""
+    sds: tuple[float, ...] = ()
+    """What the surrogate had expected of those errors."""
 
-    @classmethod
-    def of(cls, predicted: Array, sd: Array, actual: Array, floor: float) -> "Check":
-        """Only runs that matter count: those predicted, or found, above the `floor`."""
+    def after(self, predicted: Array, sd: Array, actual: Array, floor: float) -> "Check":
+        """Take in a batch. Only runs that were predicted, or found, above the `floor` count."""
         matters = np.isfinite(actual) & (np.maximum(predicted, actual) > floor)
-        if not matters.any():
-            return cls()
-        error = (np.maximum(predicted, floor - 2) - np.maximum(actual, floor - 2))[matters]
-        surprise = np.sqrt(np.mean(error**2 / (sd[matters] ** 2 + 0.01**2)))
-        return cls(float(np.sqrt(np.mean(error**2))), max(1.0, surprise), int(matters.sum()))
+        errors = (np.maximum(predicted, floor - 2) - np.maximum(actual, floor - 2))[matters]
+        kept = slice(-max(_CHECKED, len(errors)), None)
+        return Check((*self.errors, *errors)[kept], (*self.sds, *sd[matters])[kept])
+
+    @property
+    def surprise(self) -> float:
+        """The errors over those expected, if they are larger. Stated errors are widened by it."""
+        return max(1.0, _rms(np.array(self.errors) / np.hypot(self.sds, 0.01)))
+
+    def passes(self, tolerance: float) -> bool:
+        """The runs go where the surrogate is least sure, so they may err more than the whole.
+
+        A surrogate that expected large errors and made none was lucky, and does not pass.
+        """
+        enough = len(self.errors) >= _CHECKED
+        return enough and _rms(self.errors) < 5 * tolerance and _rms(self.sds) < 8 * tolerance
 
     def __str__(self) -> str:
-        if not self.runs:
-            return "No fresh run on the posterior checked the surrogate."
+        if not self.errors:
+            return "No fresh run on the posterior has checked the surrogate."
         return (
-            f"The last check, on {self.runs} fresh runs, found an error of {self.error:.2g} in the "
-            "log-likelihood (root mean square)."
+            f"Checked against {len(self.errors)} fresh runs on the posterior, the predicted "
+            f"log-likelihood was off by {_rms(self.errors):.2g} (root mean square), where "
+            f"{_rms(self.sds):.2g} was expected."
         )
+
+
+def _rms(values: Sequence[float] | Array) -> float:
+    return float(np.sqrt(np.mean(np.square(values)))) if len(values) else 0.0

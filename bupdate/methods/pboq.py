@@ -23,6 +23,7 @@ from bupdate.methods.learning import (
     Check,
     boundary_doubt,
     explore,
+    leverage,
     refuse_many_inputs,
     sample_surrogate,
     within_reach,
@@ -78,18 +79,16 @@ class PBOQ(Method):
         refuse_many_inputs(self._name, dim)
         task.problem.to_physical(task.problem.first.u)  # refuse now if draws would cost runs
         runs = yield from explore(task, self.initial or max(8, 2 * dim + 4))
-        belief, check = Belief.of(runs), Check()
+        belief, check = Belief.of(runs, task.problem.uniform), Check()
         while True:
-            survey = survey_of(belief, task.rng)
+            survey = survey_of(task, belief)
             error = survey.error * check.surprise
             task.driver.note(survey.log_evidence, error)
-            settled = error < self.tolerance and check.error < 5 * self.tolerance
+            settled = error < self.tolerance and check.passes(self.tolerance)
             if settled or not task.driver.affordable:
                 return conclude(task, belief, error, check, settled)
-            batch = _choose(belief, survey, task.batch_size, task.rng)
-            fresh, check = yield from run_and_check(task, belief, batch)
-            runs += fresh
-            belief = Belief.of(runs, belief)
+            fresh, check = yield from run_and_check(task, belief, check, _batch(task, belief, survey))
+            belief = Belief.of(belief.runs + fresh, task.problem.uniform, belief)
 
 
 @dataclass(frozen=True)
@@ -101,10 +100,10 @@ class Belief:
     feasibility: Feasibility | None
 
     @classmethod
-    def of(cls, runs: Points, previous: Belief | None = None) -> Belief:
+    def of(cls, runs: Points, uniform: Array, previous: Belief | None = None) -> Belief:
         possible = np.isfinite(runs.log_likelihood)
         u, log_likelihood = runs.u[possible], runs.log_likelihood[possible]
-        surrogate = fit_likelihood(u, log_likelihood, previous.surrogate if previous else None)
+        surrogate = fit_likelihood(u, log_likelihood, uniform, previous.surrogate if previous else None)
         return cls(runs, surrogate, Feasibility.fit(runs.u, possible))
 
     @property
@@ -119,7 +118,8 @@ class Belief:
         """The surrogate's median, or its quantile so many `sds` higher."""
         value = self.surrogate.quantile(u, sds) if sds else self.surrogate.median(u)
         possible = within_reach(u, self.runs.u) & (self.margin(u) > -sds * 2 / 3)
-        return np.where(possible, value, -np.inf)
+        # A trend can climb without end, far above anything seen.
+        return np.where(possible, np.minimum(value, self.top + relevant_depth(u.shape[1])), -np.inf)
 
 
 @dataclass(frozen=True)
@@ -132,19 +132,20 @@ class Survey:
     error: float
 
 
-def survey_of(belief: Belief, rng: np.random.Generator) -> Survey:
+def survey_of(task: Task, belief: Belief, sds: float = _PLAUSIBLE) -> Survey:
     def optimistic(augmented: Array) -> Points:
-        return Points.of(augmented, belief.log_likelihood(augmented[:, 1:], _PLAUSIBLE))
+        return Points.of(augmented, belief.log_likelihood(augmented[:, 1:], sds))
 
     # The best value seen is not the maximum, so c leaves some room above it.
     top, dim = belief.top + 1, belief.runs.u.shape[1]
-    level = answer(subset(1 + dim, _SAMPLES, bus_limit_state, -top, rng), optimistic)
+    level = answer(subset(1 + dim, _SAMPLES, bus_limit_state, -top, task.rng), optimistic)
     u = level.points.u[:, 1:]
     mean, sd = belief.surrogate.latent(u)
     g = belief.surrogate.squash(log_ndtr(level.points.u[:, 0]) - level.threshold) - mean
     margin = belief.margin(u)
     failing = ndtr(-g / sd) * ndtr(margin)  # (29)
     doubt = upvc(g, sd) * ndtr(margin) + 3 * ndtr(-g / sd) * boundary_doubt(margin)
+    doubt *= leverage(task.problem.to_physical(u), failing)
     improvement = expected_improvement(belief.surrogate, u) * ndtr(margin)
     probability = failing.mean() + 1e-300
     optimising = improvement.mean() > probability
@@ -157,18 +158,27 @@ def survey_of(belief: Belief, rng: np.random.Generator) -> Survey:
     )
 
 
+def _batch(task: Task, belief: Belief, survey: Survey) -> Array:
+    """While much is plausible, half of the runs go where the posterior is expected to be."""
+    if survey.error < 1:
+        return _choose(belief, survey, task.batch_size, task.rng)
+    near = (task.batch_size + len(belief.runs) % 2) // 2
+    shares = [(survey_of(task, belief, sds=0.5), near), (survey, task.batch_size - near)]
+    return np.concatenate([_choose(belief, s, size, task.rng) for s, size in shares if size])
+
+
 def _choose(belief: Belief, survey: Survey, size: int, rng: np.random.Generator) -> Array:
     surrogate, u = belief.surrogate, survey.u
     x = surrogate.coordinates(u)
     return u[representatives(x, survey.weights, lambda i: surrogate.covariance(u[i]), size, rng)]
 
 
-def run_and_check(task: Task, belief: Belief, batch: Array) -> Asking[tuple[Points, Check]]:
+def run_and_check(task: Task, belief: Belief, check: Check, batch: Array) -> Asking[tuple[Points, Check]]:
     predicted, sd = belief.surrogate.median(batch), belief.surrogate.spread(batch)
     task.driver.expect(predicted, sd)
     fresh = yield batch
     floor, made = belief.top - relevant_depth(batch.shape[1]), slice(len(fresh))
-    return fresh, Check.of(predicted[made], sd[made], fresh.log_likelihood, floor)
+    return fresh, check.after(predicted[made], sd[made], fresh.log_likelihood, floor)
 
 
 def conclude(task: Task, belief: Belief, error: float, check: Check, settled: bool) -> Solution:

@@ -17,7 +17,7 @@ from bupdate.surrogate.batches import weighted_k_means
 from bupdate.surrogate.botorch import expected_improvement, fit_single_task
 from bupdate.surrogate.feasibility import Feasibility
 from bupdate.surrogate.learning import upvc
-from bupdate.surrogate.likelihood import LikelihoodSurrogate, Squash
+from bupdate.surrogate.likelihood import Frame, LikelihoodSurrogate, Squash
 
 _CANDIDATES = 100_000  # N_1
 _SAMPLES = 10_000  # N_2
@@ -37,8 +37,8 @@ class PublishedPBOQ(PBOQ):
         belief, check = yield from _optimise(task, belief)
         belief, check = yield from _integrate(task, belief, check, self.tolerance)
         # The paper's rules say when to stop. Whether that is convergence is judged by ours.
-        error = survey_of(belief, task.rng).error * check.surprise
-        return conclude(task, belief, error, check, settled=error < 0.1 and check.error < 0.5)
+        error = survey_of(task, belief).error * check.surprise
+        return conclude(task, belief, error, check, settled=error < 0.1 and check.passes(0.1))
 
 
 def _optimise(task: Task, belief: Belief) -> Asking[tuple[Belief, Check]]:
@@ -51,7 +51,7 @@ def _optimise(task: Task, belief: Belief) -> Asking[tuple[Belief, Check]]:
         successes = successes + 1 if improvement.max() <= _IMPROVEMENT * spread + 1e-6 else 0  # (25)
         if successes == 2:
             break
-        belief, check = yield from _enrich(task, belief, candidates, improvement)  # step 1.5
+        belief, check = yield from _enrich(task, belief, check, candidates, improvement)  # step 1.5
     return belief, check
 
 
@@ -71,7 +71,7 @@ def _integrate(
         possible = np.isfinite(level.points.log_likelihood)
         weights = upvc(g, sd) * possible
         if weights.mean() > tolerance * (ndtr(-g / sd) * possible).mean():  # (36), (37), (39)
-            belief, check = yield from _enrich(task, belief, augmented, weights)  # step 2.7
+            belief, check = yield from _enrich(task, belief, check, augmented, weights)  # step 2.7
         elif threshold == -belief.top or not threshold < level.threshold:
             break
         else:
@@ -79,11 +79,11 @@ def _integrate(
     return belief, check
 
 
-def _enrich(task: Task, belief: Belief, points: Array, weights: Array) -> Asking[tuple[Belief, Check]]:
+def _enrich(task: Task, belief: Belief, check: Check, points: Array, weights: Array) -> Asking[tuple[Belief, Check]]:
     heavy = np.argsort(-weights)[:_SAMPLES]
     clusters = weighted_k_means(points[heavy], weights[heavy] + 1e-300, task.batch_size, task.rng)
     batch = clusters.cluster_centers_[:, -task.problem.dim :]
-    fresh, check = yield from run_and_check(task, belief, batch)
+    fresh, check = yield from run_and_check(task, belief, check, batch)
     return _fit(belief.runs + fresh, belief), check
 
 
@@ -94,5 +94,5 @@ def _fit(runs: Points, previous: Belief | None = None) -> Belief:
     shift = Squash(runs.log_likelihood.max(), knee=1, power=1)
     values = shift(runs.log_likelihood[possible])
     kriging = fit_single_task(runs.u[possible], values, previous.surrogate.kriging if previous else None)
-    surrogate = LikelihoodSurrogate(kriging, shift, np.zeros(dim), np.eye(dim))
+    surrogate = LikelihoodSurrogate(kriging, shift, Frame.plain(np.zeros(dim, bool)))
     return Belief(runs, surrogate, Feasibility.fit(runs.u, possible))

@@ -27,6 +27,7 @@ class PriorMap:
 
     shape: tuple[int, ...]
     apply: Callable[[Tensor], Tensor]
+    uniform: bool = False
 
 
 def prior_map(name: str, prior: Any) -> PriorMap:
@@ -154,7 +155,8 @@ _QUANTILES: dict[type, Callable[[Any, Tensor], Tensor]] = {
 
 def _by_formula(prior: Any) -> PriorMap:
     formula = next(_QUANTILES[kind] for kind in type(prior).__mro__ if kind in _QUANTILES)
-    return PriorMap((*prior.batch_shape, *prior.event_shape), lambda u: formula(prior, u))
+    shape = (*prior.batch_shape, *prior.event_shape)
+    return PriorMap(shape, lambda u: formula(prior, u), uniform=formula is _uniform)
 
 
 for _kind in _QUANTILES:
@@ -174,7 +176,7 @@ def _wrapped(prior: Any) -> PriorMap:
 def _expanded(prior: Any) -> PriorMap:
     base = _resolve(prior.base_dist)
     event = base.shape[len(prior.base_dist.batch_shape) :]
-    return PriorMap((*prior.batch_shape, *event), base.apply)
+    return PriorMap((*prior.batch_shape, *event), base.apply, base.uniform)
 
 
 @_map.register(dist.Delta)
@@ -198,7 +200,7 @@ def _transformed(prior: Any) -> PriorMap:
             value = transform(value)
         return value
 
-    return PriorMap(base.shape, apply)
+    return PriorMap(base.shape, apply, base.uniform)
 
 
 @_map.register(td.Dirichlet)

@@ -58,6 +58,11 @@ class Problem(ABC):
             max(len(found.u), outputs.size, *(terms.numel() for terms in found.pointwise.values())),
         )
         self.dim = len(found.u)
+        self.uniform = np.repeat(
+            [site.prior.uniform for site in found.sites.values()],
+            [self.plan.coordinates.width(name) for name in found.sites],
+        )
+        """(d,) which coordinates stand for a uniform prior."""
         self.unbatchable = found.tracker.escape and (
             f"it takes a latent value out of torch, or branches on one, with "
             f"`{found.tracker.escape.strip('_')}`"

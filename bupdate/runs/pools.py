@@ -11,6 +11,7 @@ from typing import Any
 
 import loky
 import psutil
+from loky.backend.context import LokyContext
 
 from bupdate.errors import BupdateError, SettingError, SimulatorError
 from bupdate.runs.jobs import Outcome
@@ -45,8 +46,9 @@ class Processes(Pool):
     def _start(self) -> loky.ProcessPoolExecutor:
         share = str(max(1, loky.cpu_count() // self.size))
         threads = {"OMP_NUM_THREADS": os.environ.get("OMP_NUM_THREADS", share)}
+        # Named, because scikit-learn's own copy of loky takes over the default context.
         worker = loky.ProcessPoolExecutor(
-            1, initializer=_end_with, initargs=(os.getpid(),), env=threads
+            1, context=LokyContext(), initializer=_end_with, initargs=(os.getpid(),), env=threads
         )
         worker.submit(int)  # start it now, while the model is being inspected
         return worker

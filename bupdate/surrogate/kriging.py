@@ -8,7 +8,7 @@ That makes a fit cheap enough to try dozens of rival surrogates in every round.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, TypeVar
 
 import numpy as np
 from scipy.linalg import lapack
@@ -18,6 +18,7 @@ from bupdate.points import Array
 
 Kernel = Literal["gaussian", "matern"]
 Trend = Literal["constant", "linear", "squares", "quadratic"]
+Recipe = TypeVar("Recipe")
 
 _LEAST_NUGGET = 1e-11  # a simulator is exact; this only keeps the matrix positive definite
 _CHUNK_VALUES = 100_000
@@ -102,10 +103,14 @@ class Kriging:
         prior = _correlate(_distances(scaled, scaled), self.kernel)
         return prior - explained @ explained.T + doubt @ doubt.T
 
-    def left_out(self) -> tuple[Array, Array]:
-        """Each point's (n, m) error and (n,) relative sd, when predicted from the others."""
-        precision = self._solved.precision().diagonal().clip(1e-300)
-        return self._weights / precision[:, None], precision**-0.5
+    def left_out_density(self) -> Array:
+        """(n, m) log density of each value, predicted from the others, up to a constant.
+
+        The density is a Student's t, so that one surprise does not decide between rivals.
+        """
+        precision = self._solved.precision().diagonal().clip(1e-300)[:, None]
+        sd = self.scale / np.sqrt(precision) * np.exp(1 / self.freedom)
+        return -np.log(sd) - 3 * np.log1p((self._weights / precision / sd) ** 2 / 5)
 
     def _correlation(self, x: Array) -> Array:
         return _correlate(_distances(x / self._lengths, self._scaled), self.kernel)
@@ -135,6 +140,17 @@ def supports(x: Array, trend: Trend, spare: int = 3) -> bool:
     """Whether the points determine the trend, with some to spare."""
     terms = basis(x, trend)
     return len(x) >= terms.shape[1] + spare and np.linalg.matrix_rank(terms) == terms.shape[1]
+
+
+def shortlist(recipes: list[Recipe], ranked: list[Recipe], size: int) -> list[Recipe]:
+    """Which rivals to fit to `size` points: all while that is cheap, then the best and some others."""
+    affordable = max(8, round(24 * (40 / size) ** 2))
+    if len(recipes) <= affordable or not ranked:
+        return recipes
+    best = [recipe for recipe in ranked if recipe in recipes][: affordable // 2]
+    others = [recipe for recipe in recipes if recipe not in best]
+    turn = np.random.default_rng(size).permutation(len(others))[: affordable - len(best)]
+    return best + [others[i] for i in turn]
 
 
 @dataclass(frozen=True)

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 
 from bupdate.points import Array
-from bupdate.surrogate.kriging import Kernel, Kriging, Trend, supports
+from bupdate.surrogate.kriging import Kernel, Kriging, Trend, shortlist, supports
 
 
 def relevant_depth(dim: int) -> float:
@@ -44,26 +45,49 @@ class Squash:
         return (self.power - 1) * np.log1p(np.maximum(self.top - log_likelihood, 0) / self.knee)
 
 
+@dataclass(frozen=True)
+class Frame:
+    """The inputs of the Gaussian process, as a function of standard normal coordinates."""
+
+    flat: Array
+    """Coordinates that are taken back to their uniform prior, which undoes the stretched tails."""
+    centre: Array
+    axes: Array
+
+    @classmethod
+    def plain(cls, flat: Array) -> Frame:
+        return cls(flat, np.zeros(len(flat)), np.eye(len(flat)))
+
+    def __call__(self, u: Array) -> Array:
+        x = np.where(self.flat, np.sqrt(12) * (ndtr(u) - 0.5), u) if self.flat.any() else u
+        return (x - self.centre) @ self.axes
+
+    def whitened(self, best: Array) -> Frame:
+        """Turned and scaled so that these runs are uncorrelated, with unit variance."""
+        x = Frame.plain(self.flat)(best)
+        offsets = x - x.mean(axis=0)
+        variances, directions = np.linalg.eigh(offsets.T @ offsets / len(x))
+        sds = np.sqrt(variances.clip(1e-8 * variances.max() + 1e-20))
+        return Frame(self.flat, x.mean(axis=0), directions / sds)
+
+
 class Recipe(NamedTuple):
     power: float
     trend: Trend
     kernel: Kernel
+    flat: bool
     whitened: bool
 
 
 @dataclass(frozen=True)
 class LikelihoodSurrogate:
-    """A Gaussian process on the squashed log-likelihood, over (u - centre) @ axes."""
+    """A Gaussian process on the squashed log-likelihood."""
 
     kriging: Kriging
     squash: Squash
-    centre: Array
-    axes: Array
+    coordinates: Frame
     rivals: dict[Recipe, Array] = field(default_factory=dict)
     """The fitted parameters of every recipe tried, the best first."""
-
-    def coordinates(self, u: Array) -> Array:
-        return (u - self.centre) @ self.axes
 
     def latent(self, u: Array) -> tuple[Array, Array]:
         """The (n,) mean and sd of the squashed log-likelihood."""
@@ -88,59 +112,37 @@ class LikelihoodSurrogate:
 
 
 def fit_likelihood(
-    u: Array, log_likelihood: Array, previous: LikelihoodSurrogate | None = None
+    u: Array, log_likelihood: Array, uniform: Array, previous: LikelihoodSurrogate | None = None
 ) -> LikelihoodSurrogate:
     """Fit rival recipes to finite log-likelihoods, and keep the one that predicts best."""
     dim, top = u.shape[1], log_likelihood.max()
     knee = relevant_depth(dim)
     # The runs that matter: those on the posterior, and at least the better half.
     near = log_likelihood >= min(top - 2 * knee, np.median(log_likelihood))
-    frames = {False: (np.zeros(dim), np.eye(dim)), True: _whitening(u, log_likelihood)}
+    best = u[np.argsort(-log_likelihood)[: max(len(u) // 3, 2 * dim + 2)]]
     starts = previous.rivals if previous else {}
     scored = []
-    for recipe in _recipes(u, starts):
-        squash, (centre, axes) = Squash(top, knee, recipe.power), frames[recipe.whitened]
-        y = squash(log_likelihood)
+    for recipe in shortlist(_recipes(u, uniform.any()), list(starts), len(u)):
+        squash, frame = Squash(top, knee, recipe.power), Frame.plain(uniform & recipe.flat)
+        frame = frame.whitened(best) if recipe.whitened else frame
+        x, y = frame(u), squash(log_likelihood)
+        if recipe.trend != "constant" and not supports(x, recipe.trend):
+            continue
         beyond = np.maximum(-y - knee, 0)
         remoteness = (beyond / max(beyond.max(), knee)) ** 2
-        x, start = (u - centre) @ axes, starts.get(recipe)
-        kriging = Kriging.fit(x, y[:, None], recipe.kernel, recipe.trend, remoteness, start)
-        densities = left_out_density(kriging)[:, 0] + squash.log_slope(log_likelihood)
+        kriging = Kriging.fit(x, y[:, None], recipe.kernel, recipe.trend, remoteness, starts.get(recipe))
+        densities = kriging.left_out_density()[:, 0] + squash.log_slope(log_likelihood)
         score = np.nan_to_num(densities @ np.where(near, 1, 0.2), nan=-np.inf)
-        scored.append((score, recipe, kriging, squash))
+        scored.append((score, recipe, LikelihoodSurrogate(kriging, squash, frame)))
     scored.sort(key=lambda entry: -entry[0])
-    rivals = {recipe: kriging.parameters for _, recipe, kriging, _ in scored}
-    _, recipe, kriging, squash = scored[0]
-    return LikelihoodSurrogate(kriging, squash, *frames[recipe.whitened], rivals)
+    return replace(scored[0][2], rivals={r: fit.kriging.parameters for _, r, fit in scored})
 
 
-def left_out_density(kriging: Kriging) -> Array:
-    """(n, m) log densities of the leave-one-out errors, under a t that forgives one surprise."""
-    error, sd = kriging.left_out()
-    sd = sd[:, None] * kriging.scale * np.exp(1 / kriging.freedom)
-    return -np.log(sd) - 3 * np.log1p((error / sd) ** 2 / 5)
-
-
-def _recipes(u: Array, ranked: dict[Recipe, Array]) -> list[Recipe]:
-    """All of them while fits are cheap; later, the last round's best and a few others in turn."""
+def _recipes(u: Array, any_uniform: bool) -> list[Recipe]:
+    size, dim = u.shape
     curved: list[Trend] = ["quadratic", "squares"]
-    trends: list[Trend] = ["constant", *[t for t in curved if supports(u, t)][: 2 if u.shape[1] > 3 else 1]]
+    trends: list[Trend] = ["constant", *[t for t in curved if supports(u, t)][: 1 + (dim > 3)]]
     kernels: list[Kernel] = ["gaussian", "matern"]
-    frames = (False, True) if u.shape[1] > 1 and len(u) > 3 * u.shape[1] + 4 else (False,)
-    recipes = [Recipe(*parts) for parts in itertools.product((1, 0.5, 0), trends, kernels, frames)]
-    recipes = [r for r in recipes if not (r.whitened and r.trend == "squares")]
-    if len(u) < 60 or not ranked:
-        return recipes
-    best = [recipe for recipe in ranked if recipe in recipes][:4]
-    others = [recipe for recipe in recipes if recipe not in best]
-    turn = np.random.default_rng(len(u)).permutation(len(others))[:4]
-    return best + [others[i] for i in turn]
-
-
-def _whitening(u: Array, log_likelihood: Array) -> tuple[Array, Array]:
-    """A centre and axes in which the best runs are uncorrelated, with unit variance."""
-    dim = u.shape[1]
-    best = u[np.argsort(-log_likelihood)[: max(len(u) // 3, 2 * dim + 2)]]
-    offsets = best - best.mean(axis=0)
-    variances, directions = np.linalg.eigh(offsets.T @ offsets / len(best))
-    return best.mean(axis=0), directions / np.sqrt(variances.clip(1e-8 * variances.max() + 1e-20))
+    whitened = {False, dim > 1 and size > 3 * dim + 4}
+    parts = itertools.product((1, 0.5, 0), trends, kernels, {False, any_uniform}, whitened)
+    return [r for r in itertools.starmap(Recipe, parts) if not (r.whitened and r.trend == "squares")]
