@@ -4,11 +4,13 @@ import argparse
 import json
 import os
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import loky
 import numpy as np
 import pandas as pd
+from loky.backend.context import LokyContext
 
 from bupdate.results.inference_data import latent_sites
 
@@ -49,18 +51,30 @@ def seeds_of(options):
     return range(options.first_seed, options.first_seed + options.seeds)
 
 
-def study(name, trial, cases, processes):
-    """A row for each `trial(*case)`. Rows are also written, as they come, to results/NAME.jsonl."""
+def study(name, trial, cases, processes, fresh=False):
+    """A row for each `trial(*case)`, in a process of its own if `fresh`.
+
+    Rows are also written, as they come, to results/NAME.jsonl.
+    """
     RESULTS.mkdir(exist_ok=True)
     rows = []
     with (
-        loky.ProcessPoolExecutor(processes, env=ONE_THREAD) as pool,
+        ThreadPoolExecutor(processes) if fresh else _processes(processes) as pool,
         (RESULTS / f"{name}.jsonl").open("w") as log,
     ):
-        for row in pool.map(_quietly, [trial] * len(cases), cases):
+        for row in pool.map(_alone if fresh else _quietly, [trial] * len(cases), cases):
             rows.append(row)
             print(json.dumps(row, default=lambda value: value.item()), file=log, flush=True)
     return pd.DataFrame(rows)
+
+
+def _processes(count):
+    return loky.ProcessPoolExecutor(count, context=LokyContext(), env=ONE_THREAD)
+
+
+def _alone(trial, case):
+    with _processes(1) as pool:
+        return pool.submit(_quietly, trial, case).result()
 
 
 def _quietly(trial, case):
@@ -69,4 +83,8 @@ def _quietly(trial, case):
 
 
 def show(table):
-    print(table.to_string(float_format=lambda value: f"{value:.3g}" if value < 1e3 else f"{value:.0f}"))
+    print(
+        table.to_string(
+            float_format=lambda value: f"{value:.3g}" if value < 1e3 else f"{value:.0f}"
+        )
+    )

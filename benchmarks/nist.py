@@ -19,7 +19,9 @@ from bupdate.models import Reference
 
 
 def _rational(b, x):
-    return (b[0] + b[1] * x + b[2] * x**2 + b[3] * x**3) / (1 + b[4] * x + b[5] * x**2 + b[6] * x**3)
+    return (b[0] + b[1] * x + b[2] * x**2 + b[3] * x**3) / (
+        1 + b[4] * x + b[5] * x**2 + b[6] * x**3
+    )
 
 
 # The curve, and each parameter's prior: ("log", median, sd of the log) or ("flat", low, high).
@@ -76,7 +78,9 @@ def long_run(folder, name):
     path = harness.RESULTS / f"nist-{name}.json"
     if not path.exists():
         method = bupdate.TMCMC(particles=5000)
-        idata = bupdate.update(declare(folder, name), method=method, draws=10_000, seed=0, progress=False)
+        idata = bupdate.update(
+            declare(folder, name), method=method, draws=10_000, seed=0, progress=False
+        )
         draws = harness.draws_of(idata)
         answer = [bupdate.evidence(idata).log, draws.mean(0).tolist(), draws.std(0).tolist()]
         path.write_text(json.dumps(answer))

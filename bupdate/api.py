@@ -58,13 +58,15 @@ def update(
     checks.whole("draws", draws)
     checks.whole("chains", chains)
     options = RunOptions(seed, max_calls, workers, executor, retries, on_failure, progress)
-    chosen = _settings(method)
+    chosen = settings_of(method)
     with open_session(bind(model, args, model_kwargs), options) as session:
         driver, runner = session.driver, session.driver.runner
         chosen = chosen or PBOQ()
         batch_size = getattr(chosen, "batch_size", None) or max(4, session.workers)
         if max_calls is None and (points := chosen._points_allowed(driver.problem)):
             runner.budget = max(points, 12 * batch_size) * driver.cost
+        if driver.affordable < 1 + chosen._bulk:
+            raise SettingError(f"max_calls={max_calls} leaves no runs once the model is inspected.")
         task = Task(driver, np.random.default_rng(session.seed), draws, chains, batch_size)
         solution = driver.drive(chosen._solve(task), chosen._bulk)
         driver.note(solution.log_evidence, solution.log_se)
@@ -86,7 +88,7 @@ def update(
     return idata
 
 
-def _settings(method: object) -> Method | None:
+def settings_of(method: object) -> Method | None:
     """None stands for "auto", which is decided once the model is known."""
     if isinstance(method, Method):
         return method

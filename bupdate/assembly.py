@@ -26,7 +26,9 @@ def contents(task: Task, solution: Solution) -> Contents:
         described = problem.describe(points.u, points.payload)
     prior = {}
     with suppress(ModelError):  # prior draws that would cost runs are left out
-        prior = sites.split(problem.to_physical(task.rng.standard_normal((task.draws, problem.dim)))[None])
+        prior = sites.split(
+            problem.to_physical(task.rng.standard_normal((task.draws, problem.dim)))[None]
+        )
     return Contents(
         latent=by_chain(sites.split(physical)),
         observed=problem.data,

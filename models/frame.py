@@ -42,7 +42,9 @@ def modes(k: np.ndarray) -> np.ndarray:
 def model(shapes: bool = False) -> None:
     k = pyro.sample("k", dist.Uniform(2.0, 20.0).expand([4]).to_event(1))
     predicted, measured = modes(k), torch.tensor(FREQUENCIES)
-    pyro.sample("frequency", dist.Normal(predicted[:, 0], 0.01 * measured).to_event(1), obs=measured)
+    pyro.sample(
+        "frequency", dist.Normal(predicted[:, 0], 0.01 * measured).to_event(1), obs=measured
+    )
     if shapes:
         measured = torch.tensor(_normalised(SHAPES))
         pyro.sample("shape", dist.Normal(predicted[:, 1:], 0.05).to_event(2), obs=measured)

@@ -54,7 +54,7 @@ def _beam(length: float) -> tuple[np.ndarray, np.ndarray]:
     """Stiffness for unit rigidity, and consistent mass for unit mass a metre."""
     bending = [[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]]
     inertia = [[156, 22, 54, -13], [22, 4, 13, -3], [54, 13, 156, -22], [-13, -3, -22, 4]]
-    units = np.outer(*[[1, length, 1, length]] * 2)
+    units = np.outer([1, length, 1, length], [1, length, 1, length])
     return units * bending / length**3, units * inertia * length / 420
 
 

@@ -21,7 +21,9 @@ _STIFFNESS = 29.7e6  # N/m
 @bupdate.simulator
 def frequencies(x1: float, x2: float) -> np.ndarray:
     stiffness = _STIFFNESS * np.array([[x1 + x2, -x2], [-x2, x2]])
-    return np.sqrt(np.linalg.eigvalsh(stiffness / np.sqrt(np.outer(_MASSES, _MASSES)))) / (2 * np.pi)
+    return np.sqrt(np.linalg.eigvalsh(stiffness / np.sqrt(np.outer(_MASSES, _MASSES)))) / (
+        2 * np.pi
+    )
 
 
 def model(measured: tuple[float, float] = MEASURED) -> None:

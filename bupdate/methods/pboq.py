@@ -87,7 +87,9 @@ class PBOQ(Method):
             settled = error < self.tolerance and check.passes(self.tolerance)
             if settled or not task.driver.affordable:
                 return conclude(task, belief, error, check, settled)
-            fresh, check = yield from run_and_check(task, belief, check, _batch(task, belief, survey))
+            fresh, check = yield from run_and_check(
+                task, belief, check, _batch(task, belief, survey)
+            )
             belief = Belief.of(belief.runs + fresh, task.problem.uniform, belief)
 
 
@@ -103,7 +105,9 @@ class Belief:
     def of(cls, runs: Points, uniform: Array, previous: Belief | None = None) -> Belief:
         possible = np.isfinite(runs.log_likelihood)
         u, log_likelihood = runs.u[possible], runs.log_likelihood[possible]
-        surrogate = fit_likelihood(u, log_likelihood, uniform, previous.surrogate if previous else None)
+        surrogate = fit_likelihood(
+            u, log_likelihood, uniform, previous.surrogate if previous else None
+        )
         return cls(runs, surrogate, Feasibility.fit(runs.u, possible))
 
     @property
@@ -173,7 +177,9 @@ def _choose(belief: Belief, survey: Survey, size: int, rng: np.random.Generator)
     return u[representatives(x, survey.weights, lambda i: surrogate.covariance(u[i]), size, rng)]
 
 
-def run_and_check(task: Task, belief: Belief, check: Check, batch: Array) -> Asking[tuple[Points, Check]]:
+def run_and_check(
+    task: Task, belief: Belief, check: Check, batch: Array
+) -> Asking[tuple[Points, Check]]:
     predicted, sd = belief.surrogate.median(batch), belief.surrogate.spread(batch)
     task.driver.expect(predicted, sd)
     fresh = yield batch

@@ -48,7 +48,9 @@ def _optimise(task: Task, belief: Belief) -> Asking[tuple[Belief, Check]]:
         improvement = expected_improvement(belief.surrogate, candidates)
         improvement *= ndtr(belief.margin(candidates))
         spread = np.ptp(belief.runs.log_likelihood[np.isfinite(belief.runs.log_likelihood)])
-        successes = successes + 1 if improvement.max() <= _IMPROVEMENT * spread + 1e-6 else 0  # (25)
+        successes = (
+            successes + 1 if improvement.max() <= _IMPROVEMENT * spread + 1e-6 else 0
+        )  # (25)
         if successes == 2:
             break
         belief, check = yield from _enrich(task, belief, check, candidates, improvement)  # step 1.5
@@ -79,7 +81,9 @@ def _integrate(
     return belief, check
 
 
-def _enrich(task: Task, belief: Belief, check: Check, points: Array, weights: Array) -> Asking[tuple[Belief, Check]]:
+def _enrich(
+    task: Task, belief: Belief, check: Check, points: Array, weights: Array
+) -> Asking[tuple[Belief, Check]]:
     heavy = np.argsort(-weights)[:_SAMPLES]
     clusters = weighted_k_means(points[heavy], weights[heavy] + 1e-300, task.batch_size, task.rng)
     batch = clusters.cluster_centers_[:, -task.problem.dim :]
@@ -93,6 +97,8 @@ def _fit(runs: Points, previous: Belief | None = None) -> Belief:
         raise zero_likelihood(len(runs))
     shift = Squash(runs.log_likelihood.max(), knee=1, power=1)
     values = shift(runs.log_likelihood[possible])
-    kriging = fit_single_task(runs.u[possible], values, previous.surrogate.kriging if previous else None)
+    kriging = fit_single_task(
+        runs.u[possible], values, previous.surrogate.kriging if previous else None
+    )
     surrogate = LikelihoodSurrogate(kriging, shift, Frame.plain(np.zeros(dim, bool)))
     return Belief(runs, surrogate, Feasibility.fit(runs.u, possible))

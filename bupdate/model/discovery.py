@@ -23,7 +23,8 @@ _SLIPS = (NameError, AttributeError, ImportError, TypeError)  # no other point w
 class Host(Protocol):
     """Whoever runs, and counts, the expensive code during the inspection."""
 
-    first_failure: str | None
+    @property
+    def first_failure(self) -> str | None: ...
 
     def try_once(self, calls: Sequence[Call]) -> list[Array | None]:
         """Run simulators. None stands for a failed run."""

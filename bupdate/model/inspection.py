@@ -74,7 +74,7 @@ class Inspection(Execution):
         u = self._coordinates(len(self.u) + size)[len(self.u) :]
         self.u = np.concatenate([self.u, u])
         value = mapping.apply(torch.tensor(u).reshape(mapping.shape))
-        dependent = self.tracker.derived(value)
+        dependent = self.tracker.derived((prior, value))
         if not dependent and not doubtful:
             _check_parameters(name, prior, value)
         self.sites[name] = Site(mapping, dependent, doubtful, seconds)

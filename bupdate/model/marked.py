@@ -85,7 +85,9 @@ class Marked(Problem):
                 outputs[row, slot.columns] = np.nan if result is None else result.ravel()
         return self.score(u, outputs, failed)
 
-    def inputs(self, u: Array, outputs: Array | None = None, last: int | None = None) -> list[Array]:
+    def inputs(
+        self, u: Array, outputs: Array | None = None, last: int | None = None
+    ) -> list[Array]:
         """The varying arguments of each slot up to `last`, as (n, size) matrices."""
         slots = self.slots[: None if last is None else last + 1]
 

@@ -39,7 +39,11 @@ class Problem(ABC):
     def __init__(self, model: Any, found: Inspection) -> None:
         self.data = {name: value.detach().numpy().copy() for name, value in found.data.items()}
         # A factor has no data to leave out, so it has no place among the pointwise terms.
-        kept = (found.deterministic, [n for n in found.pointwise if n in self.data], found.predictive)
+        kept = (
+            found.deterministic,
+            [n for n in found.pointwise if n in self.data],
+            found.predictive,
+        )
         self._details = {
             group: Layout({name: getattr(found, group)[name].shape for name in names})
             for group, names in zip(_GROUPS, kept)
@@ -98,7 +102,7 @@ class Problem(ABC):
         """Points from the answers to `_scoring`."""
         physical = rows[:, 1 : 1 + self.plan.physical.size]
         if (unknown := np.isnan(physical).any(axis=1)).any():
-            physical = np.where(unknown[:, None], self.plan.fixed(u), physical)
+            physical = np.where(np.c_[unknown], self.plan.fixed(u), physical)
         return Points(u, finite_or_impossible(rows[:, 0], failed), failed, physical, payload)
 
     def _description(self, details: Array, responses: dict[str, Array]) -> Description:

@@ -51,7 +51,7 @@ def by_quadrature(prior: Any) -> Callable[[Tensor], Tensor]:
     """The map of any scalar distribution with a density, good to about four digits."""
     support = constraints.interval(-math.pi, math.pi) if isinstance(prior, VonMises) else None
     try:
-        to_support = biject_to(support or prior.support)
+        to_support = biject_to(support or getattr(prior.support, "base_constraint", prior.support))
         centre, spread = _location(prior, to_support)
         steps = torch.linspace(-40, 40, 32001).sinh().reshape(-1, *[1] * len(prior.batch_shape))
         grid = centre + spread * steps
@@ -72,8 +72,7 @@ def by_quadrature(prior: Any) -> Callable[[Tensor], Tensor]:
             values[element == i] = inverse(np.clip(u[element == i], *inverse.x[[0, -1]]))
         return values
 
-    # Adding zero times the centre shows the inspection what the table depends on.
-    return lambda u: to_support(_Elementwise.apply(quantile, u) + 0 * centre)
+    return lambda u: to_support(_Elementwise.apply(quantile, u))
 
 
 def _location(prior: Any, to_support: Any) -> tuple[Tensor, Tensor]:

@@ -51,7 +51,9 @@ class Plan:
 class Replay(Execution):
     """One execution, at one row of each matrix. It ends early at a site's name or call's index."""
 
-    def __init__(self, plan: Plan, rows: tuple[Tensor, ...], until: str | int | None, predict: bool):
+    def __init__(
+        self, plan: Plan, rows: tuple[Tensor, ...], until: str | int | None, predict: bool
+    ):
         super().__init__(self._give_value, self._give_output, predict)
         self._plan, self._until = plan, until
         self._u, self.physical, self._outputs = rows
@@ -124,7 +126,9 @@ def replay(
     plan: Plan, query: Query, u: Array, outputs: Array, batched: bool
 ) -> tuple[Array, dict[int, str]]:
     """(n, width) answers, and the traceback of each row that raised, whose answer is NaN."""
-    matrices = [torch.from_numpy(np.require(m, float, "CW")) for m in (u, plan.fixed(u), outputs)]
+    matrices = [
+        torch.from_numpy(np.require(m, float, ["C", "W"])) for m in (u, plan.fixed(u), outputs)
+    ]
     answers, failures = np.full((len(u), query.width), np.nan), {}
     step = max(8, _CHUNK_VALUES // plan.size) if batched else 1
 

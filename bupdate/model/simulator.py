@@ -94,7 +94,7 @@ class Simulator:
         return list(outputs)
 
     def _invoke(self, arguments: dict[str, Any]) -> Array:
-        bound = inspect.BoundArguments(self._signature, arguments)  # type: ignore[arg-type]
+        bound = inspect.BoundArguments(self._signature, arguments)
         result = self.function(*bound.args, **bound.kwargs)
         try:
             if result is None or np.iscomplexobj(result):

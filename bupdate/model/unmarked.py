@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from bupdate.model.handler import isolated
 from bupdate.model.inspection import Inspection
 from bupdate.model.problem import Description, Problem, depends_on_expensive_code
 from bupdate.model.replay import Query, Replay, replay
@@ -18,17 +17,10 @@ _CHEAP_SECONDS = 0.05  # for the thousands of draws that pass through `to_physic
 class Unmarked(Problem):
     def __init__(self, model: Any, found: Inspection) -> None:
         super().__init__(model, found)
-        with isolated():
-            details = [
-                getattr(found, group)[name].detach().numpy().ravel()
-                for group, layout in self._details.items()
-                for name in layout.shapes
-            ]
         self._dependent = {name for name, site in found.sites.items() if site.dependent}
         self._doubtful = {name for name, site in found.sites.items() if site.doubtful}
         self._compared = 0
-        row = np.concatenate([self._first_row, *details])
-        self.first = self.points(found.u[None], row[None], np.array([False]))
+        self.first = self.points(found.u[None], self._first_row[None], np.array([False]))
 
     @property
     def unsure_of_priors(self) -> bool:

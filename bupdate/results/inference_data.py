@@ -64,7 +64,8 @@ def to_arviz(contents: Contents, attributes: Mapping[str, Any]) -> Any:
 
 
 def dataset(arrays: Arrays, leading: tuple[str, ...]) -> xr.Dataset:
-    variables, coordinates = {}, {}
+    variables = {}
+    coordinates: dict[str, Array] = {}
     for name, values in arrays.items():
         name, values = _legal(name), np.asarray(values)
         if values.size:

@@ -38,10 +38,12 @@ class Report:
         verdict = "converged" if self.converged else "NOT CONVERGED"
         failed = f" ({self.failures:,} failed)" if self.failures else ""
         head = (
-            f"{self.method}: {verdict} after {self.calls:,} runs{failed} in {self.rounds:,} rounds; "
-            f"{self.seconds:.1f} s, of which {self.simulator_seconds:.1f} s in the simulator"
+            f"{self.method}: {verdict} after {self.calls:,} runs{failed} in {self.rounds:,} "
+            f"rounds; {self.seconds:.1f} s, {self.simulator_seconds:.1f} s of it in the simulator"
         )
-        notes = [textwrap.fill(m, 96, initial_indent="- ", subsequent_indent="  ") for m in self.messages]
+        notes = [
+            textwrap.fill(m, 96, initial_indent="- ", subsequent_indent="  ") for m in self.messages
+        ]
         return "\n".join([head, *notes])
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:

@@ -91,10 +91,13 @@ class Driver:
         self.rounds += self.runner.calls > calls
         expected, self._expectation = self._expectation, None
         self._batches.append(_without_payload(points))
-        self._expected.append(np.full((len(u), 2), np.nan) if expected is None else expected[: len(u)])
+        self._expected.append(
+            np.full((len(u), 2), np.nan) if expected is None else expected[: len(u)]
+        )
         if len(self._batches) == 2 and len(u) >= 4 and points.failed.all():
             raise SimulatorError(
-                f"Every run of the first design failed. The first failure:\n{self.runner.first_failure}"
+                "Every run of the first design failed. The first failure:\n"
+                f"{self.runner.first_failure}"
             )
         return points
 

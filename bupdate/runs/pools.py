@@ -89,7 +89,7 @@ class Borrowed(Pool):
             size = getattr(executor, "_max_workers", 1)
         else:
             raise SettingError(
-                f"executor must be a concurrent.futures.Executor or a Dask client, not {executor!r}."
+                f"executor must be a concurrent.futures.Executor or Dask client, not {executor!r}."
             )
         self.size = workers if workers > 1 else max(size, 1)
         self._executor = executor

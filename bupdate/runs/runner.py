@@ -109,21 +109,27 @@ class Runner:
 
         def finish(row: int, outcome: Outcome) -> Outcome:
             if outcome.output is not None and shapes[row] not in (None, outcome.output.shape):
-                cause = f"The output has shape {outcome.output.shape}, and before had {shapes[row]}."
+                cause = (
+                    f"The output has shape {outcome.output.shape}, and before had {shapes[row]}."
+                )
                 outcome = replace(outcome, output=None, failure=cause)
             return outcome
 
         def groups(rows: list[int]) -> list[list[int]]:
             return list(_vectorized_groups(calls, rows, self._pool.size))
 
-        return self._settle(_Batch(len(calls), groups, job, lambda i: str(calls[i]), finish), retries)
+        return self._settle(
+            _Batch(len(calls), groups, job, lambda i: str(calls[i]), finish), retries
+        )
 
     def _settle(self, batch: _Batch, retries: int) -> list[Array | None]:
         """Run the batch, then its failures again while that seems to help."""
         outcomes = self._attempt(batch, list(range(batch.size)))
         for attempt in range(retries):
             hopeless = self._failed_again >= _REPEATABLE and not self._recovered
-            rows = [i for i, o in sorted(outcomes.items()) if o.failure and (o.lost or not hopeless)]
+            rows = [
+                i for i, o in sorted(outcomes.items()) if o.failure and (o.lost or not hopeless)
+            ]
             again = self._attempt(batch, rows[: int(min(len(rows), self.budget - self.calls))])
             judged = [o for i, o in again.items() if not (outcomes[i].lost or o.lost)]
             self._recovered += sum(o.failure is None for o in judged)

@@ -63,8 +63,8 @@ def evidence(chains: Sequence[Chain]) -> tuple[float, float]:
 
 def zero_likelihood(tried: int) -> ModelError:
     return ModelError(
-        f"The likelihood is zero, or not a number, at all {tried} points tried. Check that the data "
-        "lie in the support of each observed site, and widen the noise or move the priors."
+        f"The likelihood is zero, or not a number, at all {tried} points tried. Check that the "
+        "data lie in the support of each observed site, and widen the noise or move the priors."
     )
 
 

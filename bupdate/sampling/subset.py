@@ -1,4 +1,4 @@
-"""Subset simulation (Au and Beck 2001), by adaptive conditional sampling (Papaioannou et al. 2015)."""
+"""Subset simulation, with adaptive conditional sampling: its cost does not grow with dimension."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -97,7 +97,8 @@ def _collect(
 ) -> Asking[tuple[Points, Array, bool]]:
     """Go on moving at the posterior, under one fixed proposal, until there are enough draws."""
     proposal = Mixture.fit(points.u, np.full(len(points), 1 / len(points)), rng)
-    snapshots, log_weights, finished = [], [], True
+    snapshots: list[Points] = []
+    log_weights, finished = [], True
     while finished and len(snapshots) * len(points) < draws:
         moved = yield from rejuvenate(points, 1.0, proposal, step, 0.35, most_moves, rng)
         points, step, finished = moved.points, moved.step, not moved.interrupted

@@ -58,7 +58,9 @@ def representatives(
             continue
         gain = remaining[members] ** 2 @ counts / (remaining.diagonal()[members].clip(0) + 1e-3)
         chosen.append(best := members[gain.argmax()])
-        remaining -= np.outer(remaining[best], remaining[best]) / (abs(remaining[best, best]) + 1e-3)
+        remaining -= np.outer(remaining[best], remaining[best]) / (
+            abs(remaining[best, best]) + 1e-3
+        )
     return rows[chosen]
 
 

@@ -55,7 +55,7 @@ class Kriging:
         self.residuals = white - self._solved.trend_axes @ along
         """(n, m), whitened: their scatter over `freedom` is the covariance of the outputs."""
         self._weights = self._solved.inverse_factor.T @ self.residuals
-        self.freedom = len(x) - len(along)
+        self.freedom = max(len(x) - len(along), 1)
         self.scale = np.sqrt((self.residuals**2).sum(axis=0) / self.freedom) + 1e-14
 
     @classmethod
@@ -76,7 +76,9 @@ class Kriging:
         starts = [default] if start is None else [start, default]
         options = {"maxfun": 30 + 2 * dim, "ftol": 1e-5, "gtol": 0.03}
         first = min(starts, key=lambda parameters: objective(parameters)[0])
-        found = minimize(objective, first, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        found = minimize(
+            objective, first, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+        )
         return cls(x, y, kernel, trend, remoteness, found.x if np.isfinite(found.fun) else default)
 
     def mean(self, x: Array) -> Array:
@@ -143,7 +145,7 @@ def supports(x: Array, trend: Trend, spare: int = 3) -> bool:
 
 
 def shortlist(recipes: list[Recipe], ranked: list[Recipe], size: int) -> list[Recipe]:
-    """Which rivals to fit to `size` points: all while that is cheap, then the best and some others."""
+    """The rivals to fit to `size` points: all while that is cheap, then the best and a few more."""
     affordable = max(8, round(24 * (40 / size) ** 2))
     if len(recipes) <= affordable or not ranked:
         return recipes
@@ -197,7 +199,9 @@ class _Objective:
         nugget, remote = np.exp(parameters[-2]), np.exp(parameters[-1]) * self.remoteness
         distances = _distances(scaled, scaled)
         slope = _slope(distances, self.kernel)
-        solved = _Solved.of(_correlate(distances, self.kernel) + np.diag(nugget + remote), self.terms)
+        solved = _Solved.of(
+            _correlate(distances, self.kernel) + np.diag(nugget + remote), self.terms
+        )
         precision, freedom = solved.precision(), len(self.x) - self.terms.shape[1]
         white = solved.inverse_factor @ self.y
         white -= solved.trend_axes @ (solved.trend_axes.T @ white)

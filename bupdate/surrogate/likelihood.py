@@ -122,7 +122,7 @@ def fit_likelihood(
     best = u[np.argsort(-log_likelihood)[: max(len(u) // 3, 2 * dim + 2)]]
     starts = previous.rivals if previous else {}
     scored = []
-    for recipe in shortlist(_recipes(u, uniform.any()), list(starts), len(u)):
+    for recipe in shortlist(_recipes(u, bool(uniform.any())), list(starts), len(u)):
         squash, frame = Squash(top, knee, recipe.power), Frame.plain(uniform & recipe.flat)
         frame = frame.whitened(best) if recipe.whitened else frame
         x, y = frame(u), squash(log_likelihood)
@@ -130,7 +130,9 @@ def fit_likelihood(
             continue
         beyond = np.maximum(-y - knee, 0)
         remoteness = (beyond / max(beyond.max(), knee)) ** 2
-        kriging = Kriging.fit(x, y[:, None], recipe.kernel, recipe.trend, remoteness, starts.get(recipe))
+        kriging = Kriging.fit(
+            x, y[:, None], recipe.kernel, recipe.trend, remoteness, starts.get(recipe)
+        )
         densities = kriging.left_out_density()[:, 0] + squash.log_slope(log_likelihood)
         score = np.nan_to_num(densities @ np.where(near, 1, 0.2), nan=-np.inf)
         scored.append((score, recipe, LikelihoodSurrogate(kriging, squash, frame)))
@@ -145,4 +147,6 @@ def _recipes(u: Array, any_uniform: bool) -> list[Recipe]:
     kernels: list[Kernel] = ["gaussian", "matern"]
     whitened = {False, dim > 1 and size > 3 * dim + 4}
     parts = itertools.product((1, 0.5, 0), trends, kernels, {False, any_uniform}, whitened)
-    return [r for r in itertools.starmap(Recipe, parts) if not (r.whitened and r.trend == "squares")]
+    return [
+        r for r in itertools.starmap(Recipe, parts) if not (r.whitened and r.trend == "squares")
+    ]

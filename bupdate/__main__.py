@@ -1,0 +1,3 @@
+from bupdate.cli import main
+
+raise SystemExit(main())

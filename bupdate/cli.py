@@ -1,0 +1,134 @@
+"""The command line. Nothing heavy is imported until there is something to run."""
+
+import argparse
+import importlib
+import os
+import pkgutil
+import runpy
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import bupdate
+from bupdate import models
+from bupdate.errors import SettingError
+
+_NOT_CONVERGED = 3
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", bupdate.ConvergenceWarning)  # the report says it
+            warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing")
+            return options.command(options)
+    except bupdate.BupdateError as error:
+        print(f"bupdate: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("bupdate: interrupted", file=sys.stderr)
+        return 130
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="bupdate",
+        description="Bayesian model updating of expensive simulators.",
+        epilog=f"The exit status is {_NOT_CONVERGED} if a result has not converged.",
+    )
+    parser.add_argument("--version", action="version", version=bupdate.__version__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    run = commands.add_parser("run", help="find the posterior and the evidence of a model")
+    run.set_defaults(command=_run)
+    add = run.add_argument
+    add("model", metavar="MODEL", help=f"file.py:function, or one of: {', '.join(_bundled())}")
+    add("--method", action="append", help="default auto; repeat it to compare methods")
+    add("--workers", type=int, default=1, help="processes that run each batch")
+    add("--seed", type=int)
+    add("--max-calls", type=int, help="the most simulator runs to make")
+    add("--out", type=Path, help="save as netCDF; several methods give NAME-METHOD.nc")
+    add("--quiet", action="store_true", help="show no progress bar")
+    return parser
+
+
+def _run(options: argparse.Namespace) -> int:
+    model, methods = _load(options.model), list(dict.fromkeys(options.method or ["auto"]))
+    from bupdate.api import settings_of
+
+    for method in methods:
+        settings_of(method)
+    paths = {
+        method: _output(options.out, method if len(methods) > 1 else None) for method in methods
+    }
+    results = {}
+    for method in methods:
+        results[method] = idata = bupdate.update(model, method=method, **_run_options(options))
+        if path := paths[method]:
+            idata.to_netcdf(str(path))
+        _print_result(idata)
+    if len(results) > 1:
+        table = bupdate.compare_methods(results, "tmcmc" if "tmcmc" in results else methods[-1])
+        print(table.to_string(float_format="{:.3f}".format))
+    return (
+        0 if all(bupdate.report(idata).converged for idata in results.values()) else _NOT_CONVERGED
+    )
+
+
+def _run_options(options: argparse.Namespace) -> dict[str, Any]:
+    shared = {name: getattr(options, name) for name in ("workers", "seed", "max_calls")}
+    return shared | {"progress": not options.quiet}
+
+
+def _print_result(idata: Any) -> None:
+    import arviz
+
+    from bupdate.results.inference_data import latent_sites
+
+    evidence = bupdate.evidence(idata)
+    table = arviz.summary(idata, var_names=latent_sites(idata), round_to="none")
+    print(bupdate.report(idata))
+    print(f"log evidence {evidence.log:.3f} +/- {evidence.log_se:.3f}")
+    print(
+        table[["mean", "sd", "ess_bulk", "r_hat"]].to_string(
+            float_format="{:.4g}".format, max_rows=40
+        )
+    )
+    print()
+
+
+def _output(path: Path | None, method: str | None) -> Path | None:
+    """Where a result goes. Checked now, and not after hours of runs."""
+    if path is None:
+        return None
+    path = path.with_stem(f"{path.stem}-{method}") if method else path
+    if path.is_dir() or not path.parent.is_dir():
+        raise SettingError(f"Cannot write {path}: it must be a file in a folder that exists.")
+    if not os.access(path if path.exists() else path.parent, os.W_OK):
+        raise SettingError(f"Cannot write {path}: permission denied.")
+    return path
+
+
+def _bundled() -> list[str]:
+    return [found.name for found in pkgutil.iter_modules(models.__path__) if found.name[0] != "_"]
+
+
+def _load(spec: str) -> Callable[..., Any]:
+    source, colon, name = spec.rpartition(":")
+    if not colon or not name.isidentifier():
+        source, name = spec, "model"
+    if source in _bundled():
+        contents = vars(importlib.import_module(f"bupdate.models.{source}"))
+    elif source.endswith(".py") and Path(source).is_file():
+        sys.path.insert(0, str(Path(source).resolve().parent))  # as Python does for a script
+        contents = runpy.run_path(str(Path(source).resolve()), run_name="bupdate_model")
+    else:
+        raise SettingError(
+            f"{source!r} is neither a Python file nor a bundled model. Give file.py:function, "
+            f"or one of: {', '.join(_bundled())}."
+        )
+    if not callable(contents.get(name)):
+        raise SettingError(f"{source} has no function {name!r}. Name one: {source}:FUNCTION.")
+    return contents[name]

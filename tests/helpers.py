@@ -1,0 +1,51 @@
+"""Small models with known answers, and the test of a result against one."""
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import torch
+from scipy import stats
+
+import bupdate
+from benchmarks.harness import draws_of, errors, is_right
+from bupdate.models import Reference
+
+DATA = torch.tensor([1.0, -0.5], dtype=torch.float64)
+LINEAR = Reference(
+    stats.norm(0, np.sqrt(1.09)).logpdf(DATA).sum(),
+    tuple(DATA.numpy() / 1.09),
+    (0.3 / np.sqrt(1.09),) * 2,
+)
+
+
+def linear(response=lambda x: x):
+    """The model whose answer is `LINEAR`, if `response` is the identity."""
+
+    def model():
+        x = pyro.sample("x", dist.Normal(torch.zeros(2), 1).to_event(1))
+        pyro.sample("y", dist.Normal(response(x), 0.3).to_event(1), obs=DATA)
+
+    return model
+
+
+def solve(model, *args, seed=0, **options):
+    return bupdate.update(model, *args, seed=seed, progress=False, **options)
+
+
+def assert_right(idata, reference):
+    """Log evidence within 0.25, means within 0.2 sd, and sds within 15%."""
+    found = errors(draws_of(idata), bupdate.evidence(idata).log, reference)
+    assert is_right(found), found
+    assert bupdate.report(idata).converged
+
+
+def on_grid(log_likelihood, *priors, size=601):
+    """The answer by quadrature, for SciPy priors and a NumPy likelihood."""
+    z = np.linspace(-6, 6, size)
+    values = np.meshgrid(*[prior.ppf(stats.norm.cdf(z)) for prior in priors], indexing="ij")
+    cells = np.meshgrid(*[stats.norm.pdf(z) * (z[1] - z[0])] * len(priors), indexing="ij")
+    logs = log_likelihood(*values)
+    weights = np.exp(logs - logs.max()) * np.prod(cells, axis=0)
+    mean = [np.average(v, weights=weights) for v in values]
+    sd = [np.sqrt(np.average((v - m) ** 2, weights=weights)) for v, m in zip(values, mean)]
+    return Reference(logs.max() + np.log(weights.sum()), tuple(mean), tuple(sd))

@@ -1,0 +1,58 @@
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+
+import bupdate
+from benchmarks.problems import PROBLEMS
+from bupdate.methods.learning import Check
+from tests.helpers import assert_right, solve
+
+
+@pytest.mark.parametrize(
+    ("name", "published"),
+    [("bump", 37), ("gauss2", 26), ("gauss10", 125), ("shear", 66), ("pier", 45)],
+)
+def test_right_in_few_runs(name, published):
+    case = PROBLEMS[name]
+    idata = solve(case.model, *case.args, method="pboq")
+    assert_right(idata, case.reference)
+    assert bupdate.report(idata).calls <= published
+
+
+def test_agrees_with_tmcmc_on_the_measured_frame():
+    case = PROBLEMS["frame4_shapes"]
+    results = {method: solve(case.model, *case.args, method=method) for method in ("pboq", "tmcmc")}
+    for idata in results.values():
+        assert_right(idata, case.reference)
+    assert bupdate.compare_methods(results).distance["pboq"] < 0.15
+
+
+def test_published_settings():
+    idata = solve(PROBLEMS["gauss2"].model, method=bupdate.PBOQ.published())
+    assert_right(idata, PROBLEMS["gauss2"].reference)
+    assert (idata.run_stats["round"] <= 1).sum() == 10
+
+
+def test_a_likelihood_that_cannot_be_learnt_is_not_converged():
+    def model():
+        x = pyro.sample("x", dist.Normal(torch.zeros(2), 1.0).to_event(1))
+        pyro.factor("f", 3 * torch.sin(500 * x).sum() - (x**2).sum())
+
+    with pytest.warns(bupdate.ConvergenceWarning, match="@bupdate.simulator"):
+        idata = solve(model, method="pboq", max_calls=50)
+    assert not bupdate.report(idata).converged
+
+
+def test_check_needs_runs_that_matter_and_no_luck():
+    def check(error, sd, actual=0.0):
+        return Check().after(
+            np.full(4, actual + error), np.full(4, sd), np.full(4, actual), floor=-5
+        )
+
+    assert check(0.05, 0.1).passes(0.1)
+    assert not check(2.0, 0.1).passes(0.1)
+    assert not check(0.05, 2.0).passes(0.1)
+    assert not check(0.05, 0.1, actual=-50.0).passes(0.1)
+    assert check(0.3, 0.1).surprise == pytest.approx(3, rel=0.01)

@@ -1,0 +1,66 @@
+"""These need no torch, and run under both ArviZ 0.23 and 1.x."""
+
+import subprocess
+import sys
+
+import arviz as az
+import matplotlib
+import numpy as np
+import pytest
+from scipy import stats
+
+import bupdate
+from tests.results.synthetic import REPORT, result
+
+matplotlib.use("agg")
+
+
+def test_arviz_takes_a_result():
+    idata = result()
+    summary = az.summary(idata, round_to="none")
+    assert list(summary.index) == ["a", "b.c[0]", "b.c[1]", "twice"]
+    assert summary.loc["a", "sd"] == pytest.approx(1, abs=0.05)
+    assert az.rhat(idata)["a"] < 1.01
+    assert az.ess(idata)["a"] > 1500
+    loo = az.loo(idata)
+    elpd = loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo
+    assert elpd == pytest.approx(3 * stats.norm(0, np.sqrt(24)).logpdf(0), abs=0.15)
+    assert az.plot_trace(idata) is not None
+    assert az.plot_pair(idata) is not None
+
+
+def test_netcdf_round_trip(tmp_path):
+    idata = result()
+    idata.to_netcdf(tmp_path / "result.nc")
+    reloaded = az.from_netcdf(tmp_path / "result.nc")
+    assert bupdate.report(reloaded) == REPORT
+    assert bupdate.evidence(reloaded) == (-3.0, 0.1)
+    assert reloaded.failures["cause"].values.tolist() == ["It diverged.\nAt step 2 ± 1."]
+    np.testing.assert_array_equal(reloaded.posterior["b.c"], idata.posterior["b.c"])
+
+
+def test_the_report_reads_plainly():
+    assert str(REPORT).startswith("pboq: NOT CONVERGED after 1,030 runs (2 failed) in 8 rounds")
+    assert str(REPORT).endswith("\n- Raise max_calls.")
+
+
+def test_other_data_and_newer_formats_are_refused():
+    with pytest.raises(bupdate.BupdateError, match="not a result"):
+        bupdate.evidence("result.nc")
+    idata = result()
+    idata.posterior.attrs["bupdate_format"] += 1
+    with pytest.raises(bupdate.BupdateError, match="Upgrade"):
+        bupdate.report(idata)
+
+
+def test_compare_methods_measures_a_shift():
+    table = bupdate.compare_methods({"shifted": result(shift=0.5, seed=1), "tmcmc": result()})
+    assert table.distance.tolist() == [pytest.approx(0.5, abs=0.1), 0]
+    assert table.calls.tolist() == [1030, 1030]
+    with pytest.raises(ValueError, match="baseline"):
+        bupdate.compare_methods({"shifted": result()})
+
+
+def test_reading_results_imports_no_torch():
+    code = "import sys, bupdate as b; b.report, b.compare_methods; print('torch' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"

@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from bupdate.points import Points
+from bupdate.sampling.asking import answer, together
+from bupdate.sampling.mixture import Mixture
+from bupdate.sampling.pooling import pool
+from bupdate.sampling.subset import subset
+from bupdate.sampling.tempering import temper
+
+
+def two_peaks(u):
+    """A quarter of the likelihood's mass at -2, and the rest at 2."""
+    left, right = (stats.norm(centre, 0.05).logpdf(u).sum(axis=1) for centre in (-2, 2))
+    return Points.of(u, np.logaddexp(np.log(0.25) + left, np.log(0.75) + right))
+
+
+def chains(evaluate, seed=0, count=4):
+    rngs = np.random.default_rng(seed).spawn(count)
+    return answer(together([temper(2, 1000, 1000, rng) for rng in rngs]), evaluate)
+
+
+def test_tempering_weighs_separate_modes():
+    pooled = pool(chains(two_peaks), 1000)
+    truth = 2 * stats.norm(0, np.hypot(1, 0.05)).logpdf(2)
+    assert pooled.log_evidence == pytest.approx(truth, abs=3 * pooled.log_se)
+    assert (pooled.points.u[:, 0] > 0).mean() == pytest.approx(0.75, abs=0.03)
+    assert pooled.log_se < 0.03
+    assert not pooled.doubts
+
+
+def test_chains_on_different_targets_are_doubted():
+    mirrored = chains(lambda u: Points.of(u, two_peaks(-u).log_likelihood), count=2)
+    assert "disagree" in pool(chains(two_peaks, count=2) + mirrored, 1000).doubts[0]
+
+
+def test_a_local_step_leaves_the_mixture_as_it_is():
+    rng = np.random.default_rng(0)
+    mixture = Mixture(np.array([0.3, 0.7]), np.array([[0.0], [2.0]]), np.array([[[0.2]], [[1.0]]]))
+    u = mixture.sample(20_000, rng)
+    for _ in range(10):
+        u = mixture.step(u, 0.6, rng)
+    parts = [stats.t(mixture.freedom, 0, 0.2), stats.t(mixture.freedom, 2, 1)]
+    assert (
+        stats.kstest(u[:, 0], lambda x: 0.3 * parts[0].cdf(x) + 0.7 * parts[1].cdf(x)).pvalue > 0.01
+    )
+    density = 0.3 * parts[0].pdf(u[:, 0]) + 0.7 * parts[1].pdf(u[:, 0])
+    np.testing.assert_allclose(mixture.log_density(u), np.log(density))
+
+
+def test_subset_simulation_reaches_a_rare_event():
+    asking = subset(20, 20_000, lambda p: 5 - p.log_likelihood, 0.0, np.random.default_rng(0))
+    level = answer(asking, lambda u: Points.of(u, u.sum(axis=1) / np.sqrt(20)))
+    # Seven levels of 20,000 correlated samples have an error near 0.1.
+    assert level.log_probability == pytest.approx(stats.norm.logsf(5), abs=0.3)
+    assert level.points.log_likelihood.min() >= 5
