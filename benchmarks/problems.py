@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from bupdate.models import Reference, bump, frame, gauss, pier, shear_building
+from bupdate.models import Reference, bump, frame, gauss, pier, shear_building, sine
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,7 @@ PROBLEMS = {
     "gauss10": Case(gauss.model, gauss.reference(10, 1e-5), (10, 1e-5)),
     "shear": Case(shear_building.model, shear_building.REFERENCE),
     "pier": Case(pier.model, pier.REFERENCE),
+    "sine": Case(sine.model, sine.REFERENCE),
     "frame4": Case(frame.model, frame.REFERENCE),
     "frame4_shapes": Case(frame.model, frame.REFERENCE_WITH_SHAPES, (True,)),
 }

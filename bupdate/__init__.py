@@ -17,6 +17,7 @@ from bupdate.errors import (
 
 if TYPE_CHECKING:
     from bupdate.api import update
+    from bupdate.methods.emulator import Emulator
     from bupdate.methods.pboq import PBOQ
     from bupdate.methods.tmcmc import TMCMC
     from bupdate.model.adapter import BUSProblem
@@ -28,6 +29,7 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "update": "api",
+    "Emulator": "methods.emulator",
     "PBOQ": "methods.pboq",
     "TMCMC": "methods.tmcmc",
     "BUSProblem": "model.adapter",
@@ -45,6 +47,7 @@ __all__ = [
     "BUSProblem",
     "BupdateError",
     "ConvergenceWarning",
+    "Emulator",
     "Evidence",
     "ModelError",
     "Report",

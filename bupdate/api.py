@@ -11,6 +11,9 @@ from bupdate import checks
 from bupdate.assembly import contents
 from bupdate.errors import ConvergenceWarning, SettingError
 from bupdate.methods.base import Method, Task
+from bupdate.methods.emulator import Emulator, obstacle
+from bupdate.model.marked import Marked
+from bupdate.model.unmarked import Unmarked
 from bupdate.methods.pboq import PBOQ
 from bupdate.methods.tmcmc import TMCMC
 from bupdate.model.discovery import bind
@@ -18,7 +21,7 @@ from bupdate.results.inference_data import to_arviz
 from bupdate.results.summary import Evidence, Report, attributes
 from bupdate.runs.session import RunOptions, open_session
 
-_METHODS: dict[str, type[Method]] = {kind._name: kind for kind in (PBOQ, TMCMC)}
+_METHODS: dict[str, type[Method]] = {kind._name: kind for kind in (Emulator, PBOQ, TMCMC)}
 
 
 def update(
@@ -61,7 +64,7 @@ def update(
     chosen = settings_of(method)
     with open_session(bind(model, args, model_kwargs), options) as session:
         driver, runner = session.driver, session.driver.runner
-        chosen = chosen or PBOQ()
+        chosen, notes = (chosen, ()) if chosen else _automatic(driver.problem)
         batch_size = getattr(chosen, "batch_size", None) or max(4, session.workers)
         if max_calls is None and (points := chosen._points_allowed(driver.problem)):
             runner.budget = max(points, 12 * batch_size) * driver.cost
@@ -78,7 +81,7 @@ def update(
         len(runner.failures),
         not solution.doubts,
         time.perf_counter() - started,
-        (*solution.doubts, *solution.notes),
+        (*solution.doubts, *notes, *solution.notes),
         runner.seconds,
     )
     evidence = Evidence(solution.log_evidence, solution.log_se)
@@ -86,6 +89,17 @@ def update(
     if solution.doubts:
         warnings.warn(" ".join(solution.doubts), ConvergenceWarning, stacklevel=2)
     return idata
+
+
+def _automatic(problem: Marked | Unmarked) -> tuple[Method, tuple[str, ...]]:
+    """The method that "auto" stands for, and a note if it is not the one a user would expect."""
+    if not isinstance(problem, Marked):
+        return PBOQ(), ()
+    if not (reason := obstacle(problem)):
+        return Emulator(), ()
+    note = f"Falling back to PBOQ, which needs more runs. The model cannot be emulated: {reason}."
+    warnings.warn(note, stacklevel=3)
+    return PBOQ(), (note,)
 
 
 def settings_of(method: object) -> Method | None:

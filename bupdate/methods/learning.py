@@ -44,7 +44,7 @@ def sample_surrogate(
 ) -> Pooled:
     """The final draws and evidence: independent chains, finished by importance sampling."""
     chains = [
-        temper(task.problem.dim, particles, task.draws, rng, most_moves=20, memory=0.5)
+        temper(task.problem.dim, particles, task.draws, rng)
         for rng in task.rng.spawn(task.chains)
     ]
     return pool(answer(together(chains), lambda u: Points.of(u, log_likelihood(u))), task.draws)
@@ -81,6 +81,7 @@ class Check:
 
     def after(self, predicted: Array, sd: Array, actual: Array, floor: float) -> "Check":
         """Take in a batch. Only runs that were predicted, or found, above the `floor` count."""
+        predicted, sd = predicted[: len(actual)], sd[: len(actual)]  # the budget may have cut it
         matters = np.isfinite(actual) & (np.maximum(predicted, actual) > floor)
         errors = (np.maximum(predicted, floor - 2) - np.maximum(actual, floor - 2))[matters]
         kept = slice(-max(_CHECKED, len(errors)), None)

@@ -183,8 +183,8 @@ def run_and_check(
     predicted, sd = belief.surrogate.median(batch), belief.surrogate.spread(batch)
     task.driver.expect(predicted, sd)
     fresh = yield batch
-    floor, made = belief.top - relevant_depth(batch.shape[1]), slice(len(fresh))
-    return fresh, check.after(predicted[made], sd[made], fresh.log_likelihood, floor)
+    floor = belief.top - relevant_depth(batch.shape[1])
+    return fresh, check.after(predicted, sd, fresh.log_likelihood, floor)
 
 
 def conclude(task: Task, belief: Belief, error: float, check: Check, settled: bool) -> Solution:

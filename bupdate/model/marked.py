@@ -40,6 +40,25 @@ class Slot:
         return self.first.replace({name: v[()] for name, v in self.inputs.split(row).items()})
 
 
+@dataclass(frozen=True)
+class SimulatorRuns:
+    """What is known of one slot: (n, k) inputs, and (n, m) outputs that are NaN where it failed."""
+
+    inputs: Array
+    outputs: Array
+
+    @property
+    def successes(self) -> int:
+        return int(np.isfinite(self.outputs).all(axis=1).sum())
+
+    def __add__(self, other: "SimulatorRuns") -> "SimulatorRuns":
+        """Without repeats, and without inputs that are not numbers and so were never run."""
+        inputs = np.concatenate([self.inputs, other.inputs])
+        rows = np.sort(np.unique(inputs, axis=0, return_index=True)[1])
+        rows = rows[np.isfinite(inputs[rows]).all(axis=1)]
+        return SimulatorRuns(inputs[rows], np.concatenate([self.outputs, other.outputs])[rows])
+
+
 class Marked(Problem):
     """The payload of its points is the simulators' outputs, side by side."""
 
@@ -100,6 +119,12 @@ class Marked(Problem):
         edges = np.cumsum([slot.inputs.size for slot in slots])
         rows = self._replay(Query(extract, edges[-1], until=len(slots) - 1), u, outputs)
         return np.split(rows, edges[:-1], axis=1)
+
+    def runs_of(self, points: Points, earlier: Sequence[SimulatorRuns] = ()) -> list[SimulatorRuns]:
+        """The simulator runs behind some points, slot by slot, after any `earlier` ones."""
+        pairs = zip(self.slots, self.inputs(points.u))
+        runs = [SimulatorRuns(x, points.payload[:, slot.columns]) for slot, x in pairs]
+        return [old + new for old, new in zip(earlier, runs)] if earlier else runs
 
     def score(self, u: Array, outputs: Array, failed: Array | None = None) -> Points:
         """The points, were these the simulators' outputs."""

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from bupdate.errors import ModelError
@@ -113,7 +112,8 @@ class Problem(ABC):
 
     def _replay(self, query: Query, u: Array, outputs: Array | None = None) -> Array:
         """For cheap executions, where a row that raises has zero likelihood."""
-        outputs = np.tile(self._outputs, (len(u), 1)) if outputs is None else outputs
+        if outputs is None:
+            outputs = np.broadcast_to(self._outputs, (len(u), len(self._outputs)))
         rows, failures = replay(self.plan, query, u, outputs, not self.unbatchable)
         for cause in list(failures.values())[:1]:
             warnings.warn(
@@ -128,7 +128,7 @@ class Problem(ABC):
         matrices = (u, self.plan.fixed(u), np.tile(self._outputs, (len(u), 1)))
         try:
             with isolated():
-                rows = run(self.plan, self._scoring(), list(map(torch.tensor, matrices)), True)
+                rows = run(self.plan, self._scoring(), list(matrices), True)
         except Exception as error:
             self.unbatchable = f"torch.vmap refused it: {str(error).splitlines()[0]:.200}"
         else:

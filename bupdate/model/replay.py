@@ -126,9 +126,7 @@ def replay(
     plan: Plan, query: Query, u: Array, outputs: Array, batched: bool
 ) -> tuple[Array, dict[int, str]]:
     """(n, width) answers, and the traceback of each row that raised, whose answer is NaN."""
-    matrices = [
-        torch.from_numpy(np.require(m, float, ["C", "W"])) for m in (u, plan.fixed(u), outputs)
-    ]
+    matrices = (u, plan.fixed(u), outputs)
     answers, failures = np.full((len(u), query.width), np.nan), {}
     step = max(8, _CHUNK_VALUES // plan.size) if batched else 1
 
@@ -152,7 +150,7 @@ def replay(
     return answers, failures
 
 
-def run(plan: Plan, query: Query, matrices: list[Tensor], batched: bool) -> Array:
+def run(plan: Plan, query: Query, matrices: list[Array], batched: bool) -> Array:
     """One batch, or the one row of the matrices. Errors pass through."""
 
     def answer(*rows: Tensor) -> Tensor:
@@ -166,6 +164,7 @@ def run(plan: Plan, query: Query, matrices: list[Tensor], batched: bool) -> Arra
             )
         return torch.cat([*flat, rows[0][:0]]).detach()
 
+    tensors = [torch.from_numpy(np.require(matrix, float, ["C", "W"])) for matrix in matrices]
     if batched:
-        return torch.vmap(answer, randomness="different")(*matrices).numpy()
-    return answer(*(matrix[0] for matrix in matrices)).numpy()
+        return torch.vmap(answer, randomness="different")(*tensors).numpy()
+    return answer(*(tensor[0] for tensor in tensors)).numpy()

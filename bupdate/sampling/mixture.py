@@ -34,14 +34,21 @@ class Mixture:
             scatter = np.eye(dim) * max(np.trace(scatter) / dim, 0.1 / size)
         frame = np.linalg.cholesky(scatter + np.eye(dim) * (1e-12 * np.trace(scatter) + 1e-28))
         white = np.linalg.solve(frame, (u - centre).T).T
-        count = int(np.clip(size / (12 + 3 * dim + dim**2 / 2), 1, _MOST_COMPONENTS))
+        # Too many components would fit the noise, and the particles would close in on themselves.
+        count = int(np.clip(size / (24 + 6 * dim + dim**2), 1, _MOST_COMPONENTS))
         fitted = cls(np.ones(1), np.zeros((1, dim)), np.eye(dim)[None])
         if count > 1:
             membership = _seeded_membership(white, weights, count, rng)
             for _ in range(8):
                 fitted = cls._maximise(white, membership * weights, size)
                 membership = fitted._membership(white)[0]
-        return cls(fitted.shares, centre + fitted.centres @ frame.T, frame @ fitted.factors)
+        # Each has a wider twin, to reach where the particles have not yet been.
+        factors = frame @ fitted.factors
+        return cls(
+            np.r_[0.8 * fitted.shares, 0.2 * fitted.shares],
+            np.tile(centre + fitted.centres @ frame.T, (2, 1)),
+            np.r_[factors, (1 + 1.4 / np.sqrt(dim)) * factors],
+        )
 
     @classmethod
     def _maximise(cls, u: Array, weights: Array, size: float) -> Mixture:
@@ -52,7 +59,7 @@ class Mixture:
         offsets = u - centres[:, None]
         scatter = (offsets * weights[..., None]).mT @ offsets
         # A component that rests on few particles is drawn towards a ball of its own size.
-        shrinkage = (dim / (dim + shares * size)) ** 2
+        shrinkage = (dim / (dim + shares * size)) ** 3
         ball = shrinkage * np.einsum("kii->k", scatter) / dim + 1e-10
         factors = np.linalg.cholesky(scatter + ball[:, None, None] * np.eye(dim))
         return cls(shares / shares.sum(), centres, factors)

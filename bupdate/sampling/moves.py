@@ -42,6 +42,8 @@ def rejuvenate(
         return beta * points.log_likelihood + log_normal(points.u) - proposal.log_density(points.u)
 
     current, kept = log_weight(points), np.ones(len(points))
+    # The best particles will be copied most at the next stage, and are often the slowest to move.
+    best = points.log_likelihood >= np.quantile(points.log_likelihood, 0.8)
     sampled, local_left = [np.empty(0)], 0
     for _ in range(most_moves):
         local = local_left > 0
@@ -58,6 +60,6 @@ def rejuvenate(
         else:
             sampled.append(weight)
             local_left = 3 * (accept.mean() < 0.15)
-        if kept.mean() <= memory:
+        if max(kept.mean(), kept[best].mean()) <= memory:
             break
     return Moved(points, step, np.concatenate(sampled), kept.mean(), interrupted=False)

@@ -10,10 +10,11 @@ from scipy.optimize import brentq
 
 from bupdate.points import Array, Asking, Points
 from bupdate.sampling.mixture import Mixture
-from bupdate.sampling.moves import rejuvenate
+from bupdate.sampling.moves import Moved, rejuvenate
 from bupdate.sampling.weights import effective_size, log_mean, normalised, resample
 
 _MOST_STAGES = 300
+_MOST_PASSES = 8
 
 
 @dataclass(frozen=True)
@@ -34,8 +35,7 @@ def temper(
     particles: int,
     draws: int,
     rng: np.random.Generator,
-    most_moves: int = 40,
-    memory: float = 0.35,
+    most_moves: int = 20,
 ) -> Asking[Chain]:
     """Sample prior x likelihood. With `draws=0`, return the last population as it stands.
 
@@ -57,9 +57,7 @@ def temper(
         if stopped:
             drawn = points[resample(weights, draws or particles, rng)]
             return Chain(drawn, log_evidence, variance, np.empty(0), finished=False)
-        proposal = Mixture.fit(points.u, weights, rng)
-        points = points[resample(weights, particles, rng)]
-        moved = yield from rejuvenate(points, beta, proposal, step, memory, most_moves, rng)
+        moved = yield from _equilibrate(points, weights, particles, beta, step, most_moves, rng)
         points, step, stale, stopped = moved.points, moved.step, moved.memory, moved.interrupted
         if beta == 1 and not stopped:
             break
@@ -90,6 +88,31 @@ def _next_rise(log_likelihood: Array, most: float) -> float:
         return most
     least = np.log(most) - np.log1p(np.ptp(possible)) - 5
     return float(np.exp(brentq(surplus, least, np.log(most), xtol=1e-3)))
+
+
+def _equilibrate(
+    points: Points,
+    weights: Array,
+    particles: int,
+    beta: float,
+    step: float,
+    most_moves: int,
+    rng: np.random.Generator,
+) -> Asking[Moved]:
+    """Resample and move; then refit the proposal and move again, while the likelihood drifts.
+
+    With unknown noise the posterior is a funnel, down which a population travels slowly. One
+    that is left behind gives a wrong evidence and can miss the best fit altogether.
+    """
+    for _ in range(_MOST_PASSES):
+        proposal = Mixture.fit(points.u, weights, rng)
+        points = points[resample(weights, particles, rng)]
+        moved = yield from rejuvenate(points, beta, proposal, step, 0.5, most_moves, rng)
+        change = beta * (moved.points.log_likelihood - points.log_likelihood)
+        if moved.interrupted or abs(change.mean()) <= 2 * change.std() / np.sqrt(particles):
+            break
+        points, step, weights = moved.points, moved.step, np.full(particles, 1 / particles)
+    return moved
 
 
 def _collect(

@@ -15,10 +15,15 @@ _SHORTLIST = 400
 
 
 def first_design(size: int, dim: int, rng: np.random.Generator) -> Array:
-    """A Latin hypercube that reaches into the prior's tails, farther in few dimensions."""
+    """A Latin hypercube that reaches into the prior's tails."""
     cube = qmc.LatinHypercube(dim, optimization="random-cd", rng=rng).random(size)
     centres = (np.floor(cube * size) + 0.5) / size
-    return (2 * (centres + (cube - centres) / 2) - 1) * (1.7 + 1.2 / dim)
+    return (2 * (centres + (cube - centres) / 2) - 1) * design_reach(dim)
+
+
+def design_reach(dim: int) -> float:
+    """In standard deviations of the prior: farther where a few points can cover more."""
+    return 1.7 + 1.2 / dim
 
 
 def weighted_k_means(x: Array, weights: Array, size: int, rng: np.random.Generator) -> KMeans:

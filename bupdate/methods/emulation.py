@@ -1,0 +1,155 @@
+"""A model whose simulators are replaced by emulators."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from bupdate.model.marked import Marked, SimulatorRuns
+from bupdate.points import Array
+from bupdate.surrogate.feasibility import Feasibility
+from bupdate.surrogate.response import ResponseSurrogate, fit_response
+from bupdate.surrogate.scaling import Inputs
+
+_MOST_ERROR_COORDINATES = 6
+_CHUNK_VALUES = 400_000
+
+
+def input_frames(problem: Marked, rng: np.random.Generator) -> dict[int, list[Inputs]]:
+    """The rival scalings of the inputs, for each slot whose inputs vary."""
+    draws = problem.inputs(rng.standard_normal((600, problem.dim)))
+    varying = [i for i, x in enumerate(draws) if x.size and (x != x[0]).any()]
+    return {i: Inputs.rivals(draws[i]) for i in varying}
+
+
+@dataclass(frozen=True)
+class Emulation:
+    """Each slot's emulator and, where runs have failed, the boundary of its failures."""
+
+    problem: Marked
+    frames: dict[int, list[Inputs]]
+    surrogates: dict[int, ResponseSurrogate]
+    boundaries: dict[int, Feasibility]
+
+    @classmethod
+    def fit(
+        cls,
+        problem: Marked,
+        frames: dict[int, list[Inputs]],
+        runs: list[SimulatorRuns],
+        focus: tuple[Array, Array],
+        previous: Emulation | None = None,
+    ) -> Emulation:
+        """`focus` is a few points of interest and their outputs, which the fit favours."""
+        surrogates, boundaries = {}, {}
+        for i, rivals in frames.items():
+            x, y, columns = runs[i].inputs, runs[i].outputs, problem.slots[i].columns
+            ran = np.isfinite(y).all(axis=1)
+            sensitivity = _sensitivity(problem, *focus, columns, y[ran].std(axis=0))
+            centre = np.median(focus[1][:, columns], axis=0)
+            earlier = previous.surrogates[i] if previous else None
+            surrogates[i] = fit_response(x[ran], y[ran], rivals, centre, sensitivity, earlier)
+            if boundary := Feasibility.fit(rivals[0](x), ran):
+                boundaries[i] = boundary
+        return cls(problem, frames, surrogates, boundaries)
+
+    @property
+    def ranks(self) -> dict[int, int]:
+        """How many error coordinates of each slot are sampled beside the parameters."""
+        most = max(1, _MOST_ERROR_COORDINATES // max(len(self.surrogates), 1))
+        return {i: min(surrogate.rank, most) for i, surrogate in self.surrogates.items()}
+
+    def outputs(self, u: Array) -> Array:
+        """(n, m) the mean of every output."""
+        inputs = self.problem.inputs(u)
+        return self._assemble(len(u), lambda i, surrogate: surrogate.mean(inputs[i]))
+
+    def log_likelihood(self, u: Array, z: Array | None = None) -> tuple[Array, Array]:
+        """Under the mean outputs, or with errors z; and the margin to the nearest failure."""
+        inputs, ranks = self.problem.inputs(u), self.ranks
+        errors = {} if z is None else dict(zip(ranks, np.split(z, np.cumsum([*ranks.values()]), 1)))
+
+        def predict(rows: slice, i: int, surrogate: ResponseSurrogate) -> Array:
+            x = inputs[i][rows]
+            return surrogate.sample(x, errors[i][rows]) if errors else surrogate.mean(x)
+
+        return self._score(u, predict), self._margin(inputs)
+
+    def spread(self, u: Array, rng: np.random.Generator, size: int = 6, noisy: bool = False) -> Array:
+        """(n,) the root mean square change that the emulators' error makes to the log-likelihood."""
+        repeated = np.repeat(u, size, axis=0)
+        inputs = [np.repeat(x, size, axis=0) for x in self.problem.inputs(u)]
+
+        def predict(rows: slice, i: int, surrogate: ResponseSurrogate) -> Array:
+            x = inputs[i][rows]
+            return surrogate.sample(x, rng.standard_normal((len(x), len(surrogate.factor))), noisy)
+
+        drawn = self._score(repeated, predict).reshape(-1, size).clip(-1e100)
+        change = drawn - self.log_likelihood(u)[0].clip(-1e100)[:, None]
+        # Under a likelihood with hard edges, an error can turn a point on or off.
+        change[np.abs(change) > 1e99] = 1
+        return np.sqrt((change**2).mean(axis=1))
+
+    def coordinates(self, u: Array) -> Array:
+        """The points as the emulators see them, side by side."""
+        inputs = self.problem.inputs(u)
+        return np.hstack([self.frames[i][0](inputs[i]) for i in self.surrogates])
+
+    def correlation(self, u: Array) -> Array:
+        """(n, n) between the emulators' errors, averaged over the slots."""
+        inputs, total = self.problem.inputs(u), np.zeros((len(u), len(u)))
+        for i, surrogate in self.surrogates.items():
+            covariance = surrogate.kriging.covariance(surrogate.inputs(inputs[i]))
+            sd = np.sqrt(covariance.diagonal().clip(1e-16))
+            total += (covariance / sd / sd[:, None]).clip(-1, 1)
+        return total / len(self.surrogates)
+
+    def _margin(self, inputs: list[Array]) -> Array:
+        margins = [b.margin(self.frames[i][0](inputs[i])) for i, b in self.boundaries.items()]
+        return np.min([np.full(len(inputs[0]), np.inf), *margins], axis=0)
+
+    def _score(self, u: Array, predict: Callable[[slice, int, ResponseSurrogate], Array]) -> Array:
+        """In chunks, so that memory does not grow with the points times the outputs."""
+        parts = []
+        for rows in _chunks(len(u), self.problem.plan.outputs.size):
+            outputs = self._assemble(len(u[rows]), functools.partial(predict, rows))
+            parts.append(self.problem.log_likelihood(u[rows], outputs))
+        return np.concatenate(parts)
+
+    def _assemble(self, size: int, predict: Callable[[int, ResponseSurrogate], Array]) -> Array:
+        first = self.problem.first.payload[0]
+        parts = [
+            predict(i, self.surrogates[i]) if i in self.surrogates else np.tile(first[slot.columns], (size, 1))
+            for i, slot in enumerate(self.problem.slots)
+        ]
+        return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+
+def _chunks(size: int, width: int) -> Iterator[slice]:
+    step = max(8, _CHUNK_VALUES // width)
+    return (slice(start, start + step) for start in range(0, max(size, 1), step))
+
+
+def _sensitivity(problem: Marked, u: Array, outputs: Array, columns: slice, scale: Array) -> Array:
+    """(m,) about one over the change of each output that moves the log-likelihood by one half.
+
+    A long history is nudged a stretch at a time. Outputs that the likelihood ignores get zero.
+    """
+    blocks = np.array_split(np.arange(len(scale)), min(len(scale), 48))
+    steps = np.zeros((len(blocks), outputs.shape[1]))
+    for step, block in zip(steps, blocks):
+        step[columns][block] = 0.1 * scale[block]
+    curvature = np.zeros(len(blocks))
+    for point, output in zip(u, outputs):
+        nudged = output + np.vstack([0 * output, steps, -steps])
+        values = problem.log_likelihood(np.tile(point, (len(nudged), 1)), nudged).clip(-1e100)
+        up, down = (values[1:] - values[0]).reshape(2, -1)
+        # A hard edge counts as a large change; a slope, for little beside the curvature.
+        curvature += np.where(np.abs([up, down]).max(0) > 1e99, 1, abs(up + down) + abs(up - down) / 20)
+    if not curvature.any():
+        curvature += 1
+    each = np.repeat(curvature / len(u) / [*map(len, blocks)], [*map(len, blocks)])
+    return np.sqrt(each) / np.where(scale > 0, 0.1 * scale, np.inf)

@@ -1,0 +1,226 @@
+"""Emulating the simulator's response, and letting the model compute the likelihood from it.
+
+Outputs are much smoother than the likelihood, and parameters that never reach the simulator
+cost no runs. Each round
+
+1. fits a Gaussian process to the outputs, with its error written as sd(x) z B;
+2. samples the parameters and z together. That is the posterior under the expected likelihood,
+   which keeps every mode that is still plausible;
+3. weights the samples by the spread of log L over z, and runs one point of each weighted cluster;
+4. stops once that spread is small and a fresh batch was predicted well.
+"""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from bupdate import checks
+from bupdate.errors import ModelError, SimulatorError
+from bupdate.methods.base import Method, Solution, Task, out_of_budget, sampler_doubts
+from bupdate.methods.emulation import Emulation, input_frames
+from bupdate.methods.learning import (
+    MOST_INPUTS,
+    Check,
+    boundary_doubt,
+    leverage,
+    sample_surrogate,
+)
+from bupdate.model.marked import Marked, SimulatorRuns
+from bupdate.model.unmarked import Unmarked
+from bupdate.points import Array, Asking, Points
+from bupdate.sampling.asking import answer
+from bupdate.sampling.pooling import zero_likelihood
+from bupdate.sampling.tempering import temper
+from bupdate.surrogate.batches import design_reach, farthest, first_design, representatives
+from bupdate.surrogate.likelihood import relevant_depth
+from bupdate.surrogate.scaling import Inputs
+
+import os
+_CAUTION = float(os.environ.get("CA", 1.5))  # widens the emulator's error when looking for what is still plausible
+_MOST_SPREAD = 5.0  # beyond this, a point is simply unknown
+
+
+@dataclass(frozen=True, kw_only=True)
+class Emulator(Method):
+    """Learns the outputs of the marked simulators. It needs the fewest runs.
+
+    Args:
+        batch_size: Points in each round. By default 4, or the number of workers if that is larger.
+        initial: Points in the first design. By default 8, or 2 more than the simulator's inputs.
+        tolerance: The emulator's error in the log evidence at which to stop.
+    """
+
+    batch_size: int | None = None
+    initial: int | None = None
+    tolerance: float = 0.1
+
+    _name = "emulator"
+
+    def __post_init__(self) -> None:
+        checks.whole("batch_size", self.batch_size, optional=True)
+        checks.whole("initial", self.initial, 3, optional=True)
+        checks.between("tolerance", self.tolerance, 0, 1)
+
+    def _points_allowed(self, problem: Marked | Unmarked) -> int:
+        inputs = sum(slot.inputs.size for slot in getattr(problem, "slots", ()))
+        return min(80 + 20 * min(inputs, problem.dim), 500)
+
+    def _solve(self, task: Task) -> Asking[Solution]:
+        problem = emulable(task.problem)
+        frames = input_frames(problem, task.rng)
+        runs, focus = yield from first_runs(task, problem, frames, self.initial)
+        emulation, check = Emulation.fit(problem, frames, runs, focus), Check()
+        while True:
+            survey = _survey(task, emulation)
+            error = survey.error * check.surprise
+            task.driver.note(survey.log_evidence, error)
+            settled = error < self.tolerance and (check.passes(self.tolerance) or not frames)
+            if settled or not task.driver.affordable:
+                return _conclude(task, emulation, error, check, settled)
+            batch = _choose(task, emulation, runs, survey, confirming=error < self.tolerance)
+            predicted = emulation.log_likelihood(batch)[0]
+            sd = emulation.spread(batch, task.rng, size=64, noisy=True)
+            task.driver.expect(predicted, sd)
+            fresh = yield batch
+            check = check.after(predicted, sd, fresh.log_likelihood, survey.floor)
+            runs = problem.runs_of(fresh, runs)
+            emulation = Emulation.fit(problem, frames, runs, survey.focus, emulation)
+
+
+def obstacle(problem: Marked | Unmarked) -> str | None:
+    """Why a model cannot be emulated, or None if it can."""
+    if not isinstance(problem, Marked):
+        return "it calls no function marked with @bupdate.simulator"
+    if problem.fed_prior:
+        return f"the prior of site {problem.fed_prior!r} depends on a simulator's output"
+    if len(problem.stages) > 1:
+        name = problem.slots[problem.stages[1][0]].name
+        return (
+            f"the arguments of {name!r} depend on another simulator's output "
+            "(mark one function that runs both)"
+        )
+    for i, rivals in input_frames(problem, np.random.default_rng(0)).items():
+        if (dim := min(rival.dim for rival in rivals)) > MOST_INPUTS:
+            return (
+                f"{problem.slots[i].name!r} has {dim} independent inputs, and the limit is "
+                f"{MOST_INPUTS} (pass it the parameters, and not a field computed from them)"
+            )
+    return None
+
+
+def emulable(problem: Marked | Unmarked) -> Marked:
+    if (reason := obstacle(problem)) or not isinstance(problem, Marked):
+        raise ModelError(f'The model cannot be emulated: {reason}. Or use method="pboq" or "tmcmc".')
+    if problem.unbatchable:
+        warnings.warn(
+            f"The model cannot be batched, so the emulator is much slower: {problem.unbatchable}. "
+            "Keep the code around the simulator in torch, with torch.where in place of branches.",
+            stacklevel=1,
+        )
+    return problem
+
+
+def first_runs(
+    task: Task, problem: Marked, frames: dict[int, list[Inputs]], size: int | None
+) -> Asking[tuple[list[SimulatorRuns], tuple[Array, Array]]]:
+    """Each slot's runs after the first design, and the best point with its outputs."""
+    inputs = max([0, *(min(rivals[0].dim, problem.dim) for rivals in frames.values())])
+    points, runs = problem.first, problem.runs_of(problem.first)
+    wanted = (size or max(8, inputs + 2)) if frames else 0
+    for attempt in range(8):
+        fewest = min([wanted + 1, *(runs[i].successes for i in frames)])
+        if fewest > (wanted if attempt == 0 else wanted // 2) or not task.driver.affordable:
+            break
+        fresh = yield first_design(task.whole_batches(wanted + 1 - fewest), problem.dim, task.rng)
+        points, runs = points + fresh, problem.runs_of(fresh, runs)
+    points = points[np.isfinite(points.payload).all(axis=1)]
+    best = points[np.argsort(-points.log_likelihood)[:1]]
+    return runs, (best.u, best.payload)
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Samples of the posterior under the expected likelihood, and how unsure each is."""
+
+    u: Array
+    weights: Array
+    log_evidence: float
+    error: float
+    floor: float
+    """A log-likelihood below this has no part in the posterior."""
+    focus: tuple[Array, Array]
+
+
+def _survey(task: Task, emulation: Emulation) -> Survey:
+    problem, dim = emulation.problem, emulation.problem.dim
+
+    def evaluate(joint: Array) -> Points:
+        value, margin = emulation.log_likelihood(joint[:, :dim], _CAUTION * joint[:, dim:])
+        return Points.of(joint, value + log_ndtr(margin))
+
+    size = dim + sum(emulation.ranks.values())
+    particles = _particles(problem, 600 + 100 * size)
+    chain = answer(temper(size, particles, 0, task.rng, most_moves=8), evaluate)
+    points = chain.points[:: max(1, len(chain.points) // 600)]
+    u = points.u[:, :dim]
+    value, margin = emulation.log_likelihood(u)
+    # A sample that owes its place to z is unsure, even if a few fresh draws of z all agree.
+    owed = np.abs(points.log_likelihood.clip(-1e100) - log_ndtr(margin) - value.clip(-1e100))
+    spread = np.maximum(emulation.spread(u, task.rng), owed / 4).clip(max=_MOST_SPREAD)
+    weights = (spread + 3 * boundary_doubt(margin)) * leverage(problem.to_physical(u), np.ones(len(u)))
+    focus = u[np.argsort(-value)[: len(u) // 2 : len(u) // 6]]
+    return Survey(
+        u,
+        weights,
+        chain.log_evidence,
+        weights.mean() if np.isfinite(chain.log_evidence) else _MOST_SPREAD,
+        np.median(points.log_likelihood) - relevant_depth(dim),
+        (focus, emulation.outputs(focus)),
+    )
+
+
+def _choose(
+    task: Task, emulation: Emulation, runs: list[SimulatorRuns], survey: Survey, confirming: bool
+) -> Array:
+    """A batch that only confirms spends a quarter of its runs where no run has been."""
+    scouts = task.batch_size // 4 * confirming
+    u, x = survey.u, emulation.coordinates(survey.u)
+    weights = survey.weights + 1e-3
+    size = task.batch_size - scouts
+    batch = u[representatives(x, weights, lambda i: emulation.correlation(u[i]), size, task.rng)]
+    if not scouts:
+        return batch
+    candidates = task.rng.uniform(-1, 1, (200, u.shape[1])) * design_reach(u.shape[1])
+    i, frame = next((i, rivals[0]) for i, rivals in emulation.frames.items())
+    taken = np.concatenate([runs[i].inputs, emulation.problem.inputs(batch)[i]])
+    gaps = farthest(frame(emulation.problem.inputs(candidates)[i]), frame(taken), scouts)
+    return np.concatenate([batch, candidates[gaps]])
+
+
+def _conclude(task: Task, emulation: Emulation, error: float, check: Check, settled: bool) -> Solution:
+    def log_likelihood(u: Array) -> Array:
+        value, margin = emulation.log_likelihood(u)
+        return np.where(margin > 0, value, -np.inf)
+
+    problem = emulation.problem
+    pooled = sample_surrogate(task, log_likelihood, _particles(problem, 400 + 150 * problem.dim))
+    doubts = sampler_doubts(pooled, "The posterior may be too thin or too scattered.")
+    if not settled:
+        doubts += (
+            f"{out_of_budget(task)} The response is not yet learnt where the posterior lies. If it "
+            "is rough or oscillates, narrow the priors or compare smoother features, such as "
+            'frequencies; or use method="tmcmc".',
+        )
+    points = replace(pooled.points, payload=emulation.outputs(pooled.points.u))
+    note = "The response, deterministic sites, predictions and pointwise likelihood are emulated."
+    log_se = float(np.hypot(pooled.log_se, error))
+    return Solution(points, pooled.log_evidence, log_se, doubts, (str(check), note), emulated=True)
+
+
+def _particles(problem: Marked, wanted: int) -> int:
+    """Fewer for a model that must be executed one point at a time."""
+    return min(wanted, 4000) // (3 if problem.unbatchable else 1)
