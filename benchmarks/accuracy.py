@@ -2,7 +2,8 @@
 
 import bupdate
 from benchmarks import harness
-from benchmarks.problems import PROBLEMS
+from benchmarks.problems import PROBLEMS, coupon_case
+from benchmarks.rough import ROUGH
 
 _SETTINGS = {"published": bupdate.PBOQ.published}
 
@@ -30,8 +31,12 @@ def solve(case, method, seed, **options):
     }
 
 
-def trial(problem, method, seed):
-    return {"problem": problem} | solve(PROBLEMS[problem], method, seed)
+def trial(problem, method, seed, coupon=None):
+    if problem == "coupon":
+        case = coupon_case(coupon)
+    else:
+        case = ROUGH[problem](seed) if problem in ROUGH else PROBLEMS[problem]
+    return {"problem": problem} | solve(case, method, seed)
 
 
 def summarise(rows):
@@ -52,10 +57,15 @@ def summarise(rows):
 def main():
     parser = harness.parser(__doc__)
     parser.add_argument("method", help='a name, or "published" for PBOQ.published()')
-    parser.add_argument("problems", nargs="+", choices=PROBLEMS)
+    parser.add_argument("problems", nargs="+", choices=[*PROBLEMS, *ROUGH, "coupon"])
+    parser.add_argument("--coupon", help="the steel coupon's CSV file: strain, stress")
     options = parser.parse_args()
     seeds = harness.seeds_of(options)
-    cases = [(problem, options.method, seed) for problem in options.problems for seed in seeds]
+    cases = [
+        (problem, options.method, seed, options.coupon)
+        for problem in options.problems
+        for seed in seeds
+    ]
     harness.show(summarise(harness.study(options.method, trial, cases, options.processes)))
 
 

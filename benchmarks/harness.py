@@ -10,8 +10,10 @@ from pathlib import Path
 import loky
 import numpy as np
 import pandas as pd
+from scipy import stats
 from loky.backend.context import LokyContext
 
+from bupdate.models import Reference
 from bupdate.results.inference_data import latent_sites
 
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -37,6 +39,18 @@ def is_right(found):
     return bool(
         abs(found["log_error"]) <= 0.25 and found["mean_error"] <= 0.2 and found["sd_error"] <= 0.15
     )
+
+
+def on_grid(log_likelihood, *priors, size=601):
+    """The answer by quadrature, for SciPy priors and a NumPy likelihood."""
+    z = np.linspace(-6, 6, size)
+    values = np.meshgrid(*[prior.ppf(stats.norm.cdf(z)) for prior in priors], indexing="ij")
+    cells = np.meshgrid(*[stats.norm.pdf(z) * (z[1] - z[0])] * len(priors), indexing="ij")
+    logs = log_likelihood(*values)
+    weights = np.exp(logs - logs.max()) * np.prod(cells, axis=0)
+    mean = [np.average(v, weights=weights) for v in values]
+    sd = [np.sqrt(np.average((v - m) ** 2, weights=weights)) for v, m in zip(values, mean)]
+    return Reference(logs.max() + np.log(weights.sum()), tuple(mean), tuple(sd))
 
 
 def parser(description, seeds=20):

@@ -77,7 +77,7 @@ def declare(folder, name):
 def long_run(folder, name):
     path = harness.RESULTS / f"nist-{name}.json"
     if not path.exists():
-        method = bupdate.TMCMC(particles=5000)
+        method = bupdate.TMCMC(particles=3000)
         idata = bupdate.update(
             declare(folder, name), method=method, draws=10_000, seed=0, progress=False
         )

@@ -3,7 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from bupdate.models import Reference, bump, frame, gauss, pier, shear_building, sine
+import numpy as np
+
+from bupdate.models import Reference, bump, coupon, frame, gauss, pier, shear_building, sine
 
 
 @dataclass(frozen=True)
@@ -23,3 +25,8 @@ PROBLEMS = {
     "frame4": Case(frame.model, frame.REFERENCE),
     "frame4_shapes": Case(frame.model, frame.REFERENCE_WITH_SHAPES, (True,)),
 }
+
+
+def coupon_case(path):
+    strain, stress = np.loadtxt(path, delimiter=",", skiprows=1, unpack=True)
+    return Case(coupon.model, coupon.REFERENCE, (strain, stress))

@@ -37,15 +37,3 @@ def assert_right(idata, reference):
     found = errors(draws_of(idata), bupdate.evidence(idata).log, reference)
     assert is_right(found), found
     assert bupdate.report(idata).converged
-
-
-def on_grid(log_likelihood, *priors, size=601):
-    """The answer by quadrature, for SciPy priors and a NumPy likelihood."""
-    z = np.linspace(-6, 6, size)
-    values = np.meshgrid(*[prior.ppf(stats.norm.cdf(z)) for prior in priors], indexing="ij")
-    cells = np.meshgrid(*[stats.norm.pdf(z) * (z[1] - z[0])] * len(priors), indexing="ij")
-    logs = log_likelihood(*values)
-    weights = np.exp(logs - logs.max()) * np.prod(cells, axis=0)
-    mean = [np.average(v, weights=weights) for v in values]
-    sd = [np.sqrt(np.average((v - m) ** 2, weights=weights)) for v, m in zip(values, mean)]
-    return Reference(logs.max() + np.log(weights.sum()), tuple(mean), tuple(sd))

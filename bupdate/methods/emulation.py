@@ -67,25 +67,36 @@ class Emulation:
         inputs = self.problem.inputs(u)
         return self._assemble(len(u), lambda i, surrogate: surrogate.mean(inputs[i]))
 
-    def log_likelihood(self, u: Array, z: Array | None = None) -> tuple[Array, Array]:
-        """Under the mean outputs, or with errors z; and the margin to the nearest failure."""
-        inputs, ranks = self.problem.inputs(u), self.ranks
-        errors = {} if z is None else dict(zip(ranks, np.split(z, np.cumsum([*ranks.values()]), 1)))
+    def log_likelihood(self, u: Array) -> tuple[Array, Array]:
+        """Under the mean outputs; and the margin to the nearest region of failure."""
+        inputs = self.problem.inputs(u)
+        value = self._score(u, lambda rows, i, surrogate: surrogate.mean(inputs[i][rows]))
+        return value, self._margin(inputs)
+
+    def with_errors(self, u: Array, z: Array) -> tuple[Array, Array, Array]:
+        """The same with errors z, and the emulators' ignorance at each point."""
+        inputs, ranks, ignorance = self.problem.inputs(u), self.ranks, np.zeros(len(u))
+        errors = dict(zip(ranks, np.split(z, np.cumsum([*ranks.values()], dtype=int), axis=1)))
 
         def predict(rows: slice, i: int, surrogate: ResponseSurrogate) -> Array:
-            x = inputs[i][rows]
-            return surrogate.sample(x, errors[i][rows]) if errors else surrogate.mean(x)
+            outputs, more = surrogate.sample(inputs[i][rows], errors[i][rows])
+            ignorance[rows] += more
+            return outputs
 
-        return self._score(u, predict), self._margin(inputs)
+        return self._score(u, predict), self._margin(inputs), ignorance
 
-    def spread(self, u: Array, rng: np.random.Generator, size: int = 6, noisy: bool = False) -> Array:
+    def spread(
+        self, u: Array, rng: np.random.Generator, size: int = 6, noisy: bool = False
+    ) -> Array:
         """(n,) the root mean square change that the emulators' error makes to the log-likelihood."""
         repeated = np.repeat(u, size, axis=0)
         inputs = [np.repeat(x, size, axis=0) for x in self.problem.inputs(u)]
 
         def predict(rows: slice, i: int, surrogate: ResponseSurrogate) -> Array:
             x = inputs[i][rows]
-            return surrogate.sample(x, rng.standard_normal((len(x), len(surrogate.factor))), noisy)
+            return surrogate.sample(x, rng.standard_normal((len(x), len(surrogate.factor))), noisy)[
+                0
+            ]
 
         drawn = self._score(repeated, predict).reshape(-1, size).clip(-1e100)
         change = drawn - self.log_likelihood(u)[0].clip(-1e100)[:, None]
@@ -122,7 +133,9 @@ class Emulation:
     def _assemble(self, size: int, predict: Callable[[int, ResponseSurrogate], Array]) -> Array:
         first = self.problem.first.payload[0]
         parts = [
-            predict(i, self.surrogates[i]) if i in self.surrogates else np.tile(first[slot.columns], (size, 1))
+            predict(i, self.surrogates[i])
+            if i in self.surrogates
+            else np.tile(first[slot.columns], (size, 1))
             for i, slot in enumerate(self.problem.slots)
         ]
         return parts[0] if len(parts) == 1 else np.hstack(parts)
@@ -148,7 +161,9 @@ def _sensitivity(problem: Marked, u: Array, outputs: Array, columns: slice, scal
         values = problem.log_likelihood(np.tile(point, (len(nudged), 1)), nudged).clip(-1e100)
         up, down = (values[1:] - values[0]).reshape(2, -1)
         # A hard edge counts as a large change; a slope, for little beside the curvature.
-        curvature += np.where(np.abs([up, down]).max(0) > 1e99, 1, abs(up + down) + abs(up - down) / 20)
+        curvature += np.where(
+            np.abs([up, down]).max(0) > 1e99, 1, abs(up + down) + abs(up - down) / 20
+        )
     if not curvature.any():
         curvature += 1
     each = np.repeat(curvature / len(u) / [*map(len, blocks)], [*map(len, blocks)])

@@ -35,13 +35,14 @@ from bupdate.points import Array, Asking, Points
 from bupdate.sampling.asking import answer
 from bupdate.sampling.pooling import zero_likelihood
 from bupdate.sampling.tempering import temper
+from bupdate.sampling.weights import normalised
 from bupdate.surrogate.batches import design_reach, farthest, first_design, representatives
 from bupdate.surrogate.likelihood import relevant_depth
 from bupdate.surrogate.scaling import Inputs
 
-import os
-_CAUTION = float(os.environ.get("CA", 1.5))  # widens the emulator's error when looking for what is still plausible
-_MOST_SPREAD = 5.0  # beyond this, a point is simply unknown
+_CAUTION = 2.0  # widens the emulator's error when looking for what is still plausible
+_MOST_TILT = 300.0  # how far an unexplored place may be oversampled
+_MOST_SPREAD = 200.0  # so a run stops only when under about 1/2000 of the posterior is unexplored
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -114,7 +115,9 @@ def obstacle(problem: Marked | Unmarked) -> str | None:
 
 def emulable(problem: Marked | Unmarked) -> Marked:
     if (reason := obstacle(problem)) or not isinstance(problem, Marked):
-        raise ModelError(f'The model cannot be emulated: {reason}. Or use method="pboq" or "tmcmc".')
+        raise ModelError(
+            f'The model cannot be emulated: {reason}. Or use method="pboq" or "tmcmc".'
+        )
     if problem.unbatchable:
         warnings.warn(
             f"The model cannot be batched, so the emulator is much slower: {problem.unbatchable}. "
@@ -159,26 +162,32 @@ def _survey(task: Task, emulation: Emulation) -> Survey:
     problem, dim = emulation.problem, emulation.problem.dim
 
     def evaluate(joint: Array) -> Points:
-        value, margin = emulation.log_likelihood(joint[:, :dim], _CAUTION * joint[:, dim:])
-        return Points.of(joint, value + log_ndtr(margin))
+        """Unexplored places are oversampled: a mode of 1% can decide a standard deviation."""
+        value, margin, ignorance = emulation.with_errors(joint[:, :dim], _CAUTION * joint[:, dim:])
+        tilt = 1 + ignorance.clip(max=_MOST_TILT)
+        points = Points.of(joint, value + log_ndtr(margin) + np.log(tilt))
+        return replace(points, payload=np.column_stack([value, tilt]))
 
     size = dim + sum(emulation.ranks.values())
     particles = _particles(problem, 600 + 100 * size)
     chain = answer(temper(size, particles, 0, task.rng, most_moves=8), evaluate)
     points = chain.points[:: max(1, len(chain.points) // 600)]
-    u = points.u[:, :dim]
+    u, (sampled, tilt) = points.u[:, :dim], points.payload.T
+    share = normalised(-np.log(tilt))
     value, margin = emulation.log_likelihood(u)
     # A sample that owes its place to z is unsure, even if a few fresh draws of z all agree.
-    owed = np.abs(points.log_likelihood.clip(-1e100) - log_ndtr(margin) - value.clip(-1e100))
-    spread = np.maximum(emulation.spread(u, task.rng), owed / 4).clip(max=_MOST_SPREAD)
-    weights = (spread + 3 * boundary_doubt(margin)) * leverage(problem.to_physical(u), np.ones(len(u)))
+    owed = np.abs(sampled.clip(-1e100) - value.clip(-1e100))
+    spread = np.maximum(emulation.spread(u, task.rng), owed / (2 * _CAUTION)).clip(max=_MOST_SPREAD)
+    weights = (
+        share * (spread + 3 * boundary_doubt(margin)) * leverage(problem.to_physical(u), share)
+    )
     focus = u[np.argsort(-value)[: len(u) // 2 : len(u) // 6]]
     return Survey(
         u,
         weights,
-        chain.log_evidence,
-        weights.mean() if np.isfinite(chain.log_evidence) else _MOST_SPREAD,
-        np.median(points.log_likelihood) - relevant_depth(dim),
+        chain.log_evidence + np.log(np.mean(1 / tilt)),
+        min(weights.sum(), 10) if np.isfinite(chain.log_evidence) else 10,
+        np.median(sampled) - relevant_depth(dim),
         (focus, emulation.outputs(focus)),
     )
 
@@ -189,7 +198,7 @@ def _choose(
     """A batch that only confirms spends a quarter of its runs where no run has been."""
     scouts = task.batch_size // 4 * confirming
     u, x = survey.u, emulation.coordinates(survey.u)
-    weights = survey.weights + 1e-3
+    weights = survey.weights + 1e-3 / len(u)
     size = task.batch_size - scouts
     batch = u[representatives(x, weights, lambda i: emulation.correlation(u[i]), size, task.rng)]
     if not scouts:
@@ -201,7 +210,9 @@ def _choose(
     return np.concatenate([batch, candidates[gaps]])
 
 
-def _conclude(task: Task, emulation: Emulation, error: float, check: Check, settled: bool) -> Solution:
+def _conclude(
+    task: Task, emulation: Emulation, error: float, check: Check, settled: bool
+) -> Solution:
     def log_likelihood(u: Array) -> Array:
         value, margin = emulation.log_likelihood(u)
         return np.where(margin > 0, value, -np.inf)

@@ -44,8 +44,7 @@ def sample_surrogate(
 ) -> Pooled:
     """The final draws and evidence: independent chains, finished by importance sampling."""
     chains = [
-        temper(task.problem.dim, particles, task.draws, rng)
-        for rng in task.rng.spawn(task.chains)
+        temper(task.problem.dim, particles, task.draws, rng) for rng in task.rng.spawn(task.chains)
     ]
     return pool(answer(together(chains), lambda u: Points.of(u, log_likelihood(u))), task.draws)
 

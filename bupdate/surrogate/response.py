@@ -46,17 +46,24 @@ class ResponseSurrogate:
     @cached_property
     def rank(self) -> int:
         """How many rows of the factor hold nearly all of the error that matters."""
-        sizes = ((self.factor * self.importance) ** 2).sum(axis=1)
-        return int(np.searchsorted(sizes.cumsum(), 0.99 * sizes.sum())) + 1
+        return int(np.searchsorted(self._sizes.cumsum(), 0.99 * self._sizes.sum())) + 1
 
     def mean(self, x: Array) -> Array:
         return self.outputs.inverse(self.kriging.mean(self.inputs(x)))
 
-    def sample(self, x: Array, z: Array, noisy: bool = False) -> Array:
-        """The outputs at (n, k) inputs, with (n, r) errors z. A real run is `noisy`."""
+    def sample(self, x: Array, z: Array, noisy: bool = False) -> tuple[Array, Array]:
+        """The outputs at (n, k) inputs, with (n, r) errors z. A real run is `noisy`.
+
+        Also the (n,) ignorance: roughly what an error of the usual size costs the log-likelihood.
+        """
         prediction = self.kriging.predict(self.inputs(x))
         sd = np.sqrt(prediction.sd**2 + noisy * self.kriging.nugget)
-        return self.outputs.inverse(prediction.mean + (sd[:, None] * z) @ self.factor[: z.shape[1]])
+        standard = prediction.mean + (sd[:, None] * z) @ self.factor[: z.shape[1]]
+        return self.outputs.inverse(standard), sd**2 * self._sizes.sum() / 2
+
+    @cached_property
+    def _sizes(self) -> Array:
+        return ((self.factor * self.importance) ** 2).sum(axis=1)
 
 
 def fit_response(
@@ -112,7 +119,9 @@ def _recipes(x: Array, y: Array, frames: list[Inputs]) -> list[Recipe]:
     kernels: list[Kernel] = ["gaussian", "matern"]
     recipes = []
     for i, frame in enumerate(frames):
-        trends: list[Trend] = [t for t in polynomials if supports(frame(x), t, 2 if t == "linear" else 5)]
+        trends: list[Trend] = [
+            t for t in polynomials if supports(frame(x), t, 2 if t == "linear" else 5)
+        ]
         parts = itertools.product([i], logs, ["constant", *trends], kernels)
         recipes += list(itertools.starmap(Recipe, parts))
     return recipes

@@ -8,7 +8,8 @@ import torch
 from scipy import stats
 
 import bupdate
-from tests.helpers import assert_right, on_grid, solve
+from benchmarks.harness import on_grid
+from tests.helpers import assert_right, solve
 
 NORMAL, UNIT = (
     (lambda: dist.Normal(0.0, 1.0), stats.norm()),
@@ -34,7 +35,7 @@ EDGES = {
 }
 
 
-@pytest.mark.parametrize("method", ["pboq", "tmcmc"])
+@pytest.mark.parametrize("method", ["emulator", "pboq", "tmcmc"])
 @pytest.mark.parametrize("name", EDGES)
 def test_edge(name, method):
     log_likelihood, priors = EDGES[name]
