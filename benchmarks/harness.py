@@ -3,6 +3,8 @@
 import argparse
 import json
 import os
+import resource
+import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -10,8 +12,8 @@ from pathlib import Path
 import loky
 import numpy as np
 import pandas as pd
-from scipy import stats
 from loky.backend.context import LokyContext
+from scipy import stats
 
 from bupdate.models import Reference
 from bupdate.results.inference_data import latent_sites
@@ -94,6 +96,11 @@ def _alone(trial, case):
 def _quietly(trial, case):
     with warnings.catch_warnings(action="ignore"):
         return trial(*case)
+
+
+def peak_megabytes():
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (1e6 if sys.platform == "darwin" else 1e3)
 
 
 def show(table):

@@ -7,8 +7,6 @@ that peak memory is its own. Wall times are computed, not measured: see `waits`.
 """
 
 import importlib
-import resource
-import sys
 import time
 
 import numpy as np
@@ -103,7 +101,6 @@ def trial(problem, method, seed):
     draws, log_evidence, converged, batches, waited = run(case, method, seed)
     own = time.perf_counter() - started - waited
     found = harness.errors(draws, log_evidence, case.reference)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return found | {
         "problem": problem,
         "method": method,
@@ -112,7 +109,7 @@ def trial(problem, method, seed):
         "runs": int(np.sum(batches)),
         "rounds": np.nan if method == "dynesty" else len(batches),
         "own_seconds": own,
-        "peak_mb": peak / (1e6 if sys.platform == "darwin" else 1e3),
+        "peak_mb": harness.peak_megabytes(),
         **{f"hours_{n}": (waits(batches, n) * MINUTES_A_RUN + own / 60) / 60 for n in WORKERS},
     }
 
@@ -120,7 +117,7 @@ def trial(problem, method, seed):
 def main():
     parser = harness.parser(__doc__, seeds=5)
     parser.add_argument("problems", nargs="+", choices=PROBLEMS)
-    parser.add_argument("--methods", nargs="+", default=["pboq", "pyvbmc", "dynesty"])
+    parser.add_argument("--methods", nargs="+", default=["emulator", "pboq", "pyvbmc", "dynesty"])
     options = parser.parse_args()
     seeds = harness.seeds_of(options)
     cases = [

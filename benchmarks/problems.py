@@ -5,7 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bupdate.models import Reference, bump, coupon, frame, gauss, pier, shear_building, sine
+from bupdate.models import (
+    Reference,
+    bump,
+    cantilever,
+    coupon,
+    frame,
+    gauss,
+    pier,
+    shear_building,
+    sine,
+)
 
 
 @dataclass(frozen=True)
@@ -22,6 +32,7 @@ PROBLEMS = {
     "shear": Case(shear_building.model, shear_building.REFERENCE),
     "pier": Case(pier.model, pier.REFERENCE),
     "sine": Case(sine.model, sine.REFERENCE),
+    "cantilever": Case(cantilever.model, cantilever.REFERENCE),
     "frame4": Case(frame.model, frame.REFERENCE),
     "frame4_shapes": Case(frame.model, frame.REFERENCE_WITH_SHAPES, (True,)),
 }

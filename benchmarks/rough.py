@@ -1,4 +1,4 @@
-"""Synthetic problems with awkward simulators. Each has two parameters, and an answer by quadrature."""
+"""Synthetic problems with awkward simulators: two parameters each, and an answer by quadrature."""
 
 import functools
 

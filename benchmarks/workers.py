@@ -33,9 +33,7 @@ def main():
         bupdate.update(model, method="pboq", seed=0, workers=n, progress=False) for n in (1, 4)
     ]
     serial, parallel = (bupdate.report(idata).simulator_seconds for idata in results)
-    print(
-        f"waited {serial:.1f} s with one worker, {parallel:.1f} s with four: {parallel / serial:.2f}"
-    )
+    print(f"waited {serial:.1f} s with 1 worker, {parallel:.1f} s with 4: {parallel / serial:.2f}")
     print("identical results:", np.array_equal(*map(draws_of, results)))
 
 

@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from bupdate.model.simulator import simulator
     from bupdate.results.comparison import compare_methods
     from bupdate.results.summary import Evidence, Report, evidence, report
+    from bupdate.runs.external import ExternalSolver
+    from bupdate.runs.store import read_runs
 
 __version__ = "0.1.0"
 
@@ -35,6 +37,8 @@ _HOMES = {
     "BUSProblem": "model.adapter",
     "simulator": "model.simulator",
     "compare_methods": "results.comparison",
+    "ExternalSolver": "runs.external",
+    "read_runs": "runs.store",
     "Evidence": "results.summary",
     "Report": "results.summary",
     "evidence": "results.summary",
@@ -49,12 +53,14 @@ __all__ = [
     "ConvergenceWarning",
     "Emulator",
     "Evidence",
+    "ExternalSolver",
     "ModelError",
     "Report",
     "SimulatorError",
     "StoreError",
     "compare_methods",
     "evidence",
+    "read_runs",
     "report",
     "simulator",
     "update",

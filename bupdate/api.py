@@ -1,5 +1,6 @@
 """`update`: a Pyro model in, ArviZ data out."""
 
+import os
 import time
 import warnings
 from collections.abc import Callable
@@ -12,13 +13,14 @@ from bupdate.assembly import contents
 from bupdate.errors import ConvergenceWarning, SettingError
 from bupdate.methods.base import Method, Task
 from bupdate.methods.emulator import Emulator, obstacle
-from bupdate.model.marked import Marked
-from bupdate.model.unmarked import Unmarked
 from bupdate.methods.pboq import PBOQ
 from bupdate.methods.tmcmc import TMCMC
 from bupdate.model.discovery import bind
+from bupdate.model.marked import Marked
+from bupdate.model.unmarked import Unmarked
 from bupdate.results.inference_data import to_arviz
 from bupdate.results.summary import Evidence, Report, attributes
+from bupdate.runs.notes import failure_note, store_note
 from bupdate.runs.session import RunOptions, open_session
 
 _METHODS: dict[str, type[Method]] = {kind._name: kind for kind in (Emulator, PBOQ, TMCMC)}
@@ -34,6 +36,7 @@ def update(
     max_calls: int | None = None,
     workers: int = 1,
     executor: Any = None,
+    store: str | os.PathLike[str] | None = None,
     retries: int = 2,
     on_failure: str = "continue",
     progress: bool = True,
@@ -50,6 +53,7 @@ def update(
         max_calls: The most runs to make. A surrogate method has a limit of its own by default.
         workers: Processes that run each batch.
         executor: A `concurrent.futures.Executor` or a Dask client, to run batches instead.
+        store: A file that keeps every run of a marked simulator, so that none is made twice.
         retries: How often a failed run is tried again.
         on_failure: "continue" counts a failed run as zero likelihood; "raise" stops.
         progress: Show a progress bar.
@@ -60,7 +64,7 @@ def update(
     started = time.perf_counter()
     checks.whole("draws", draws)
     checks.whole("chains", chains)
-    options = RunOptions(seed, max_calls, workers, executor, retries, on_failure, progress)
+    options = RunOptions(seed, max_calls, workers, executor, store, retries, on_failure, progress)
     chosen = settings_of(method)
     with open_session(bind(model, args, model_kwargs), options) as session:
         driver, runner = session.driver, session.driver.runner
@@ -70,10 +74,12 @@ def update(
             runner.budget = max(points, 12 * batch_size) * driver.cost
         if driver.affordable < 1 + chosen._bulk:
             raise SettingError(f"max_calls={max_calls} leaves no runs once the model is inspected.")
-        task = Task(driver, np.random.default_rng(session.seed), draws, chains, batch_size)
+        seed = session.begin((chosen, batch_size))
+        task = Task(driver, np.random.default_rng(seed), draws, chains, batch_size)
         solution = driver.drive(chosen._solve(task), chosen._bulk)
         driver.note(solution.log_evidence, solution.log_se)
         arrays = contents(task, solution)
+        failures = failure_note(driver, solution.points.u, solution.fails, task.rng)
     report = Report(
         chosen._name,
         runner.calls,
@@ -81,11 +87,13 @@ def update(
         len(runner.failures),
         not solution.doubts,
         time.perf_counter() - started,
-        (*solution.doubts, *notes, *solution.notes),
+        (*solution.doubts, *failures, *notes, *solution.notes, *store_note(runner)),
         runner.seconds,
     )
     evidence = Evidence(solution.log_evidence, solution.log_se)
-    idata = to_arviz(arrays, attributes(evidence, report, session.seed))
+    idata = to_arviz(arrays, attributes(evidence, report, seed))
+    for note in failures:
+        warnings.warn(note, stacklevel=2)
     if solution.doubts:
         warnings.warn(" ".join(solution.doubts), ConvergenceWarning, stacklevel=2)
     return idata

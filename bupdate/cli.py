@@ -49,6 +49,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--workers", type=int, default=1, help="processes that run each batch")
     add("--seed", type=int)
     add("--max-calls", type=int, help="the most simulator runs to make")
+    add("--store", type=Path, help="a file that keeps every run; the same command resumes")
     add("--out", type=Path, help="save as netCDF; several methods give NAME-METHOD.nc")
     add("--quiet", action="store_true", help="show no progress bar")
     return parser
@@ -78,7 +79,7 @@ def _run(options: argparse.Namespace) -> int:
 
 
 def _run_options(options: argparse.Namespace) -> dict[str, Any]:
-    shared = {name: getattr(options, name) for name in ("workers", "seed", "max_calls")}
+    shared = {name: getattr(options, name) for name in ("workers", "seed", "max_calls", "store")}
     return shared | {"progress": not options.quiet}
 
 

@@ -73,10 +73,14 @@ def test_data_of_the_wrong_shape():
         solve(lambda: observe(normal() * torch.ones(2)))
 
 
-@pytest.mark.parametrize("method", ["pboq", "tmcmc"])
+@pytest.mark.parametrize("method", ["emulator", "pboq", "tmcmc"])
 def test_a_likelihood_that_is_zero_everywhere(method):
     def model():
-        pyro.sample("y", dist.Uniform(normal(), 50.0), obs=torch.tensor(99.0))
+        pyro.sample(
+            "y",
+            dist.Uniform(bupdate.simulator(lambda x: x)(normal()), 50.0),
+            obs=torch.tensor(99.0),
+        )
 
     with pytest.raises(ModelError, match=r"likelihood is zero.*support"):
         solve(model, method=method)

@@ -1,6 +1,7 @@
 """What a method is given, and what it gives back."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from bupdate.model.marked import Marked
 from bupdate.model.unmarked import Unmarked
-from bupdate.points import Asking, Points
+from bupdate.points import Array, Asking, Points
 from bupdate.runs.driver import Driver
 from bupdate.sampling.pooling import Pooled
 
@@ -41,6 +42,8 @@ class Solution:
     notes: tuple[str, ...] = ()
     emulated: bool = False
     """The points' payload is predicted, not computed."""
+    fails: Callable[[Array], Array] | None = None
+    """Where the simulator is thought to fail, if the method has learnt that."""
 
 
 class Method(ABC):
@@ -61,7 +64,7 @@ class Method(ABC):
 def out_of_budget(task: Task) -> str:
     return (
         f"The budget of {task.driver.runner.budget} runs ended before the method had converged. "
-        "Raise max_calls."
+        "Raise max_calls; with store=, the runs made so far are not made again."
     )
 
 

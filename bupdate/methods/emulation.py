@@ -10,11 +10,13 @@ import numpy as np
 
 from bupdate.model.marked import Marked, SimulatorRuns
 from bupdate.points import Array
+from bupdate.surrogate.batches import thin
 from bupdate.surrogate.feasibility import Feasibility
 from bupdate.surrogate.response import ResponseSurrogate, fit_response
 from bupdate.surrogate.scaling import Inputs
 
 _MOST_ERROR_COORDINATES = 6
+_MOST_RUNS = 400
 _CHUNK_VALUES = 400_000
 
 
@@ -47,9 +49,11 @@ class Emulation:
         surrogates, boundaries = {}, {}
         for i, rivals in frames.items():
             x, y, columns = runs[i].inputs, runs[i].outputs, problem.slots[i].columns
-            ran = np.isfinite(y).all(axis=1)
+            ran: Array = np.isfinite(y).min(axis=1)
             sensitivity = _sensitivity(problem, *focus, columns, y[ran].std(axis=0))
             centre = np.median(focus[1][:, columns], axis=0)
+            kept = _working_set(np.linalg.norm((y - centre) * sensitivity, axis=1))
+            x, y, ran = x[kept], y[kept], ran[kept]
             earlier = previous.surrogates[i] if previous else None
             surrogates[i] = fit_response(x[ran], y[ran], rivals, centre, sensitivity, earlier)
             if boundary := Feasibility.fit(rivals[0](x), ran):
@@ -71,7 +75,7 @@ class Emulation:
         """Under the mean outputs; and the margin to the nearest region of failure."""
         inputs = self.problem.inputs(u)
         value = self._score(u, lambda rows, i, surrogate: surrogate.mean(inputs[i][rows]))
-        return value, self._margin(inputs)
+        return value, self.margin(inputs)
 
     def with_errors(self, u: Array, z: Array) -> tuple[Array, Array, Array]:
         """The same with errors z, and the emulators' ignorance at each point."""
@@ -83,12 +87,12 @@ class Emulation:
             ignorance[rows] += more
             return outputs
 
-        return self._score(u, predict), self._margin(inputs), ignorance
+        return self._score(u, predict), self.margin(inputs), ignorance
 
     def spread(
         self, u: Array, rng: np.random.Generator, size: int = 6, noisy: bool = False
     ) -> Array:
-        """(n,) the root mean square change that the emulators' error makes to the log-likelihood."""
+        """(n,) the root mean square change that the emulators' error makes to log L."""
         repeated = np.repeat(u, size, axis=0)
         inputs = [np.repeat(x, size, axis=0) for x in self.problem.inputs(u)]
 
@@ -118,7 +122,7 @@ class Emulation:
             total += (covariance / sd / sd[:, None]).clip(-1, 1)
         return total / len(self.surrogates)
 
-    def _margin(self, inputs: list[Array]) -> Array:
+    def margin(self, inputs: list[Array]) -> Array:
         margins = [b.margin(self.frames[i][0](inputs[i])) for i, b in self.boundaries.items()]
         return np.min([np.full(len(inputs[0]), np.inf), *margins], axis=0)
 
@@ -139,6 +143,16 @@ class Emulation:
             for i, slot in enumerate(self.problem.slots)
         ]
         return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+
+def _working_set(distance: Array) -> Array:
+    """Of thousands of runs: the latest, some that failed, and the rest thinned by `distance`."""
+    if len(distance) <= _MOST_RUNS:
+        return np.arange(len(distance))
+    failed, order = np.flatnonzero(np.isnan(distance)), np.argsort(distance)
+    thinned = thin(order[: len(order) - len(failed)], _MOST_RUNS // 3)
+    latest = np.arange(len(distance))[-_MOST_RUNS // 3 :]
+    return np.unique(np.r_[thinned, failed[:: len(failed) // 50 + 1], latest])
 
 
 def _chunks(size: int, width: int) -> Iterator[slice]:

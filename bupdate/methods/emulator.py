@@ -19,7 +19,7 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from bupdate import checks
-from bupdate.errors import ModelError, SimulatorError
+from bupdate.errors import ModelError
 from bupdate.methods.base import Method, Solution, Task, out_of_budget, sampler_doubts
 from bupdate.methods.emulation import Emulation, input_frames
 from bupdate.methods.learning import (
@@ -75,6 +75,10 @@ class Emulator(Method):
         frames = input_frames(problem, task.rng)
         runs, focus = yield from first_runs(task, problem, frames, self.initial)
         emulation, check = Emulation.fit(problem, frames, runs, focus), Check()
+        if task.driver.horizon > len(
+            problem.slots
+        ):  # only a survey can say which stored runs matter
+            emulation = Emulation.fit(problem, frames, runs, _survey(task, emulation).focus)
         while True:
             survey = _survey(task, emulation)
             error = survey.error * check.surprise
@@ -88,7 +92,7 @@ class Emulator(Method):
             task.driver.expect(predicted, sd)
             fresh = yield batch
             check = check.after(predicted, sd, fresh.log_likelihood, survey.floor)
-            runs = problem.runs_of(fresh, runs)
+            runs = with_stored(task, frames, problem.runs_of(fresh, runs))
             emulation = Emulation.fit(problem, frames, runs, survey.focus, emulation)
 
 
@@ -132,7 +136,7 @@ def first_runs(
 ) -> Asking[tuple[list[SimulatorRuns], tuple[Array, Array]]]:
     """Each slot's runs after the first design, and the best point with its outputs."""
     inputs = max([0, *(min(rivals[0].dim, problem.dim) for rivals in frames.values())])
-    points, runs = problem.first, problem.runs_of(problem.first)
+    points, runs = problem.first, with_stored(task, frames, problem.runs_of(problem.first))
     wanted = (size or max(8, inputs + 2)) if frames else 0
     for attempt in range(8):
         fewest = min([wanted + 1, *(runs[i].successes for i in frames)])
@@ -140,9 +144,21 @@ def first_runs(
             break
         fresh = yield first_design(task.whole_batches(wanted + 1 - fewest), problem.dim, task.rng)
         points, runs = points + fresh, problem.runs_of(fresh, runs)
-    points = points[np.isfinite(points.payload).all(axis=1)]
+    points = points[np.isfinite(points.payload).min(axis=1)]
     best = points[np.argsort(-points.log_likelihood)[:1]]
     return runs, (best.u, best.payload)
+
+
+def with_stored(
+    task: Task, frames: dict[int, list[Inputs]], runs: list[SimulatorRuns]
+) -> list[SimulatorRuns]:
+    """The runs, after those in the store that this model's inputs could come near."""
+    runs = list(runs)
+    for i, stored in enumerate(task.driver.stored()):
+        if i in frames and len(stored.inputs):
+            near = frames[i][0].covers(stored.inputs)
+            runs[i] = SimulatorRuns(stored.inputs[near], stored.outputs[near]) + runs[i]
+    return runs
 
 
 @dataclass(frozen=True)
@@ -171,6 +187,8 @@ def _survey(task: Task, emulation: Emulation) -> Survey:
     size = dim + sum(emulation.ranks.values())
     particles = _particles(problem, 600 + 100 * size)
     chain = answer(temper(size, particles, 0, task.rng, most_moves=8), evaluate)
+    if not np.isfinite(chain.log_evidence):
+        raise zero_likelihood(len(chain.points))
     points = chain.points[:: max(1, len(chain.points) // 600)]
     u, (sampled, tilt) = points.u[:, :dim], points.payload.T
     share = normalised(-np.log(tilt))
@@ -186,7 +204,7 @@ def _survey(task: Task, emulation: Emulation) -> Survey:
         u,
         weights,
         chain.log_evidence + np.log(np.mean(1 / tilt)),
-        min(weights.sum(), 10) if np.isfinite(chain.log_evidence) else 10,
+        min(weights.sum(), 10),
         np.median(sampled) - relevant_depth(dim),
         (focus, emulation.outputs(focus)),
     )
@@ -228,8 +246,9 @@ def _conclude(
         )
     points = replace(pooled.points, payload=emulation.outputs(pooled.points.u))
     note = "The response, deterministic sites, predictions and pointwise likelihood are emulated."
+    fails = (lambda u: emulation.margin(problem.inputs(u)) < 0) if emulation.boundaries else None
     log_se = float(np.hypot(pooled.log_se, error))
-    return Solution(points, pooled.log_evidence, log_se, doubts, (str(check), note), emulated=True)
+    return Solution(points, pooled.log_evidence, log_se, doubts, (str(check), note), True, fails)
 
 
 def _particles(problem: Marked, wanted: int) -> int:

@@ -8,11 +8,13 @@ from scipy.special import ndtr
 
 from bupdate.errors import SettingError
 from bupdate.methods.base import Task
+from bupdate.model.locating import locate
+from bupdate.model.marked import Marked
 from bupdate.points import Array, Asking, Points
 from bupdate.sampling.asking import answer, together
 from bupdate.sampling.pooling import Pooled, pool, zero_likelihood
 from bupdate.sampling.tempering import temper
-from bupdate.surrogate.batches import first_design
+from bupdate.surrogate.batches import first_design, thin
 
 MOST_INPUTS = 40
 _CHECKED = 3  # the fewest fresh runs that can confirm a surrogate
@@ -28,8 +30,9 @@ def refuse_many_inputs(method: str, count: int) -> None:
 
 def explore(task: Task, size: int) -> Asking[Points]:
     """The runs to start from: those known, a first design, and more if too few are possible."""
-    runs, dim = task.problem.first, task.problem.dim
-    runs += yield first_design(task.whole_batches(size), dim, task.rng)
+    runs, dim = with_stored_points(task, task.problem.first), task.problem.dim
+    if len(runs) <= size:
+        runs += yield first_design(task.whole_batches(size + 1 - len(runs)), dim, task.rng)
     while np.isfinite(runs.log_likelihood).sum() < 4 and task.driver.affordable:
         if len(runs) > 40 + size and not np.isfinite(runs.log_likelihood).any():
             break
@@ -37,6 +40,15 @@ def explore(task: Task, size: int) -> Asking[Points]:
     if not np.isfinite(runs.log_likelihood).any():
         raise zero_likelihood(len(runs))
     return runs
+
+
+def with_stored_points(task: Task, runs: Points) -> Points:
+    """The runs, and the stored ones that can be placed among this model's parameters."""
+    stored, problem = task.driver.stored(), task.problem
+    if not isinstance(problem, Marked) or not any(len(slot.inputs) for slot in stored):
+        return runs
+    points = locate(problem, stored, task.rng)
+    return runs + points[thin(np.argsort(-points.log_likelihood), 100)]
 
 
 def sample_surrogate(

@@ -26,6 +26,7 @@ from bupdate.methods.learning import (
     leverage,
     refuse_many_inputs,
     sample_surrogate,
+    with_stored_points,
     within_reach,
 )
 from bupdate.model.marked import Marked
@@ -90,7 +91,9 @@ class PBOQ(Method):
             fresh, check = yield from run_and_check(
                 task, belief, check, _batch(task, belief, survey)
             )
-            belief = Belief.of(belief.runs + fresh, task.problem.uniform, belief)
+            belief = Belief.of(
+                with_stored_points(task, belief.runs + fresh), task.problem.uniform, belief
+            )
 
 
 @dataclass(frozen=True)
@@ -198,5 +201,6 @@ def conclude(task: Task, belief: Belief, error: float, check: Check, settled: bo
             "simulator's outputs: mark the simulator with @bupdate.simulator, and let "
             'method="emulator" learn those.',
         )
+    fails = (lambda u: belief.margin(u) < 0) if belief.runs.failed.any() else None
     log_se = float(np.hypot(pooled.log_se, error))
-    return Solution(pooled.points, pooled.log_evidence, log_se, doubts, (str(check),))
+    return Solution(pooled.points, pooled.log_evidence, log_se, doubts, (str(check),), fails=fails)

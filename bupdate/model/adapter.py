@@ -74,7 +74,7 @@ class BUSProblem:
     def _evaluate(self, u: Array) -> Array:
         problem = self._problem
         if isinstance(problem, Marked):
-            return problem.evaluate(u, lambda calls, _: self._host.try_once(calls)).log_likelihood
+            return problem.evaluate(u, self._host.try_once).log_likelihood
         batched = len(u) > 16 and not problem.unbatchable
         if batched and not self._checked:
             problem.check_batching()
@@ -117,11 +117,11 @@ class _InProcess:
     def _run(self, calls: Sequence[Call]) -> list[Array | None]:
         try:
             outputs = calls[0].simulator.run(calls)
-        except ModelError:
+        except (ModelError, SettingError):
             raise
         except Exception:
             self.executed(0, traceback.format_exc())
             return [None] * len(calls)
-        if not all(np.isfinite(output).all() for output in outputs):
-            self.executed(0, "The simulator returned NaN or infinity.")
-        return [output if np.isfinite(output).all() else None for output in outputs]
+        flaws = [call.flaw(output) for call, output in zip(calls, outputs)]
+        self.executed(0, next(filter(None, flaws), None))
+        return [None if flaw else output for flaw, output in zip(flaws, outputs)]

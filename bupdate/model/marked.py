@@ -1,7 +1,7 @@
 """A model with marked simulators: all of it but their runs is cheap."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,8 +20,8 @@ from bupdate.model.replay import Query, Replay, replay
 from bupdate.model.simulator import Call, is_numeric
 from bupdate.points import Array, Points
 
-Simulate = Callable[[Sequence[Call], Sequence[tuple[int, ...]]], list[Array | None]]
-"""Runs calls whose outputs should have the given shapes. None stands for a failed run."""
+Simulate = Callable[[Sequence[Call]], list[Array | None]]
+"""Runs the calls. None stands for a failed run."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,6 @@ class Slot:
     first: Call
     inputs: Layout
     """The arguments that vary. The rest are as in the first call."""
-    shape: tuple[int, ...]
     columns: slice
     """Where its output stands among those of all the slots."""
 
@@ -67,7 +66,12 @@ class Marked(Problem):
         outputs = self.plan.outputs
         probes = 1.5 * np.random.default_rng(0).standard_normal((16, self.dim))
         self.slots = [
-            Slot(name, call, Layout(shapes), outputs.shapes[name], outputs.columns[name])
+            Slot(
+                name,
+                replace(call, shape=outputs.shapes[name]),
+                Layout(shapes),
+                outputs.columns[name],
+            )
             for name, call, shapes in zip(outputs.shapes, found.calls, self._varying(found, probes))
         ]
         looped, again = (self._loop(self._scoring(), probes[:3]) for _ in range(2))
@@ -98,7 +102,7 @@ class Marked(Problem):
             for row, slot, _ in jobs:
                 outputs[row, slot.columns] = np.nan
             jobs = [job for job in jobs if np.isfinite(job[2]).all()]
-            results = simulate([s.call(x) for _, s, x in jobs], [s.shape for _, s, _ in jobs])
+            results = simulate([slot.call(x) for _, slot, x in jobs])
             for (row, slot, _), result in zip(jobs, results):
                 failed[row] |= result is None
                 outputs[row, slot.columns] = np.nan if result is None else result.ravel()

@@ -6,12 +6,12 @@ starts without it.
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import inspect
 import sys
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
-from dataclasses import dataclass
 from numbers import Real
 from typing import Any, overload
 
@@ -107,7 +107,7 @@ class Simulator:
             ) from None
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Call:
     """A simulator and its arguments, flattened to one name a value."""
 
@@ -115,6 +115,8 @@ class Call:
     arguments: dict[str, Any]
     nesting: dict[str, Any]
     """The arguments as they were passed, with each value's name in its place."""
+    shape: tuple[int, ...] | None = None
+    """That of the output, once it is known."""
 
     @classmethod
     def of(cls, simulator: Simulator, bound: dict[str, Any]) -> Call:
@@ -137,7 +139,7 @@ class Call:
         return cls(simulator, arguments, {name: flatten(name, v) for name, v in bound.items()})
 
     def replace(self, arguments: dict[str, Any]) -> Call:
-        return Call(self.simulator, self.arguments | arguments, self.nesting)
+        return dataclasses.replace(self, arguments=self.arguments | arguments)
 
     def to_numpy(self) -> Call:
         return self.replace({name: _to_numpy(v) for name, v in self.arguments.items()})
@@ -154,6 +156,12 @@ class Call:
             return value.copy() if isinstance(value, np.ndarray) else value
 
         return fill(self.nesting)
+
+    def flaw(self, output: Array) -> str | None:
+        """Why this output makes the run a failed one, if it does."""
+        if self.shape not in (None, output.shape):
+            return f"The output has shape {output.shape}, and before had {self.shape}."
+        return None if np.isfinite(output).all() else "The simulator returned NaN or infinity."
 
     def __str__(self) -> str:
         with np.printoptions(precision=6, threshold=8, legacy="1.25"):

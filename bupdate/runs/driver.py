@@ -9,12 +9,14 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from bupdate.errors import SimulatorError
-from bupdate.model.marked import Marked
+from bupdate.model.marked import Marked, SimulatorRuns
 from bupdate.model.unmarked import Unmarked
 from bupdate.points import Array, Asking, Points
 from bupdate.runs.runner import Runner
 
 Result = TypeVar("Result")
+
+_MOST_IDLE = 60  # rounds that need no run, and so would never reach a budget
 
 
 @dataclass(frozen=True)
@@ -42,12 +44,35 @@ class Driver:
         self.rounds = min(1, runner.calls)
         """Batches that needed a run. The inspection is the first."""
         self.estimates: list[Estimate] = []
+        self.horizon = 0
+        """The id of the last stored run that the analysis starts from."""
+        self._inspection_calls, self._idle = runner.calls, 0
 
     @property
     def affordable(self) -> float:
         """How many more points the budget allows."""
-        left = self.runner.budget - self.runner.calls
+        left = self.runner.budget - self.runner.calls if self._idle < _MOST_IDLE else 0
         return left if left == np.inf else left // self.cost
+
+    def stored(self) -> list[SimulatorRuns]:
+        """Each slot's runs in the store that the method has not been given before.
+
+        While an earlier start of this analysis is being retraced, those are the runs that were
+        there when it began. Once it needs runs of its own, it is given all that there are.
+        """
+        store, problem = self.runner.store, self.problem
+        if not store or not isinstance(problem, Marked):
+            return []
+        runs = store.unseen(np.inf if self.runner.calls > self._inspection_calls else self.horizon)
+        slots = []
+        for slot in problem.slots:
+            blank = np.full(problem.plan.outputs.width(slot.name), np.nan)
+            found = store.matching(runs, slot.first, list(slot.inputs.shapes))
+            rows = [np.r_[x, blank if y is None else y.ravel()] for x, y in found]
+            table = np.reshape(rows, (-1, slot.inputs.size + len(blank)))
+            slots.append(SimulatorRuns(*np.split(table, [slot.inputs.size], axis=1)))
+            self.runner.reused += len(rows)
+        return slots
 
     def expect(self, log_likelihood: Array, sd: Array) -> None:
         """Put on record what a surrogate predicts of the points it is about to ask for."""
@@ -82,19 +107,25 @@ class Driver:
         return Points.join(self._batches), number, np.concatenate(self._expected)
 
     def _answer(self, u: Array) -> Points:
-        problem, calls = self.problem, self.runner.calls
+        problem, calls, reused = self.problem, self.runner.calls, self.runner.reused
         if isinstance(problem, Marked):
             points = problem.evaluate(u, self.runner.simulate)
         else:
             batched = self._bulk and not problem.unbatchable
             points = self.runner.execute(problem, u, self._bulk, batched)
         self.rounds += self.runner.calls > calls
+        self._idle += not self._bulk and (self.runner.calls, self.runner.reused) == (calls, reused)
         expected, self._expectation = self._expectation, None
         self._batches.append(_without_payload(points))
         self._expected.append(
             np.full((len(u), 2), np.nan) if expected is None else expected[: len(u)]
         )
-        if len(self._batches) == 2 and len(u) >= 4 and points.failed.all():
+        if (
+            len(self._batches) == 2
+            and len(u) >= 4
+            and points.failed.all()
+            and not self.runner.reused
+        ):
             raise SimulatorError(
                 "Every run of the first design failed. The first failure:\n"
                 f"{self.runner.first_failure}"

@@ -10,7 +10,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from bupdate.errors import ModelError, SettingError
+from bupdate.errors import ModelError, SettingError, SimulatorError
 from bupdate.model.simulator import Call
 from bupdate.points import Array
 
@@ -51,24 +51,20 @@ def _unpack(packed: bytes) -> Parcel:
     return Parcel(cloudpickle.loads(packed))
 
 
-def simulate(simulator: Parcel, parts: Sequence[tuple[dict, dict]]) -> list[Outcome]:
-    """Run a simulator on each (arguments, nesting), in one call if it is vectorized."""
+def simulate(simulator: Parcel, parts: Sequence[tuple[Any, ...]]) -> list[Outcome]:
+    """Run a simulator on the other fields of each `Call`, at once if it is vectorized."""
     calls = [Call(simulator.content, *part) for part in parts]
     started = time.perf_counter()
     try:
         outputs = simulator.content.run(calls)
+        failures = [call.flaw(output) for call, output in zip(calls, outputs)]
     except (ModelError, SettingError):
         raise
-    except (Exception, SystemExit):
-        seconds = (time.perf_counter() - started) / len(calls)
-        return [Outcome(None, traceback.format_exc(), seconds)] * len(calls)
+    except (Exception, SystemExit) as error:
+        cause = str(error) if isinstance(error, SimulatorError) else traceback.format_exc()
+        outputs, failures = [None] * len(calls), [cause] * len(calls)
     seconds = (time.perf_counter() - started) / len(calls)
-    return [
-        Outcome(output, None, seconds)
-        if np.isfinite(output).all()
-        else Outcome(None, "The simulator returned NaN or infinity.", seconds)
-        for output in outputs
-    ]
+    return [Outcome(None if bad else y, bad, seconds) for y, bad in zip(outputs, failures)]
 
 
 def execute(problem: Parcel, u: Array, details: bool, batched: bool) -> list[Outcome]:

@@ -3,17 +3,18 @@
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from bupdate.errors import SimulatorError
+from bupdate.errors import SimulatorError, StoreError
 from bupdate.model.simulator import Call
 from bupdate.model.unmarked import Unmarked
 from bupdate.points import Array, Points
 from bupdate.runs import jobs
 from bupdate.runs.jobs import Outcome, Parcel
 from bupdate.runs.pools import Job, Pool
+from bupdate.runs.store import Store
 
 _BATCHED_POINTS = 512  # a job's share is fixed, so that results do not depend on the workers
 _REPEATABLE = 3  # inputs that must fail twice, with none recovering, before retries cease
@@ -31,12 +32,11 @@ class Failure:
 class _Batch:
     """Runs to be made, known by their index."""
 
-    size: int
-    groups: Callable[[list[int]], list[list[int]]]
-    """Splits runs into those that make one job."""
+    groups: Callable[[list[int], bool], list[list[int]]]
+    """Splits runs, or retries, into those that make one job."""
     job: Callable[[list[int]], Job]
     label: Callable[[int], str]
-    finish: Callable[[int, Outcome], Outcome] = lambda index, outcome: outcome
+    keep: Callable[[dict[int, Outcome]], None] = lambda finished: None
 
 
 class Runner:
@@ -45,6 +45,7 @@ class Runner:
     def __init__(
         self,
         pool: Pool,
+        store: Store | None,
         max_calls: int | None,
         retries: int,
         on_failure: str,
@@ -55,7 +56,11 @@ class Runner:
         self._parcels: dict[int, Parcel] = {}
         self._failed_again = self._recovered = 0
         self.budget = math.inf if max_calls is None else max_calls
+        self.store = store
+        self._unsettled: list[Call] = []
         self.calls = 0
+        self.reused = 0
+        """Runs that the store supplied."""
         self.seconds = 0.0
         """Spent waiting for runs."""
         self.failures: list[Failure] = []
@@ -71,87 +76,100 @@ class Runner:
                 f"max_calls={self.budget} ran out before the model had run once."
                 + (f" The first failure:\n{self.first_failure}" if self.failures else "")
             )
-        return self._simulate(calls, [None] * len(calls), retries=0)
+        return self._simulate(calls, retries=0)
 
     def executed(self, seconds: float, failure: str | None) -> None:
         """Count a run that was made in this process."""
         self.seconds += seconds
         self._count(1)
+        if self.store and not failure:
+            raise StoreError(
+                "store= keeps the runs of a marked simulator, and this model calls none. "
+                "Write @bupdate.simulator on the line above the expensive function."
+            )
         if failure:
             self.failures.append(Failure("the model, as it was inspected", failure))
             if self._raises or self.calls >= self.budget:
                 raise SimulatorError(f"The model failed:\n{failure}")
 
-    def simulate(
-        self, calls: Sequence[Call], shapes: Sequence[tuple[int, ...]]
-    ) -> list[Array | None]:
-        return self._simulate(calls, shapes, self._retries)
+    def simulate(self, calls: Sequence[Call]) -> list[Array | None]:
+        return self._simulate(calls, self._retries)
 
     def execute(self, problem: Unmarked, u: Array, details: bool, batched: bool) -> Points:
         parcel, step = self._parcel(problem), _BATCHED_POINTS if batched else 1
         batch = _Batch(
-            len(u),
-            lambda rows: [rows[i : i + step] for i in range(0, len(rows), step)],
+            lambda rows, retrying: [rows[i : i + step] for i in range(0, len(rows), step)],
             lambda rows: (jobs.execute, parcel, u[rows], details, batched),
             lambda row: f"u = {u[row]}",
         )
-        outputs = self._settle(batch, self._retries)
+        outputs = [o.output for o in self._settle(batch, [*range(len(u))], self._retries).values()]
         blank = np.full(problem.width(details), np.nan)
         rows = np.array([blank if row is None else row for row in outputs]).reshape(-1, len(blank))
         return problem.points(u, rows, np.array([row is None for row in outputs], bool))
 
-    def _simulate(
-        self, calls: Sequence[Call], shapes: Sequence[tuple[int, ...] | None], retries: int
-    ) -> list[Array | None]:
+    def _simulate(self, calls: Sequence[Call], retries: int) -> list[Array | None]:
+        store = self.store
+
         def job(rows: list[int]) -> Job:
-            parts = [(calls[row].arguments, calls[row].nesting) for row in rows]
+            parts = [(c.arguments, c.nesting, c.shape) for c in (calls[row] for row in rows)]
             return jobs.simulate, self._parcel(calls[rows[0]].simulator), parts
 
-        def finish(row: int, outcome: Outcome) -> Outcome:
-            if outcome.output is not None and shapes[row] not in (None, outcome.output.shape):
-                cause = (
-                    f"The output has shape {outcome.output.shape}, and before had {shapes[row]}."
-                )
-                outcome = replace(outcome, output=None, failure=cause)
-            return outcome
+        def keep(finished: dict[int, Outcome]) -> None:
+            if store:
+                store.add([(calls[row], outcome) for row, outcome in finished.items()])
 
-        def groups(rows: list[int]) -> list[list[int]]:
-            return list(_vectorized_groups(calls, rows, self._pool.size))
+        def groups(rows: list[int], retrying: bool) -> list[list[int]]:
+            # One bad input spoils a whole vectorized call, so a retry takes each by itself.
+            return list(_vectorized_groups(calls, rows, len(rows) if retrying else self._pool.size))
 
-        return self._settle(
-            _Batch(len(calls), groups, job, lambda i: str(calls[i]), finish), retries
-        )
+        found = {i: known for i, call in enumerate(calls) if store and (known := store.find(call))}
+        self.reused += len(found)
+        rows = [i for i in range(len(calls)) if i not in found]
+        made = self._settle(_Batch(groups, job, lambda i: str(calls[i]), keep), rows, retries)
+        if store and self.calls < self.budget:  # else its retries may have been cut short
+            self._remember_failures(calls, made)
+        return [outcome.output for _, outcome in sorted((found | made).items())]
 
-    def _settle(self, batch: _Batch, retries: int) -> list[Array | None]:
-        """Run the batch, then its failures again while that seems to help."""
-        outcomes = self._attempt(batch, list(range(batch.size)))
+    def _remember_failures(self, calls: Sequence[Call], made: dict[int, Outcome]) -> None:
+        """Tell the store which inputs fail, once a success shows that the solver is not down."""
+        failed = [calls[i] for i, outcome in made.items() if outcome.failure and not outcome.lost]
+        self._unsettled += failed
+        if self.store and self._unsettled and any(o.failure is None for o in made.values()):
+            self.store.settle(self._unsettled)
+            self._unsettled = []
+
+    def _settle(self, batch: _Batch, rows: list[int], retries: int) -> dict[int, Outcome]:
+        """Make the runs, then try the failures again while that seems to help."""
+        outcomes = self._attempt(batch, batch.groups(rows, False))
         for attempt in range(retries):
             hopeless = self._failed_again >= _REPEATABLE and not self._recovered
-            rows = [
-                i for i, o in sorted(outcomes.items()) if o.failure and (o.lost or not hopeless)
-            ]
-            again = self._attempt(batch, rows[: int(min(len(rows), self.budget - self.calls))])
+            rows = [i for i, o in outcomes.items() if o.failure and (o.lost or not hopeless)]
+            rows = rows[: int(min(len(rows), self.budget - self.calls))]
+            again = self._attempt(batch, batch.groups(rows, True))
             judged = [o for i, o in again.items() if not (outcomes[i].lost or o.lost)]
             self._recovered += sum(o.failure is None for o in judged)
             self._failed_again += sum(o.failure is not None for o in judged) * (attempt == 0)
             outcomes |= again
-        for row, outcome in sorted(outcomes.items()):
+        for row, outcome in outcomes.items():
             if outcome.failure and self._raises:
                 raise SimulatorError(f"A run failed: {batch.label(row)}\n{outcome.failure}")
-        return [outcomes[row].output for row in range(batch.size)]
+        return outcomes
 
-    def _attempt(self, batch: _Batch, rows: list[int]) -> dict[int, Outcome]:
-        groups, outcomes = batch.groups(rows), {}
+    def _attempt(self, batch: _Batch, groups: list[list[int]]) -> dict[int, Outcome]:
+        """In the order of the rows, whatever the order in which they finished."""
+        outcomes: dict[int, Outcome] = {}
         started = time.perf_counter()
         for index, results in self._pool.run([batch.job(group) for group in groups]):
             if isinstance(results, Outcome):
                 results = [results] * len(groups[index])
-            for row, outcome in zip(groups[index], results):
-                outcomes[row] = batch.finish(row, outcome)
+            batch.keep(finished := dict(zip(groups[index], results)))
+            outcomes |= finished
             self._count(len(results))
         self.seconds += time.perf_counter() - started
-        failed = [(row, o.failure) for row, o in sorted(outcomes.items()) if o.failure]
-        self.failures += [Failure(batch.label(row), cause) for row, cause in failed]
+        outcomes = dict(sorted(outcomes.items()))
+        self.failures += [
+            Failure(batch.label(i), o.failure) for i, o in outcomes.items() if o.failure
+        ]
         return outcomes
 
     def _count(self, calls: int) -> None:

@@ -3,15 +3,19 @@
 import secrets
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from bupdate import checks
 from bupdate.model.adapter import make_problem
+from bupdate.model.marked import Marked
 from bupdate.runs.driver import Driver
 from bupdate.runs.pools import open_pool
 from bupdate.runs.runner import Runner
+from bupdate.runs.store import Store
 
 
 @dataclass(frozen=True)
@@ -20,6 +24,7 @@ class RunOptions:
     max_calls: int | None
     workers: int
     executor: Any
+    store: Any
     retries: int
     on_failure: str
     progress: bool
@@ -37,20 +42,33 @@ class RunOptions:
 class Session:
     driver: Driver
     workers: int
-    seed: int
+    options: RunOptions
+
+    def begin(self, settings: object) -> int:
+        """The seed. With a store, the same call always has the same, and so resumes."""
+        given, store, problem = self.options.seed, self.driver.runner.store, self.driver.problem
+        seed = secrets.randbits(63) if given is None else int(given)
+        if store and isinstance(problem, Marked):
+            u = np.random.default_rng(0).standard_normal((3, problem.dim))
+            probe = problem.score(u, np.repeat(problem.first.payload, 3, axis=0))
+            model = np.c_[probe.log_likelihood, probe.physical, *problem.inputs(u)]
+            analysis = f"{settings} {given} {[f'{value:.10g}' for value in model.ravel()]}"
+            seed, self.driver.horizon = store.begin(analysis, seed)
+        return seed
 
 
 @contextmanager
 def open_session(model: Callable[[], object], options: RunOptions) -> Iterator[Session]:
-    """Start the workers and the progress bar, and inspect the model."""
+    """Open the store, start the workers and the progress bar, and inspect the model."""
     with warnings.catch_warnings(action="ignore"):
         from tqdm.auto import tqdm  # warns in a notebook with no widgets, and works all the same
     layout = "{desc}: {n_fmt} runs [{elapsed}{postfix}]"
     with (
+        nullcontext() if options.store is None else closing(Store(options.store)) as store,
         closing(open_pool(options.workers, options.executor)) as pool,
         tqdm(desc="bupdate", bar_format=layout, disable=not options.progress, miniters=1) as bar,
     ):
-        runner = Runner(pool, options.max_calls, options.retries, options.on_failure, bar.update)
+        limits = options.max_calls, options.retries, options.on_failure
+        runner = Runner(pool, store, *limits, bar.update)
         driver = Driver(make_problem(model, runner), runner, bar.set_postfix_str)
-        seed = secrets.randbits(63) if options.seed is None else int(options.seed)
-        yield Session(driver, pool.size, seed)
+        yield Session(driver, pool.size, options)

@@ -77,3 +77,10 @@ def farthest(candidates: Array, taken: Array, size: int) -> Array:
         chosen.append(best := int(gaps.argmax()))
         gaps = np.minimum(gaps, ((candidates - candidates[best]) ** 2).sum(axis=1))
     return np.array(chosen, int)
+
+
+def thin(ranked: Array, size: int) -> Array:
+    """At most `size` of them: all of the first few, and ever fewer of the later ones."""
+    if len(ranked) <= size:
+        return ranked
+    return ranked[np.unique(np.geomspace(1, len(ranked), size).astype(int)) - 1]

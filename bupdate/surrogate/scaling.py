@@ -55,7 +55,7 @@ class Inputs:
 
     @classmethod
     def rivals(cls, prior: Array) -> list[Inputs]:
-        """From (n, k) prior draws: logs of the skewed, logs of all, and no logs, where they differ."""
+        """From (n, k) prior draws: with logs of the skewed columns, of all, and of none."""
         prior = prior[np.isfinite(prior).all(axis=1)]
         raw, logs = Columns.of(prior, False), Columns.of(prior, True)
         skews = [np.abs((columns(prior) ** 3).mean(axis=0)) for columns in (raw, logs)]
@@ -69,6 +69,17 @@ class Inputs:
     @property
     def dim(self) -> int:
         return self.axes.shape[1]
+
+    def covers(self, values: Array) -> Array:
+        """Whether inputs from elsewhere lie near the prior, and differ only along the axes."""
+        standard, constant = self.columns(values), self.columns.scale == 0
+        aside = standard - standard @ self.axes @ np.linalg.pinv(self.axes)
+        same = np.isclose(values[:, constant], self.columns.centre[constant], rtol=1e-9, atol=0)
+        return (
+            same.all(axis=1)
+            & (np.abs(aside) < 1e-3).all(axis=1)
+            & (np.abs(standard) < 8).all(axis=1)
+        )
 
     def __call__(self, values: Array) -> Array:
         return np.nan_to_num(self.columns(values)).clip(-1e3, 1e3) @ self.axes

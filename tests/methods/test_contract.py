@@ -12,7 +12,11 @@ import bupdate
 from benchmarks.harness import draws_of
 from tests.helpers import LINEAR, assert_right, linear, solve
 
-METHODS = {"pboq": bupdate.PBOQ(), "tmcmc": bupdate.TMCMC(particles=200)}
+METHODS = {
+    "emulator": bupdate.Emulator(),
+    "pboq": bupdate.PBOQ(),
+    "tmcmc": bupdate.TMCMC(particles=200),
+}
 
 pytestmark = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
 

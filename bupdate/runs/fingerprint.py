@@ -1,0 +1,135 @@
+"""Telling whether a simulator is still the one that made some stored runs."""
+
+import ast
+import dis
+import functools
+import hashlib
+import inspect
+import sysconfig
+import textwrap
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import PurePath
+from types import CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+
+from bupdate.model.simulator import Simulator, is_tensor
+
+_INSTALLED = tuple({sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib")})
+
+
+@dataclass(frozen=True)
+class Fingerprint:
+    version: str
+    source: str
+    """Of its code, the user's functions that it calls, and the real numbers that these read."""
+    switches: str
+    """Of the integers, strings and paths that they read, which may be only counters or logs."""
+
+
+def fingerprint(simulator: Simulator) -> Fingerprint:
+    digests = {True: hashlib.sha256(), False: hashlib.sha256()}
+    for decisive, part in _parts(simulator.function, set(), top=True):
+        digests[decisive].update(repr(part).encode())
+    return Fingerprint(
+        repr(simulator.version), digests[True].hexdigest(), digests[False].hexdigest()
+    )
+
+
+def _parts(value: Any, seen: set[int], top: bool = False) -> Iterator[tuple[bool, object]]:
+    if isinstance(value, float | np.floating):
+        yield True, float(value)
+    elif isinstance(value, int | str | PurePath | np.integer):
+        yield False, str(value)
+    elif is_tensor(value) or isinstance(value, np.ndarray):
+        array = value.detach().cpu().numpy() if is_tensor(value) else value
+        if array.dtype.kind in "biuf":
+            yield array.dtype.kind == "f", hashlib.sha256(array.tobytes()).hexdigest()
+    elif id(value) not in seen:
+        seen.add(id(value))
+        if hasattr(type(value), "identity"):  # an external program speaks for itself
+            yield from ((True, part) for part in value.identity())
+            value = value.output
+        if isinstance(value, FunctionType) and (top or _is_the_users(value)):
+            yield True, _source(value)
+        for part in _members(value, top):
+            yield from _parts(
+                part, seen, top and callable(part) and not isinstance(value, FunctionType)
+            )
+
+
+def _members(value: Any, top: bool) -> list[Any]:
+    """What `value` holds that can change a result. A list is left out: it is usually a log."""
+    if isinstance(value, Simulator):
+        return [value.function]
+    if isinstance(value, functools.partial):
+        return [value.func, value.args, value.keywords]
+    if isinstance(value, MethodType):
+        return [value.__func__, value.__self__]
+    if isinstance(value, FunctionType):
+        return (
+            _read_by(value)
+            if top or _is_the_users(value)
+            else [getattr(value, "__wrapped__", None)]
+        )
+    if isinstance(value, tuple):
+        return list(value)
+    if isinstance(value, dict):
+        return [
+            item
+            for key, item in sorted(value.items(), key=lambda p: str(p[0]))
+            if isinstance(key, str)
+        ]
+    if isinstance(value, ModuleType):
+        return []
+    kind = value if isinstance(value, type) else type(value)
+    methods = [m for m in vars(kind).values() if isinstance(m, FunctionType) and _is_the_users(m)]
+    state = getattr(value, "__dict__", {}) if methods and value is not kind else {}
+    return [*methods, state, getattr(value, "__wrapped__", None)]
+
+
+def _read_by(function: FunctionType) -> list[Any]:
+    """Its defaults, and the variables around it that it reads and never assigns."""
+    instructions = list(_instructions(function.__code__))
+    assigned = {i.argval for i in instructions if i.opname in ("STORE_DEREF", "STORE_GLOBAL")}
+    loaded = {i.argval for i in instructions if i.opname == "LOAD_GLOBAL"}
+    around = {name: function.__globals__[name] for name in loaded & set(function.__globals__)}
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or ()):
+        with suppress(ValueError):  # not yet assigned
+            around[name] = cell.cell_contents
+    attributes = {i.argval for i in instructions if i.opname in ("LOAD_ATTR", "LOAD_METHOD")}
+    for name, module in list(around.items()):
+        if isinstance(module, ModuleType) and not getattr(
+            module, "__file__", _INSTALLED[0]
+        ).startswith(_INSTALLED):
+            around |= {f"{name}.{a}": vars(module)[a] for a in attributes & set(vars(module))}
+    read = [around[name] for name in sorted(set(around) - assigned)]
+    return [*read, function.__defaults__, function.__kwdefaults__]
+
+
+def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
+    yield from dis.get_instructions(code)
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _instructions(constant)
+
+
+def _is_the_users(function: FunctionType) -> bool:
+    return not function.__code__.co_filename.startswith((*_INSTALLED, "<frozen"))
+
+
+def _source(function: FunctionType) -> object:
+    """Without comments, layout, docstring or decorators. Bytecode serves if there is no text."""
+    with suppress(OSError, SyntaxError, TypeError):
+        node = ast.parse(textwrap.dedent(inspect.getsource(function.__code__))).body[0]
+        if isinstance(node, ast.FunctionDef) and node.name == function.__code__.co_name:
+            body = node.body[ast.get_docstring(node) is not None :]
+            return [ast.unparse(part) for part in (node.args, *body)]
+    return [
+        (i.opname, sorted(map(repr, i.argval)) if isinstance(i.argval, frozenset) else i.argrepr)
+        for i in _instructions(function.__code__)
+        if not isinstance(i.argval, CodeType)
+    ]

@@ -1,0 +1,166 @@
+import arviz as az
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from scipy import stats
+
+import bupdate
+from benchmarks.harness import on_grid
+from benchmarks.problems import PROBLEMS
+from benchmarks.rough import ROUGH
+from bupdate.models import coupon
+from tests.helpers import LINEAR, assert_right, linear, solve
+
+NORMALS = stats.norm(), stats.norm()
+
+
+def normals():
+    return [pyro.sample(name, dist.Normal(0.0, 1.0)) for name in "ab"]
+
+
+@pytest.mark.parametrize(
+    ("name", "most"),
+    {
+        "bump": 25,
+        "gauss10": 17,
+        "shear": 25,
+        "sine": 25,
+        "pier": 20,
+        "frame4": 64,
+        "frame4_shapes": 30,
+    }.items(),
+)
+def test_auto_is_right_in_few_runs(name, most):
+    idata = solve(PROBLEMS[name].model, *PROBLEMS[name].args)
+    assert_right(idata, PROBLEMS[name].reference)
+    assert bupdate.report(idata).method == "emulator"
+    assert bupdate.report(idata).calls <= most
+
+
+@pytest.mark.parametrize("name", ["crossing", "kinked", "drifting", "noisy"])
+def test_rough_responses(name):
+    case = ROUGH[name](0)
+    assert_right(solve(case.model), case.reference)
+
+
+def test_a_response_that_cannot_be_learnt_is_not_converged():
+    model = linear(bupdate.simulator(lambda x: x + np.sin(1e4 * x)))
+    with pytest.warns(bupdate.ConvergenceWarning, match="rough"):
+        solve(model, max_calls=40)
+
+
+def test_unknown_noise_costs_no_runs_and_details_are_emulated():
+    grid = np.linspace(0, 2, 30)
+    data = np.exp(-0.4 * grid) + 0.05 * np.random.default_rng(0).standard_t(5, 30)
+    decay = bupdate.simulator(name="decay")(lambda rate, grid: np.exp(-rate * grid))
+
+    def model():
+        mean = decay(pyro.sample("rate", dist.LogNormal(0.0, 1.0)), grid=grid)
+        pyro.deterministic("last", mean[-1])
+        noise = pyro.sample("noise", dist.HalfNormal(1.0))
+        pyro.sample("y", dist.StudentT(5.0, mean, noise).to_event(1), obs=torch.tensor(data))
+
+    def log_likelihood(rate, noise):
+        return sum(stats.t.logpdf(y, 5, np.exp(-rate * t), noise) for t, y in zip(grid, data))
+
+    idata = solve(model)
+    assert_right(idata, on_grid(log_likelihood, stats.lognorm(1), stats.chi(1), size=401))
+    assert bupdate.report(idata).calls <= 17
+    exact = np.exp(-idata.posterior["rate"].values[..., None] * grid)
+    np.testing.assert_allclose(idata.response["decay"], exact, atol=2e-3)
+    np.testing.assert_allclose(idata.posterior["last"], exact[..., -1], atol=2e-3)
+    assert idata.posterior_predictive["y"].shape == (4, 1000, 30)
+    assert idata.log_likelihood.attrs["emulated"] == 1
+    assert np.max(az.loo(idata, pointwise=True).pareto_k) < 0.7
+    assert "fresh runs" in str(bupdate.report(idata))
+
+
+def test_a_long_history_of_mixed_scales_with_constants():
+    time = np.linspace(0, 1, 10_000)
+    scale = np.where(time < 0.5, 1e-6, 1e8)
+    history = bupdate.simulator(
+        lambda x: scale * np.where(time < 0.1, 0, np.exp(0.2 * x[0]) * time + x[1])
+    )
+    data, noise = torch.tensor(history(np.array([0.5, 0.2]))), torch.tensor(5 * scale)
+
+    def model():
+        pyro.sample("y", dist.Normal(history(normals()), noise).to_event(1), obs=data)
+
+    def log_likelihood(a, b):
+        slope, shift, t = np.exp(0.2 * a) - np.exp(0.1), b - 0.2, time[time >= 0.1]
+        squares = slope**2 * (t @ t) + 2 * slope * shift * t.sum() + shift**2 * len(t)
+        return -squares / 50 + stats.norm.logpdf(0, 0, 5 * scale).sum()
+
+    assert_right(solve(model, draws=400, chains=2), on_grid(log_likelihood, *NORMALS))
+
+
+def test_load_cases_and_several_simulators():
+    runs = []
+
+    @bupdate.simulator
+    def static(stiffness, load):
+        runs.append(load)
+        return load * np.exp(-0.3 * stiffness[0, 0]) + 0.1 * stiffness[0, 1] * load**2
+
+    modal = bupdate.simulator(name="modal")(lambda b: runs.append(0) or np.exp(0.2 * b))
+
+    def model():
+        a, b = normals()
+        matrix = torch.stack([torch.stack([a, b]), torch.stack([b, a + b])])
+        y = torch.stack([static(matrix, 1.0), static(matrix, 2.0), modal(b), modal(0.0)])
+        pyro.factor("f", -(((y - torch.tensor([0.9, 1.9, 1.1, 1.0])) / 0.1) ** 2).sum())
+
+    def log_likelihood(a, b):
+        soft = np.exp(-0.3 * a)
+        misfits = soft + 0.1 * b - 0.9, 2 * soft + 0.4 * b - 1.9, np.exp(0.2 * b) - 1.1
+        return -100 * sum(misfit**2 for misfit in misfits)
+
+    idata = solve(model)
+    assert_right(idata, on_grid(log_likelihood, *NORMALS))
+    assert bupdate.report(idata).calls == len(runs) == 3 * idata.runs.sizes["run"] + 1
+    assert list(idata.response) == ["static_0", "static_1", "modal_0", "modal_1"]
+
+
+def test_a_simulator_that_no_parameter_reaches_runs_once():
+    offset = bupdate.simulator(lambda: np.zeros(2))
+    idata = solve(linear(lambda x: x + offset()))
+    assert_right(idata, LINEAR)
+    assert bupdate.report(idata).calls == 1
+
+
+def test_chained_simulators_fall_back_to_pboq():
+    double, half = (
+        bupdate.simulator(lambda x: 2 * x),
+        bupdate.simulator(name="half")(lambda x: x / 2),
+    )
+    model = linear(lambda x: half(double(x)))
+    with pytest.raises(bupdate.ModelError, match="'half' depend on another simulator"):
+        solve(model, method="emulator")
+    with pytest.warns(UserWarning, match="Falling back to PBOQ"):
+        idata = solve(model)
+    assert_right(idata, LINEAR)
+    assert bupdate.report(idata).method == "pboq"
+
+
+def test_an_unmarked_model_is_told_to_mark_its_simulator():
+    with pytest.raises(bupdate.ModelError, match=r"@bupdate\.simulator"):
+        solve(linear(), method="emulator")
+
+
+def test_a_model_that_cannot_be_batched_works_and_says_why():
+    identity = bupdate.simulator(lambda x: x)
+    with pytest.warns(UserWarning, match="cannot be batched.*numpy"):
+        idata = solve(linear(lambda x: torch.tensor(identity(x).numpy())), draws=400)
+    assert_right(idata, LINEAR)
+
+
+def test_the_coupon_yields_hardens_and_reverses():
+    strain = np.r_[np.linspace(0, 0.02, 41), np.linspace(0.02, -0.02, 81)]
+    stress = coupon.stresses(strain, 400.0, 200e3, 0.01, 0.0, 0.1, 0.0, 0.0)
+    # With sharp corners and no isotropic hardening, the law is bilinear.
+    assert stress[1] == pytest.approx(200e3 * strain[1])
+    assert stress[40] == pytest.approx(400 + 2e3 * 0.018) == stress[41]
+    assert stress[42] == pytest.approx(stress[40] - 100)
+    assert stress[-1] == pytest.approx(-stress[40])
