@@ -1,11 +1,13 @@
 """How often each method is right, and for how many runs."""
 
+import numpy as np
+
 import bupdate
 from benchmarks import harness
 from benchmarks.problems import PROBLEMS, coupon_case
 from benchmarks.rough import ROUGH
 
-_SETTINGS = {"published": bupdate.PBOQ.published}
+_SETTINGS = {"published": bupdate.PBOQ.published, "gus": lambda: bupdate.GPVC(learning="gus")}
 
 
 def solve(case, method, seed, **options):
@@ -46,6 +48,7 @@ def summarise(rows):
         converged=("converged", "sum"),
         confidently_wrong=("confidently_wrong", "sum"),
         covered=("covered", "sum"),
+        z_error=("log_error", lambda errors: np.abs(np.expm1(errors)).mean()),
         log_se=("log_se", "median"),
         runs=("runs", "mean"),
         most_runs=("runs", "max"),
@@ -56,7 +59,7 @@ def summarise(rows):
 
 def main():
     parser = harness.parser(__doc__)
-    parser.add_argument("method", help='a name, or "published" for PBOQ.published()')
+    parser.add_argument("method", help='a name, "published" for PBOQ.published(), or "gus"')
     parser.add_argument("problems", nargs="+", choices=[*PROBLEMS, *ROUGH, "coupon"])
     parser.add_argument("--coupon", help="the steel coupon's CSV file: strain, stress")
     options = parser.parse_args()

@@ -7,6 +7,7 @@ import numpy as np
 
 from bupdate.models import (
     Reference,
+    bearing,
     bump,
     cantilever,
     coupon,
@@ -15,6 +16,8 @@ from bupdate.models import (
     pier,
     shear_building,
     sine,
+    tail,
+    time_history,
 )
 
 
@@ -33,6 +36,10 @@ PROBLEMS = {
     "pier": Case(pier.model, pier.REFERENCE),
     "sine": Case(sine.model, sine.REFERENCE),
     "cantilever": Case(cantilever.model, cantilever.REFERENCE),
+    "tail": Case(tail.model, tail.REFERENCE),
+    "shear_gpvc": Case(shear_building.gpvc_form, shear_building.REFERENCE_GPVC_FORM),
+    "history": Case(time_history.model, time_history.REFERENCE),
+    "bearing": Case(bearing.model, bearing.REFERENCE),
     "frame4": Case(frame.model, frame.REFERENCE),
     "frame4_shapes": Case(frame.model, frame.REFERENCE_WITH_SHAPES, (True,)),
 }

@@ -100,9 +100,13 @@ def flaky(seed):
     return declare(_smooth, (0.9, -0.5), 0.05, solver)
 
 
+@functools.cache
+def _once(*arguments):
+    return declare(*arguments)
+
+
 def _steady(*arguments):
-    once = functools.cache(lambda: declare(*arguments))
-    return lambda seed: once()
+    return lambda seed: _once(*arguments)
 
 
 ROUGH = {

@@ -4,74 +4,63 @@ The names here are the public interface, with `bupdate.models`. Every other modu
 Names load on first use, so that workers, the command line and saved results need no torch.
 """
 
-from importlib import import_module as _import_module
-from typing import TYPE_CHECKING, Any
+import importlib as _importlib
+import typing as _typing
 
-from bupdate.errors import (
-    BupdateError,
-    ConvergenceWarning,
-    ModelError,
-    SimulatorError,
-    StoreError,
-)
-
-if TYPE_CHECKING:
-    from bupdate.api import update
-    from bupdate.methods.emulator import Emulator
-    from bupdate.methods.pboq import PBOQ
-    from bupdate.methods.tmcmc import TMCMC
-    from bupdate.model.adapter import BUSProblem
-    from bupdate.model.simulator import simulator
-    from bupdate.results.comparison import compare_methods
-    from bupdate.results.summary import Evidence, Report, evidence, report
-    from bupdate.runs.external import ExternalSolver
-    from bupdate.runs.store import read_runs
+if _typing.TYPE_CHECKING:
+    from bupdate.api import update as update
+    from bupdate.errors import BupdateError as BupdateError
+    from bupdate.errors import ConvergenceWarning as ConvergenceWarning
+    from bupdate.errors import ModelError as ModelError
+    from bupdate.errors import SimulatorError as SimulatorError
+    from bupdate.errors import StoreError as StoreError
+    from bupdate.methods.buak import BUAK as BUAK
+    from bupdate.methods.bus import ABUS as ABUS
+    from bupdate.methods.bus import BUS as BUS
+    from bupdate.methods.emulator import Emulator as Emulator
+    from bupdate.methods.gpvc import GPVC as GPVC
+    from bupdate.methods.pboq import PBOQ as PBOQ
+    from bupdate.methods.rejection import Rejection as Rejection
+    from bupdate.methods.tmcmc import TMCMC as TMCMC
+    from bupdate.model.adapter import BUSProblem as BUSProblem
+    from bupdate.model.simulator import simulator as simulator
+    from bupdate.results.comparison import compare_methods as compare_methods
+    from bupdate.results.comparison import compare_models as compare_models
+    from bupdate.results.summary import Evidence as Evidence
+    from bupdate.results.summary import Report as Report
+    from bupdate.results.summary import evidence as evidence
+    from bupdate.results.summary import report as report
+    from bupdate.runs.external import ExternalSolver as ExternalSolver
+    from bupdate.runs.store import read_runs as read_runs
 
 __version__ = "0.1.0"
 
-_HOMES = {
-    "update": "api",
-    "Emulator": "methods.emulator",
-    "PBOQ": "methods.pboq",
-    "TMCMC": "methods.tmcmc",
-    "BUSProblem": "model.adapter",
-    "simulator": "model.simulator",
-    "compare_methods": "results.comparison",
-    "ExternalSolver": "runs.external",
-    "read_runs": "runs.store",
-    "Evidence": "results.summary",
-    "Report": "results.summary",
-    "evidence": "results.summary",
-    "report": "results.summary",
+_MODULES = {
+    "api": ["update"],
+    "errors": ["BupdateError", "ConvergenceWarning", "ModelError", "SimulatorError", "StoreError"],
+    "methods.buak": ["BUAK"],
+    "methods.bus": ["ABUS", "BUS"],
+    "methods.emulator": ["Emulator"],
+    "methods.gpvc": ["GPVC"],
+    "methods.pboq": ["PBOQ"],
+    "methods.rejection": ["Rejection"],
+    "methods.tmcmc": ["TMCMC"],
+    "model.adapter": ["BUSProblem"],
+    "model.simulator": ["simulator"],
+    "results.comparison": ["compare_methods", "compare_models"],
+    "results.summary": ["Evidence", "Report", "evidence", "report"],
+    "runs.external": ["ExternalSolver"],
+    "runs.store": ["read_runs"],
 }
+_HOMES = {name: module for module, names in _MODULES.items() for name in names}
 
-__all__ = [
-    "PBOQ",
-    "TMCMC",
-    "BUSProblem",
-    "BupdateError",
-    "ConvergenceWarning",
-    "Emulator",
-    "Evidence",
-    "ExternalSolver",
-    "ModelError",
-    "Report",
-    "SimulatorError",
-    "StoreError",
-    "compare_methods",
-    "evidence",
-    "read_runs",
-    "report",
-    "simulator",
-    "update",
-]
+if not _typing.TYPE_CHECKING:
+    __all__ = sorted(_HOMES)
 
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'bupdate' has no attribute {name!r}")
+        return getattr(_importlib.import_module(f"bupdate.{_HOMES[name]}"), name)
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'bupdate' has no attribute {name!r}")
-    return getattr(_import_module(f"bupdate.{_HOMES[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return __all__
+    def __dir__() -> list[str]:
+        return __all__

@@ -12,8 +12,12 @@ from bupdate import checks
 from bupdate.assembly import contents
 from bupdate.errors import ConvergenceWarning, SettingError
 from bupdate.methods.base import Method, Task
+from bupdate.methods.buak import BUAK
+from bupdate.methods.bus import ABUS, BUS
 from bupdate.methods.emulator import Emulator, obstacle
+from bupdate.methods.gpvc import GPVC
 from bupdate.methods.pboq import PBOQ
+from bupdate.methods.rejection import Rejection
 from bupdate.methods.tmcmc import TMCMC
 from bupdate.model.discovery import bind
 from bupdate.model.marked import Marked
@@ -23,7 +27,9 @@ from bupdate.results.summary import Evidence, Report, attributes
 from bupdate.runs.notes import failure_note, store_note
 from bupdate.runs.session import RunOptions, open_session
 
-_METHODS: dict[str, type[Method]] = {kind._name: kind for kind in (Emulator, PBOQ, TMCMC)}
+_METHODS: dict[str, type[Method]] = {
+    kind._name: kind for kind in (Emulator, PBOQ, TMCMC, ABUS, BUS, Rejection, BUAK, GPVC)
+}
 
 
 def update(

@@ -1,6 +1,7 @@
 """From a method's solution and the driver's record to the arrays of a result."""
 
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -34,15 +35,40 @@ def contents(task: Task, solution: Solution) -> Contents:
         observed=problem.data,
         prior=prior,
         deterministic=by_chain(described.deterministic),
-        pointwise=by_chain(described.pointwise),
+        # A factor has no data to leave out, so it has no place among the pointwise terms.
+        pointwise=by_chain(
+            {site: described.pointwise[site] for site in problem.data if described.pointwise}
+        ),
         predictive=by_chain(described.predictive),
         responses=by_chain(described.responses),
         emulated=solution.emulated,
+        **_marginals(task, solution),
         **_record(task.driver),
     )
 
 
-def _record(driver: Driver) -> dict[str, Arrays]:
+def _marginals(task: Task, solution: Solution) -> dict[str, Any]:
+    """Closed-form densities in the user's units, for sites with one coordinate an entry."""
+    if solution.marginals is None:
+        return {}
+    problem, (grid, density) = task.problem, solution.marginals
+    coordinates, physical = problem.plan.coordinates, problem.plan.physical
+    diagonal = np.repeat(grid[:, None], problem.dim, axis=1)
+    values = problem.to_physical(diagonal)
+    slopes = (problem.to_physical(diagonal + 1e-5) - problem.to_physical(diagonal - 1e-5)) / 2e-5
+    moves = ~np.isclose(
+        *(problem.to_physical(0.3 + step * np.eye(problem.dim)) for step in (0, 1)), atol=0
+    )
+    places, densities = {}, {}
+    for name, shape in physical.shapes.items():
+        own, columns = coordinates.columns[name], physical.columns[name]
+        if np.array_equal(moves[:, columns], np.eye(problem.dim)[:, own]):
+            places[name] = values[:, columns].reshape(-1, *shape)
+            densities[name] = (density[:, own] / np.abs(slopes[:, columns])).reshape(-1, *shape)
+    return {"marginal_values": places, "marginal_densities": densities}
+
+
+def _record(driver: Driver) -> dict[str, Any]:
     runs, batch, predicted = driver.record()
     failures, estimates = driver.runner.failures, driver.estimates
     return {

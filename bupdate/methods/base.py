@@ -44,6 +44,8 @@ class Solution:
     """The points' payload is predicted, not computed."""
     fails: Callable[[Array], Array] | None = None
     """Where the simulator is thought to fail, if the method has learnt that."""
+    marginals: tuple[Array, Array] | None = None
+    """A (g,) grid, and on it the (g, d) posterior density of each standard normal coordinate."""
 
 
 class Method(ABC):

@@ -18,13 +18,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import log_ndtr
 
-from bupdate import checks
 from bupdate.errors import ModelError
-from bupdate.methods.base import Method, Solution, Task, out_of_budget, sampler_doubts
+from bupdate.methods.base import Solution, Task, out_of_budget, sampler_doubts
 from bupdate.methods.emulation import Emulation, input_frames
 from bupdate.methods.learning import (
     MOST_INPUTS,
     Check,
+    Learner,
+    Verdict,
     boundary_doubt,
     leverage,
     sample_surrogate,
@@ -46,7 +47,7 @@ _MOST_SPREAD = 200.0  # so a run stops only when under about 1/2000 of the poste
 
 
 @dataclass(frozen=True, kw_only=True)
-class Emulator(Method):
+class Emulator(Learner):
     """Learns the outputs of the marked simulators. It needs the fewest runs.
 
     Args:
@@ -55,22 +56,16 @@ class Emulator(Method):
         tolerance: The emulator's error in the log evidence at which to stop.
     """
 
-    batch_size: int | None = None
-    initial: int | None = None
-    tolerance: float = 0.1
-
     _name = "emulator"
-
-    def __post_init__(self) -> None:
-        checks.whole("batch_size", self.batch_size, optional=True)
-        checks.whole("initial", self.initial, 3, optional=True)
-        checks.between("tolerance", self.tolerance, 0, 1)
 
     def _points_allowed(self, problem: Marked | Unmarked) -> int:
         inputs = sum(slot.inputs.size for slot in getattr(problem, "slots", ()))
         return min(80 + 20 * min(inputs, problem.dim), 500)
 
     def _solve(self, task: Task) -> Asking[Solution]:
+        return _conclude(task, *(yield from self._learn(task)))
+
+    def _learn(self, task: Task) -> Asking[tuple[Emulation, Verdict]]:
         problem = emulable(task.problem)
         frames = input_frames(problem, task.rng)
         runs, focus = yield from first_runs(task, problem, frames, self.initial)
@@ -85,7 +80,7 @@ class Emulator(Method):
             task.driver.note(survey.log_evidence, error)
             settled = error < self.tolerance and (check.passes(self.tolerance) or not frames)
             if settled or not task.driver.affordable:
-                return _conclude(task, emulation, error, check, settled)
+                return emulation, Verdict(error, check, settled)
             batch = _choose(task, emulation, runs, survey, confirming=error < self.tolerance)
             predicted = emulation.log_likelihood(batch)[0]
             sd = emulation.spread(batch, task.rng, size=64, noisy=True)
@@ -187,7 +182,7 @@ def _survey(task: Task, emulation: Emulation) -> Survey:
     size = dim + sum(emulation.ranks.values())
     particles = _particles(problem, 600 + 100 * size)
     chain = answer(temper(size, particles, 0, task.rng, most_moves=8), evaluate)
-    if not np.isfinite(chain.log_evidence):
+    if not np.isfinite(chain.log_evidence):  # even with the benefit of the emulator's errors
         raise zero_likelihood(len(chain.points))
     points = chain.points[:: max(1, len(chain.points) // 600)]
     u, (sampled, tilt) = points.u[:, :dim], points.payload.T
@@ -228,9 +223,7 @@ def _choose(
     return np.concatenate([batch, candidates[gaps]])
 
 
-def _conclude(
-    task: Task, emulation: Emulation, error: float, check: Check, settled: bool
-) -> Solution:
+def _conclude(task: Task, emulation: Emulation, verdict: Verdict) -> Solution:
     def log_likelihood(u: Array) -> Array:
         value, margin = emulation.log_likelihood(u)
         return np.where(margin > 0, value, -np.inf)
@@ -238,7 +231,7 @@ def _conclude(
     problem = emulation.problem
     pooled = sample_surrogate(task, log_likelihood, _particles(problem, 400 + 150 * problem.dim))
     doubts = sampler_doubts(pooled, "The posterior may be too thin or too scattered.")
-    if not settled:
+    if not verdict.settled:
         doubts += (
             f"{out_of_budget(task)} The response is not yet learnt where the posterior lies. If it "
             "is rough or oscillates, narrow the priors or compare smoother features, such as "
@@ -247,8 +240,10 @@ def _conclude(
     points = replace(pooled.points, payload=emulation.outputs(pooled.points.u))
     note = "The response, deterministic sites, predictions and pointwise likelihood are emulated."
     fails = (lambda u: emulation.margin(problem.inputs(u)) < 0) if emulation.boundaries else None
-    log_se = float(np.hypot(pooled.log_se, error))
-    return Solution(points, pooled.log_evidence, log_se, doubts, (str(check), note), True, fails)
+    log_se = float(np.hypot(pooled.log_se, verdict.error))
+    return Solution(
+        points, pooled.log_evidence, log_se, doubts, (str(verdict.check), note), True, fails
+    )
 
 
 def _particles(problem: Marked, wanted: int) -> int:

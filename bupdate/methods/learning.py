@@ -2,34 +2,56 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
+from bupdate import checks
 from bupdate.errors import SettingError
-from bupdate.methods.base import Task
+from bupdate.methods.base import Method, Task
 from bupdate.model.locating import locate
 from bupdate.model.marked import Marked
+from bupdate.model.unmarked import Unmarked
 from bupdate.points import Array, Asking, Points
 from bupdate.sampling.asking import answer, together
 from bupdate.sampling.pooling import Pooled, pool, zero_likelihood
 from bupdate.sampling.tempering import temper
-from bupdate.surrogate.batches import first_design, thin
+from bupdate.surrogate.batches import first_design, representatives, thin
+from bupdate.surrogate.likelihood import LikelihoodSurrogate
 
 MOST_INPUTS = 40
 _CHECKED = 3  # the fewest fresh runs that can confirm a surrogate
+
+
+@dataclass(frozen=True, kw_only=True)
+class Learner(Method):
+    """The settings that every surrogate method has."""
+
+    batch_size: int | None = None
+    initial: int | None = None
+    tolerance: float = 0.1
+
+    def __post_init__(self) -> None:
+        checks.whole("batch_size", self.batch_size, optional=True)
+        checks.whole("initial", self.initial, 3, optional=True)
+        checks.between("tolerance", self.tolerance, 0, 1)
+
+    def _points_allowed(self, problem: Marked | Unmarked) -> int:
+        return min(100 + 30 * problem.dim, 600)
 
 
 def refuse_many_inputs(method: str, count: int) -> None:
     if count > MOST_INPUTS:
         raise SettingError(
             f"Method {method!r} fits a Gaussian process, which cannot learn {count} inputs from an "
-            f'affordable number of runs; its limit is {MOST_INPUTS}. Use method="tmcmc".'
+            f'affordable number of runs; its limit is {MOST_INPUTS}. Use method="abus".'
         )
 
 
 def explore(task: Task, size: int) -> Asking[Points]:
     """The runs to start from: those known, a first design, and more if too few are possible."""
+    task.problem.to_physical(task.problem.first.u)  # refuse now if draws would cost runs
     runs, dim = with_stored_points(task, task.problem.first), task.problem.dim
     if len(runs) <= size:
         runs += yield first_design(task.whole_batches(size + 1 - len(runs)), dim, task.rng)
@@ -49,6 +71,14 @@ def with_stored_points(task: Task, runs: Points) -> Points:
         return runs
     points = locate(problem, stored, task.rng)
     return runs + points[thin(np.argsort(-points.log_likelihood), 100)]
+
+
+def choose(
+    surrogate: LikelihoodSurrogate, u: Array, weights: Array, size: int, rng: np.random.Generator
+) -> Array:
+    """One of the candidates `u` for each weighted cluster."""
+    x = surrogate.coordinates(u)
+    return u[representatives(x, weights, lambda rows: surrogate.covariance(u[rows]), size, rng)]
 
 
 def sample_surrogate(
@@ -119,6 +149,15 @@ class Check:
             f"log-likelihood was off by {_rms(self.errors):.2g} (root mean square), where "
             f"{_rms(self.sds):.2g} was expected."
         )
+
+
+class Verdict(NamedTuple):
+    """How the learning ended."""
+
+    error: float
+    """The surrogate's, in the log evidence."""
+    check: Check
+    settled: bool
 
 
 def _rms(values: Sequence[float] | Array) -> float:

@@ -17,11 +17,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import log_ndtr, ndtr
 
-from bupdate import checks
-from bupdate.methods.base import Method, Solution, Task, out_of_budget, sampler_doubts
+from bupdate.methods.base import Solution, Task, out_of_budget, sampler_doubts
 from bupdate.methods.learning import (
     Check,
+    Learner,
+    Verdict,
     boundary_doubt,
+    choose,
     explore,
     leverage,
     refuse_many_inputs,
@@ -29,12 +31,10 @@ from bupdate.methods.learning import (
     with_stored_points,
     within_reach,
 )
-from bupdate.model.marked import Marked
-from bupdate.model.unmarked import Unmarked
 from bupdate.points import Array, Asking, Points
 from bupdate.sampling.asking import answer
-from bupdate.sampling.subset import bus_limit_state, subset
-from bupdate.surrogate.batches import representatives
+from bupdate.sampling.bus import bus_limit_state
+from bupdate.sampling.subset import subset
 from bupdate.surrogate.botorch import expected_improvement
 from bupdate.surrogate.feasibility import Feasibility
 from bupdate.surrogate.learning import upvc
@@ -45,7 +45,7 @@ _SAMPLES = 4000  # in each level of subset simulation
 
 
 @dataclass(frozen=True, kw_only=True)
-class PBOQ(Method):
+class PBOQ(Learner):
     """Learns the log-likelihood, and needs nothing else of the model.
 
     Args:
@@ -54,16 +54,7 @@ class PBOQ(Method):
         tolerance: The surrogate's error in the log evidence at which to stop.
     """
 
-    batch_size: int | None = None
-    initial: int | None = None
-    tolerance: float = 0.1
-
     _name = "pboq"
-
-    def __post_init__(self) -> None:
-        checks.whole("batch_size", self.batch_size, optional=True)
-        checks.whole("initial", self.initial, 3, optional=True)
-        checks.between("tolerance", self.tolerance, 0, 1)
 
     @classmethod
     def published(cls, *, batch_size: int = 4) -> PBOQ:
@@ -72,13 +63,12 @@ class PBOQ(Method):
 
         return PublishedPBOQ(batch_size=batch_size, initial=10, tolerance=0.1)
 
-    def _points_allowed(self, problem: Marked | Unmarked) -> int:
-        return min(100 + 30 * problem.dim, 600)
-
     def _solve(self, task: Task) -> Asking[Solution]:
+        return conclude(task, *(yield from self._learn(task)))
+
+    def _learn(self, task: Task) -> Asking[tuple[Belief, Verdict]]:
         dim = task.problem.dim
         refuse_many_inputs(self._name, dim)
-        task.problem.to_physical(task.problem.first.u)  # refuse now if draws would cost runs
         runs = yield from explore(task, self.initial or max(8, 2 * dim + 4))
         belief, check = Belief.of(runs, task.problem.uniform), Check()
         while True:
@@ -87,9 +77,9 @@ class PBOQ(Method):
             task.driver.note(survey.log_evidence, error)
             settled = error < self.tolerance and check.passes(self.tolerance)
             if settled or not task.driver.affordable:
-                return conclude(task, belief, error, check, settled)
+                return belief, Verdict(error, check, settled)
             fresh, check = yield from run_and_check(
-                task, belief, check, _batch(task, belief, survey)
+                task, belief, check, next_batch(task, belief, survey)
             )
             belief = Belief.of(
                 with_stored_points(task, belief.runs + fresh), task.problem.uniform, belief
@@ -165,19 +155,15 @@ def survey_of(task: Task, belief: Belief, sds: float = _PLAUSIBLE) -> Survey:
     )
 
 
-def _batch(task: Task, belief: Belief, survey: Survey) -> Array:
+def next_batch(task: Task, belief: Belief, survey: Survey) -> Array:
     """While much is plausible, half of the runs go where the posterior is expected to be."""
     if survey.error < 1:
-        return _choose(belief, survey, task.batch_size, task.rng)
+        return choose(belief.surrogate, survey.u, survey.weights, task.batch_size, task.rng)
     near = (task.batch_size + len(belief.runs) % 2) // 2
     shares = [(survey_of(task, belief, sds=0.5), near), (survey, task.batch_size - near)]
-    return np.concatenate([_choose(belief, s, size, task.rng) for s, size in shares if size])
-
-
-def _choose(belief: Belief, survey: Survey, size: int, rng: np.random.Generator) -> Array:
-    surrogate, u = belief.surrogate, survey.u
-    x = surrogate.coordinates(u)
-    return u[representatives(x, survey.weights, lambda i: surrogate.covariance(u[i]), size, rng)]
+    return np.concatenate(
+        [choose(belief.surrogate, s.u, s.weights, size, task.rng) for s, size in shares if size]
+    )
 
 
 def run_and_check(
@@ -190,11 +176,11 @@ def run_and_check(
     return fresh, check.after(predicted, sd, fresh.log_likelihood, floor)
 
 
-def conclude(task: Task, belief: Belief, error: float, check: Check, settled: bool) -> Solution:
+def conclude(task: Task, belief: Belief, verdict: Verdict) -> Solution:
     """Sample the surrogate. Subset simulation is too noisy to give the evidence itself."""
     pooled = sample_surrogate(task, belief.log_likelihood, min(600 + 150 * task.problem.dim, 3000))
     doubts = sampler_doubts(pooled, "The posterior may be too thin or too scattered for PBOQ.")
-    if not settled:
+    if not verdict.settled:
         advice = "" if task.driver.affordable else out_of_budget(task) + " "
         doubts += (
             f"{advice}The log-likelihood is not yet learnt. It is often much rougher than the "
@@ -202,5 +188,7 @@ def conclude(task: Task, belief: Belief, error: float, check: Check, settled: bo
             'method="emulator" learn those.',
         )
     fails = (lambda u: belief.margin(u) < 0) if belief.runs.failed.any() else None
-    log_se = float(np.hypot(pooled.log_se, error))
-    return Solution(pooled.points, pooled.log_evidence, log_se, doubts, (str(check),), fails=fails)
+    log_se = float(np.hypot(pooled.log_se, verdict.error))
+    return Solution(
+        pooled.points, pooled.log_evidence, log_se, doubts, (str(verdict.check),), fails=fails
+    )

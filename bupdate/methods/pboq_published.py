@@ -1,18 +1,19 @@
 """PBOQ with the settings and stopping rules of Kitahara, Dang and Beer (2023), section 3.4."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri
 from scipy.stats import qmc
 
 from bupdate.methods.base import Solution, Task
-from bupdate.methods.learning import Check, refuse_many_inputs
+from bupdate.methods.learning import Check, Verdict, refuse_many_inputs
 from bupdate.methods.pboq import PBOQ, Belief, conclude, run_and_check, survey_of
 from bupdate.points import Array, Asking, Points
 from bupdate.sampling.asking import answer
+from bupdate.sampling.bus import bus_limit_state
 from bupdate.sampling.pooling import zero_likelihood
-from bupdate.sampling.subset import Level, bus_limit_state, descend, next_threshold
+from bupdate.sampling.subset import Level, descend, next_threshold
 from bupdate.surrogate.batches import weighted_k_means
 from bupdate.surrogate.botorch import expected_improvement, fit_single_task
 from bupdate.surrogate.feasibility import Feasibility
@@ -38,7 +39,7 @@ class PublishedPBOQ(PBOQ):
         belief, check = yield from _integrate(task, belief, check, self.tolerance)
         # The paper's rules say when to stop. Whether that is convergence is judged by ours.
         error = survey_of(task, belief).error * check.surprise
-        return conclude(task, belief, error, check, settled=error < 0.1 and check.passes(0.1))
+        return conclude(task, belief, Verdict(error, check, error < 0.1 and check.passes(0.1)))
 
 
 def _optimise(task: Task, belief: Belief) -> Asking[tuple[Belief, Check]]:
@@ -66,7 +67,7 @@ def _integrate(
     level = Level(predict(task.rng.standard_normal((_SAMPLES, 1 + task.problem.dim))))  # step 2.1
     while task.driver.affordable:
         augmented = level.points.u
-        level = Level(predict(augmented), level.threshold, level.log_probability, level.step)
+        level = replace(level, points=predict(augmented))
         threshold = max(next_threshold(bus_limit_state(level.points)), -belief.top)  # step 2.4
         mean, sd = belief.surrogate.latent(augmented[:, 1:])
         g = log_ndtr(augmented[:, 0]) - belief.top - mean - threshold

@@ -37,7 +37,7 @@ class TMCMC(Method):
         if particles < 10 * dim:
             raise SettingError(
                 f"TMCMC learns a covariance from its particles, and {particles} are too few for "
-                f"{dim} parameters. Use TMCMC(particles={20 * dim})."
+                f'{dim} parameters. Use method="abus", or TMCMC(particles={20 * dim}).'
             )
         chains = yield from together(
             [temper(dim, particles, task.draws, rng) for rng in task.rng.spawn(task.chains)]

@@ -25,6 +25,7 @@ class Description:
 
     deterministic: dict[str, Array]
     pointwise: dict[str, Array]
+    """The terms of the log-likelihood, those of `pyro.factor` included."""
     predictive: dict[str, Array]
     responses: dict[str, Array]
 
@@ -37,15 +38,9 @@ class Problem(ABC):
 
     def __init__(self, model: Any, found: Inspection) -> None:
         self.data = {name: value.detach().numpy().copy() for name, value in found.data.items()}
-        # A factor has no data to leave out, so it has no place among the pointwise terms.
-        kept = (
-            found.deterministic,
-            [n for n in found.pointwise if n in self.data],
-            found.predictive,
-        )
         self._details = {
-            group: Layout({name: getattr(found, group)[name].shape for name in names})
-            for group, names in zip(_GROUPS, kept)
+            group: Layout({name: value.shape for name, value in getattr(found, group).items()})
+            for group in _GROUPS
         }
         self._details_size = sum(layout.size for layout in self._details.values())
         outputs = Layout(dict(zip(_labels(found), (output.shape for output in found.outputs))))
@@ -123,16 +118,18 @@ class Problem(ABC):
             )
         return rows
 
-    def _check_batching(self, u: Array, expected: Array) -> None:
+    def _check_batching(self, u: Array, expected: Array, details: bool = False) -> None:
         """Keep to the loop unless `torch.vmap` gives the same answers as it did."""
         matrices = (u, self.plan.fixed(u), np.tile(self._outputs, (len(u), 1)))
         try:
             with isolated():
-                rows = run(self.plan, self._scoring(), list(matrices), True)
+                rows = run(self.plan, self._scoring(details), list(matrices), True)
         except Exception as error:
             self.unbatchable = f"torch.vmap refused it: {str(error).splitlines()[0]:.200}"
         else:
-            if not np.allclose(rows, expected, rtol=1e-6, atol=1e-9, equal_nan=True):
+            if not np.allclose(
+                rows[:, : expected.shape[1]], expected, rtol=1e-6, atol=1e-9, equal_nan=True
+            ):
                 self.unbatchable = "it gives other values under torch.vmap"
 
 

@@ -17,10 +17,18 @@ _CHEAP_SECONDS = 0.05  # for the thousands of draws that pass through `to_physic
 class Unmarked(Problem):
     def __init__(self, model: Any, found: Inspection) -> None:
         super().__init__(model, found)
+        details = [
+            value.detach().numpy().ravel()
+            for group in self._details
+            for value in getattr(found, group).values()
+        ]
+        row = np.concatenate([self._first_row, *details])
+        self.width = len(row)
+        """Of the rows that `execute` returns with details."""
         self._dependent = {name for name, site in found.sites.items() if site.dependent}
         self._doubtful = {name for name, site in found.sites.items() if site.doubtful}
         self._compared = 0
-        self.first = self.points(found.u[None], self._first_row[None], np.array([False]))
+        self.first = self.points(found.u[None], row[None], np.array([False]))
 
     @property
     def unsure_of_priors(self) -> bool:
@@ -29,15 +37,11 @@ class Unmarked(Problem):
 
     def check_batching(self) -> None:
         """Costs one run."""
-        self._check_batching(self.first.u, self._first_row[None])
+        self._check_batching(self.first.u, self._first_row[None], details=True)
 
     def execute(self, u: Array, details: bool, batched: bool) -> tuple[Array, dict[int, str]]:
         """Expensive. Rows for `points`, and the traceback of each that raised."""
         return replay(self.plan, self._scoring(details), u, np.empty((len(u), 0)), batched)
-
-    def width(self, details: bool) -> int:
-        """Of the rows that `execute` returns."""
-        return self._scoring(details).width
 
     def points(self, u: Array, rows: Array, failed: Array) -> Points:
         """Also learns from these real runs whether a doubtful prior is dependent."""

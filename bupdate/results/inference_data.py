@@ -29,6 +29,8 @@ class Contents:
     run_stats: Arrays = field(default_factory=dict)
     failures: Arrays = field(default_factory=dict)
     history: Arrays = field(default_factory=dict)
+    marginal_values: Arrays = field(default_factory=dict)
+    marginal_densities: Arrays = field(default_factory=dict)
     emulated: bool = False
 
 
@@ -46,6 +48,8 @@ def to_arviz(contents: Contents, attributes: Mapping[str, Any]) -> Any:
         "run_stats": dataset(contents.run_stats, ("run",)),
         "failures": dataset(contents.failures, ("failure",)),
         "history": dataset(contents.history, ("step",)),
+        "marginal_values": dataset(contents.marginal_values, ("point",)),
+        "marginal_densities": dataset(contents.marginal_densities, ("point",)),
     }
     for name in ("posterior_predictive", "log_likelihood", "response"):
         groups[name].attrs["emulated"] = int(contents.emulated)
@@ -81,4 +85,4 @@ def latent_sites(idata: Any) -> list[str]:
 
 def _legal(name: str) -> str:
     """netCDF reserves the slash, and a variable cannot share a dimension's name."""
-    return name.replace("/", ".") + "_" * (name in ("chain", "draw", "run"))
+    return name.replace("/", ".") + "_" * (name in ("chain", "draw", "run", "point"))

@@ -101,6 +101,10 @@ class Driver:
                     return stop.value
             answer = self._answer(request[: int(min(len(request), self.affordable))])
 
+    @property
+    def met_failures(self) -> bool:
+        return any(batch.failed.any() for batch in self._batches)
+
     def record(self) -> tuple[Points, Array, Array]:
         """Every point evaluated, its batch's number, and the (n, 2) predicted mean and sd."""
         number = np.repeat(np.arange(len(self._batches)), list(map(len, self._batches)))
@@ -112,7 +116,7 @@ class Driver:
             points = problem.evaluate(u, self.runner.simulate)
         else:
             batched = self._bulk and not problem.unbatchable
-            points = self.runner.execute(problem, u, self._bulk, batched)
+            points = self.runner.execute(problem, u, batched)
         self.rounds += self.runner.calls > calls
         self._idle += not self._bulk and (self.runner.calls, self.runner.reused) == (calls, reused)
         expected, self._expectation = self._expectation, None

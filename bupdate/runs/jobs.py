@@ -67,10 +67,10 @@ def simulate(simulator: Parcel, parts: Sequence[tuple[Any, ...]]) -> list[Outcom
     return [Outcome(None if bad else y, bad, seconds) for y, bad in zip(outputs, failures)]
 
 
-def execute(problem: Parcel, u: Array, details: bool, batched: bool) -> list[Outcome]:
+def execute(problem: Parcel, u: Array, batched: bool) -> list[Outcome]:
     """Run a model that has no marked simulator."""
     started = time.perf_counter()
-    rows, failures = problem.content.execute(u, details, batched)
+    rows, failures = problem.content.execute(u, True, batched)
     seconds = (time.perf_counter() - started) / len(u)
     for row in np.flatnonzero(np.isnan(rows[:, 0]) | (rows[:, 0] == np.inf)):
         failures.setdefault(row, f"The log-likelihood is {rows[row, 0]}.")

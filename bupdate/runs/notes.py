@@ -18,8 +18,8 @@ def failure_note(
     That is the share of draws which one random step of the posterior's own size takes to where
     the simulator `fails`, or, if that was not learnt, nearer to a failed run than to any other.
     """
-    runner, runs = driver.runner, driver.record()[0]
-    if not (runner.failures or fails or runs.failed.any()):
+    runner = driver.runner
+    if not (runner.failures or fails or driver.met_failures):
         return ()
     first = (
         f" The first failure: {_shortened(runner.first_failure)}" if runner.first_failure else ""
@@ -29,13 +29,14 @@ def failure_note(
         if runner.failures
         else "Stored runs had failed"
     )
-    if not fails and not runs.failed.any():
+    if not fails and not driver.met_failures:
         return (f"{count}, and other runs made up for them.{first}",)
     sample = draws[rng.integers(len(draws), size=1000)]
     moved = sample + (sample - rng.permutation(sample)) / np.sqrt(2)
     if fails:
         beside = fails(moved).mean()
     else:
+        runs = driver.record()[0]
         runs, scale = runs[:: len(runs) // 5000 + 1], draws.std(axis=0) + 1e-12
         beside = runs.failed[cdist(moved / scale, runs.u / scale).argmin(axis=1)].mean()
     return (

@@ -105,6 +105,8 @@ def _split(number: int, raw: str) -> _Line:
     if "\0" in raw:
         raise _Unreadable(number, "it holds zero bytes: the file is binary, or was cut short.")
     words = [word for word in re.split(r'[\s,;"]+', raw) if word]
+    if len(words) > 1 and set(words) == {"-"}:  # a row of units
+        return _Line(number, raw, [])
     if any(map(_MISSING.fullmatch, words)) and all(
         _MISSING.fullmatch(w) or _NUMBER.fullmatch(w) for w in words
     ):
@@ -126,7 +128,11 @@ def _check_text(line: _Line, rows: list[_Line]) -> None:
     digits = any(re.search(r"\d", field) for field in fields)
     reals = [field for field in fields if re.match(r"[+-]?\d*\.\d", field)]
     above = bool(rows) and line.number < rows[0].number
-    wide = bool(rows) and len(line.fields) == len(rows[0].fields)
+    width, numbers = (
+        len(rows[0].fields) if rows else -1,
+        sum(map(bool, map(_NUMBER.fullmatch, fields))),
+    )
+    wide = len(line.fields) == width or len(line.fields) - 1 == numbers == width  # one stray word
     counted = wide and not above and bool(_NUMBER.fullmatch(line.fields[0]))
     if (
         (digits and not worded)

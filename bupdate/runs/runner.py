@@ -95,15 +95,15 @@ class Runner:
     def simulate(self, calls: Sequence[Call]) -> list[Array | None]:
         return self._simulate(calls, self._retries)
 
-    def execute(self, problem: Unmarked, u: Array, details: bool, batched: bool) -> Points:
+    def execute(self, problem: Unmarked, u: Array, batched: bool) -> Points:
         parcel, step = self._parcel(problem), _BATCHED_POINTS if batched else 1
         batch = _Batch(
             lambda rows, retrying: [rows[i : i + step] for i in range(0, len(rows), step)],
-            lambda rows: (jobs.execute, parcel, u[rows], details, batched),
+            lambda rows: (jobs.execute, parcel, u[rows], batched),
             lambda row: f"u = {u[row]}",
         )
         outputs = [o.output for o in self._settle(batch, [*range(len(u))], self._retries).values()]
-        blank = np.full(problem.width(details), np.nan)
+        blank = np.full(problem.width, np.nan)
         rows = np.array([blank if row is None else row for row in outputs]).reshape(-1, len(blank))
         return problem.points(u, rows, np.array([row is None for row in outputs], bool))
 

@@ -1,15 +1,17 @@
 """Subset simulation, with adaptive conditional sampling: its cost does not grow with dimension."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import log_ndtr
 
 from bupdate.points import Array, Asking, Points
 
 LimitState = Callable[[Points], Array]
+Refresh = Callable[[Points, float, np.random.Generator], Points]
+"""Draws the first coordinate anew within a threshold, so that the chains need not move it."""
 
+_MOST_LEVELS = 200
 LEVEL_PROBABILITY = 0.1
 _ACCEPTANCE = 0.44
 
@@ -21,62 +23,97 @@ class Level:
     points: Points
     threshold: float = np.inf
     log_probability: float = 0.0
+    variance: float = 0.0
+    """Of `log_probability`."""
+    family: Array | None = None
+    """Which Markov chain each sample belongs to. None if they are independent."""
     step: float = 0.6
     interrupted: bool = False
 
+    def draws(self, size: int) -> Points:
+        """Evenly from every chain, with relatives adjacent, where a diagnostic can see them."""
+        order = (
+            np.arange(len(self.points))
+            if self.family is None
+            else np.argsort(self.family, stable=True)
+        )
+        return self.points[order[np.arange(size) * len(order) // size]]
+
 
 def subset(
-    dim: int,
+    dim: int, samples: int, limit_state: LimitState, target: float, rng: np.random.Generator
+) -> Asking[Level]:
+    """From the standard normal distribution to g <= `target`."""
+    level = Level((yield rng.standard_normal((samples, dim))))
+    return (yield from reach(level, samples, limit_state, lambda points: target, rng))
+
+
+def reach(
+    level: Level,
     samples: int,
     limit_state: LimitState,
-    target: float,
+    target: Callable[[Points], float],
     rng: np.random.Generator,
-    most_levels: int = 60,
+    refresh: Refresh | None = None,
+    least_log_probability: float = -300.0,
 ) -> Asking[Level]:
-    """Descend level by level to g <= `target`, or as near as `most_levels` allow."""
-    level = Level((yield rng.standard_normal((samples, dim))))
-    for _ in range(most_levels):
-        g = limit_state(level.points)
-        threshold = max(next_threshold(g), target)
+    """Descend level by level to the `target`, which may move with what the samples show.
+
+    It ends early if the budget does, if g stops falling, or if the probability is too small.
+    """
+    level = replace(level, interrupted=len(level.points) < samples)
+    for _ in range(_MOST_LEVELS):
+        if level.interrupted or level.log_probability < least_log_probability:
+            break
+        threshold = max(
+            next_threshold(limit_state(level.points), level.threshold), target(level.points)
+        )
         if not threshold < level.threshold:
             break
-        level = yield from descend(level, threshold, samples, limit_state, rng)
-        if threshold == target or level.interrupted:
-            break
+        level = yield from descend(level, threshold, samples, limit_state, rng, refresh)
     return level
 
 
-def next_threshold(g: Array) -> float:
-    """The value that a tenth of the samples reach, or the largest finite one if fewer do."""
-    finite = np.sort(g[np.isfinite(g)])
-    rank = min(max(1, round(LEVEL_PROBABILITY * len(g))), len(finite))
-    return float(finite[rank - 1]) if len(finite) else np.inf
+def next_threshold(g: Array, current: float = np.inf) -> float:
+    """The value that a tenth of the samples reach; or, if fewer are below `current`, all of those."""
+    below = np.sort(g[g < current])
+    rank = min(max(1, round(LEVEL_PROBABILITY * len(g))), len(below))
+    return float(below[rank - 1]) if len(below) else current
 
 
 def descend(
-    level: Level, threshold: float, samples: int, limit_state: LimitState, rng: np.random.Generator
+    level: Level,
+    threshold: float,
+    samples: int,
+    limit_state: LimitState,
+    rng: np.random.Generator,
+    refresh: Refresh | None = None,
 ) -> Asking[Level]:
     """The level below: Markov chains from the samples that have already reached it."""
-    inside = np.flatnonzero(limit_state(level.points) <= threshold)
-    log_probability = level.log_probability + np.log(len(inside) / len(level.points))
-    current = level.points[rng.permutation(inside)]
+    inside = limit_state(level.points) <= threshold
+    excess = inside - inside.mean()
+    excess = excess if level.family is None else np.bincount(level.family, excess)
+    log_probability = level.log_probability + np.log(inside.mean())
+    variance = level.variance + excess @ excess / inside.sum() ** 2
+    current = level.points[rng.permutation(np.flatnonzero(inside))]
     spread = current.u.std(axis=0) if len(current) > 10 else np.ones(current.u.shape[1])
+    spread[0] *= refresh is None
     states, step, count = [current], level.step, len(current)
     while count < samples:
         current = current[: samples - count]
+        current = refresh(current, threshold, rng) if refresh else current
         size = np.minimum(1, step * spread + 1e-9)
         u = np.sqrt(1 - size**2) * current.u + size * rng.standard_normal(current.u.shape)
         proposed = yield u
         if len(proposed) < len(u):
-            return Level(Points.join(states), threshold, log_probability, step, interrupted=True)
+            break
         accept = limit_state(proposed) <= threshold
         current = proposed.where(accept, current)
-        step *= np.exp((accept.mean() - _ACCEPTANCE) / np.sqrt(len(states)))
-        states.append(current)
+        step *= np.exp((accept.mean() - _ACCEPTANCE) * min(1, len(u) / 50) / np.sqrt(len(states)))
+        states.append(refresh(current, threshold, rng) if refresh else current)
         count += len(current)
-    return Level(Points.join(states), threshold, log_probability, min(step, 10))
-
-
-def bus_limit_state(points: Points) -> Array:
-    """g + log c = log Phi(u_0) - log L, for points whose first coordinate is the auxiliary one."""
-    return log_ndtr(points.u[:, 0]) - points.log_likelihood
+    family = np.concatenate([np.arange(len(state)) for state in states])
+    points = Points.join(states)
+    return Level(
+        points, threshold, log_probability, variance, family, min(step, 10), count < samples
+    )

@@ -17,7 +17,7 @@ from scipy.optimize import minimize
 from bupdate.points import Array
 
 Kernel = Literal["gaussian", "matern"]
-Trend = Literal["constant", "linear", "squares", "quadratic"]
+Trend = Literal["zero", "constant", "linear", "squares", "quadratic"]
 Recipe = TypeVar("Recipe")
 
 _LEAST_NUGGET = 1e-11  # a simulator is exact; this only keeps the matrix positive definite
@@ -43,18 +43,18 @@ class Kriging:
         self, x: Array, y: Array, kernel: Kernel, trend: Trend, remoteness: Array, parameters: Array
     ) -> None:
         self.x, self.kernel, self.trend, self.parameters = x, kernel, trend, parameters
-        self._lengths = np.exp(parameters[:-2])
-        self._scaled = x / self._lengths
+        self.lengths = np.exp(parameters[:-2])
+        self._scaled = x / self.lengths
         self.nugget = float(np.exp(parameters[-2]))
         noise = self.nugget + np.exp(parameters[-1]) * remoteness
-        matrix = self._correlation(x) + np.diag(noise)
+        matrix = self.correlation(x) + np.diag(noise)
         self._solved = _Solved.of(matrix, basis(x, trend))
         white = self._solved.inverse_factor @ y
         along = self._solved.trend_axes.T @ white
         self._coefficients = self._solved.trend_inverse @ along
         self.residuals = white - self._solved.trend_axes @ along
         """(n, m), whitened: their scatter over `freedom` is the covariance of the outputs."""
-        self._weights = self._solved.inverse_factor.T @ self.residuals
+        self.weights = self._solved.inverse_factor.T @ self.residuals
         self.freedom = max(len(x) - len(along), 1)
         self.scale = np.sqrt((self.residuals**2).sum(axis=0) / self.freedom) + 1e-14
 
@@ -83,7 +83,7 @@ class Kriging:
 
     def mean(self, x: Array) -> Array:
         parts = [
-            self._correlation(part) @ self._weights + basis(part, self.trend) @ self._coefficients
+            self.correlation(part) @ self.weights + basis(part, self.trend) @ self._coefficients
             for part in self._chunks(x)
         ]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
@@ -92,18 +92,22 @@ class Kriging:
         """In chunks, so that memory grows with the points and not with their square."""
         means, variances = [], []
         for part in self._chunks(x):
-            correlation, terms = self._correlation(part), basis(part, self.trend)
-            means.append(correlation @ self._weights + terms @ self._coefficients)
+            correlation, terms = self.correlation(part), basis(part, self.trend)
+            means.append(correlation @ self.weights + terms @ self._coefficients)
             explained, doubt = self._factors(correlation, terms)
             variances.append(1 - _squares(explained) + _squares(doubt))
         return Prediction(np.concatenate(means), np.sqrt(np.concatenate(variances).clip(1e-16)))
 
     def covariance(self, x: Array) -> Array:
         """(n, n) between predictions, relative as `Prediction.sd` is."""
-        explained, doubt = self._factors(self._correlation(x), basis(x, self.trend))
-        scaled = x / self._lengths
+        explained, doubt = self._factors(self.correlation(x), basis(x, self.trend))
+        scaled = x / self.lengths
         prior = _correlate(_distances(scaled, scaled), self.kernel)
         return prior - explained @ explained.T + doubt @ doubt.T
+
+    def whiten(self, values: Array) -> Array:
+        """inverse(L) @ values, where L L' is the correlation matrix of the training points."""
+        return self._solved.inverse_factor @ values
 
     def left_out_density(self) -> Array:
         """(n, m) log density of each value, predicted from the others, up to a constant.
@@ -112,10 +116,10 @@ class Kriging:
         """
         precision = self._solved.precision().diagonal().clip(1e-300)[:, None]
         sd = self.scale / np.sqrt(precision) * np.exp(1 / self.freedom)
-        return -np.log(sd) - 3 * np.log1p((self._weights / precision / sd) ** 2 / 5)
+        return -np.log(sd) - 3 * np.log1p((self.weights / precision / sd) ** 2 / 5)
 
-    def _correlation(self, x: Array) -> Array:
-        return _correlate(_distances(x / self._lengths, self._scaled), self.kernel)
+    def correlation(self, x: Array) -> Array:
+        return _correlate(_distances(x / self.lengths, self._scaled), self.kernel)
 
     def _factors(self, correlation: Array, terms: Array) -> tuple[Array, Array]:
         explained = correlation @ self._solved.inverse_factor.T
@@ -128,8 +132,8 @@ class Kriging:
 
 def basis(x: Array, trend: Trend) -> Array:
     """(n, p) values of the trend's terms."""
-    columns = [np.ones((len(x), 1))]
-    if trend != "constant":
+    columns = [np.ones((len(x), int(trend != "zero")))]
+    if trend not in ("zero", "constant"):
         columns.append(x)
     if trend == "squares":
         columns.append(x**2)
@@ -172,7 +176,7 @@ class _Solved:
                 break
         inverse = lapack.dtrtri(factor, lower=True)[0]
         axes, triangle = np.linalg.qr(inverse @ terms)
-        return cls(inverse, axes, lapack.dtrtri(triangle)[0])
+        return cls(inverse, axes, lapack.dtrtri(triangle)[0] if triangle.size else triangle)
 
     def precision(self) -> Array:
         """The inverse of R, on what the trend leaves unexplained."""

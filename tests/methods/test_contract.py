@@ -16,6 +16,11 @@ METHODS = {
     "emulator": bupdate.Emulator(),
     "pboq": bupdate.PBOQ(),
     "tmcmc": bupdate.TMCMC(particles=200),
+    "abus": bupdate.ABUS(samples=2000),
+    "bus": bupdate.BUS(log_c=np.log(2 * np.pi * 0.09), samples=2000),
+    "rejection": bupdate.Rejection(),
+    "buak": bupdate.BUAK(),
+    "gpvc": bupdate.GPVC(),
 }
 
 pytestmark = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)

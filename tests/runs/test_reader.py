@@ -27,7 +27,7 @@ def read(folder, content, shape=None):
         "Résultats, 4 modes, 2026-01-02\n".encode("cp1252") + PLAIN.encode(),
         "  0.15D+01 -2.0d3\n  .25  1.0-100\n",
         " 1.500E+00-2.000E+03\n 2.500E-01 1.000-100\n",
-        '"t [s]","u1"\n"1.5","-2000"\n,\n"0.25","1e-100"\n',
+        '"t [s]","u1"\n-,-\n"1.5","-2000"\n,\n"0.25","1e-100"\n',
         "# made by v2.1\n** 3.0 4.0\n-----\nStep 1\n"
         "1.5 \u22122000 ! first\n% 1 2\n0.25 1e-100\nEND\n\x1a",
         "[[1.5, -2000.0],\n [0.25, 1e-100]]",
@@ -64,6 +64,7 @@ def test_one_row_or_column_is_a_vector(content, tmp_path):
         ("1.0\n#N/A\n2.0\n", 2, "missing"),
         ("3.13 Hz\n9.83\n", 1, "not a number"),
         ("x 2.0\n1.0 2.0\n", 1, "not a number"),
+        ("a,b\nabout 1.0,2.0\n1.0,2.0\n", 2, "not a number"),
         ("1.0 2.0\n2 oops\n", 2, "not a number"),
         ("1e999\n", 1, "too large"),
     ],

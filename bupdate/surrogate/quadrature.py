@@ -1,0 +1,112 @@
+"""Square-root Bayesian quadrature under a standard normal prior, in closed form.
+
+A Gaussian process with mean m and covariance C models sqrt(2 (L - floor)). Linearised, L has mean
+floor + m^2 / 2 and covariance m(x) C(x, x') m(x'): equations 13 of Wei et al. (2025). With a
+Gaussian kernel k and m = sum of w_i k(., x_i), every integral is a product over the coordinates.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bupdate.points import Array
+from bupdate.surrogate.kriging import Kriging
+
+
+@dataclass(frozen=True)
+class Quadrature:
+    """Likelihoods here are divided by exp(`top`), so that the best run has 1."""
+
+    kriging: Kriging
+    variance: float
+    floor: float
+    top: float
+
+    @classmethod
+    def fit(cls, u: Array, log_likelihood: Array, previous: Quadrature | None = None) -> Quadrature:
+        likelihood = np.exp(log_likelihood - log_likelihood.max())
+        floor = 0.8 * likelihood.min()
+        root = np.sqrt(2 * (likelihood - floor))[:, None]
+        start = previous.kriging.parameters if previous else None
+        fitted = Kriging.fit(u, root, "gaussian", "zero", np.zeros(len(u)), start)
+        # The variance is a difference of large terms, which needs a well-conditioned matrix.
+        parameters = np.r_[fitted.parameters[:-2], np.maximum(fitted.parameters[-2:], np.log(1e-7))]
+        kriging = Kriging(u, root, "gaussian", "zero", np.zeros(len(u)), parameters)
+        return cls(kriging, kriging.scale[0] ** 2, floor, log_likelihood.max())
+
+    def believing(self, point: Array) -> Quadrature:
+        """As it would be after a run at (1, d) `point` that gave just what was expected."""
+        old = self.kriging
+        u = np.concatenate([old.x, point])
+        root = old.mean(u) + np.r_[old.nugget * old.weights, [[0]]]
+        return replace(
+            self, kriging=Kriging(u, root, "gaussian", "zero", np.zeros(len(u)), old.parameters)
+        )
+
+    def likelihood(self, u: Array) -> Array:
+        return self.floor + self.kriging.mean(u)[:, 0] ** 2 / 2
+
+    def likelihood_variance(self, u: Array) -> Array:
+        prediction = self.kriging.predict(u)
+        return self.variance * (prediction.mean[:, 0] * prediction.sd) ** 2
+
+    @property
+    def evidence(self) -> float:
+        """Equation 14."""
+        return float(self.floor + self._weights @ self._projected / 2)
+
+    @property
+    def evidence_variance(self) -> float:
+        """Equation 15: the double integral of the covariance."""
+        a, x = self.kriging.lengths**-2, self.kriging.x
+        determinant, squares = (1 + a) * (1 + 3 * a), x[:, None] ** 2 + x**2
+        exponent = (
+            a**2 * ((1 + 2 * a) * squares + 2 * a * x[:, None] * x) / determinant - a * squares
+        )
+        triple = np.exp((exponent - np.log(determinant)).sum(axis=2) / 2)
+        explained = self.kriging.whiten(self._projected)
+        return float(
+            self.variance * max(self._weights @ triple @ self._weights - explained @ explained, 0)
+        )
+
+    def contribution(self, u: Array) -> Array:
+        """Equation 19: the covariance with each point, integrated over the prior."""
+        across = self.kriging.correlation(u)
+        explained = self.kriging.whiten(across.T).T @ self.kriging.whiten(self._projected)
+        return (
+            self.variance * (across @ self._weights) * (self._pairs(u) @ self._weights - explained)
+        )
+
+    def marginals(self, grid: Array) -> Array:
+        """(g, d) posterior density of each coordinate on a (g,) grid."""
+        x, lengths = self.kriging.x, self.kriging.lengths
+        columns = []
+        for axis in range(x.shape[1]):
+            own = self._weights * np.exp(
+                -((grid[:, None] - x[:, axis]) ** 2) / (2 * lengths[axis] ** 2)
+            )
+            columns.append(self.floor + ((own @ self._pairs(x, axis)) * own).sum(axis=1) / 2)
+        prior = np.exp(-(grid**2) / 2) / np.sqrt(2 * np.pi)
+        return np.column_stack(columns) * prior[:, None] / self.evidence
+
+    @property
+    def _weights(self) -> Array:
+        return self.kriging.weights[:, 0]
+
+    @cached_property
+    def _projected(self) -> Array:
+        """The integral of k(., x_i) m over the prior."""
+        return self._pairs(self.kriging.x) @ self._weights
+
+    def _pairs(self, u: Array, without: int | None = None) -> Array:
+        """The integral of k(., u_i) k(., x_j) over the prior, in every coordinate but one."""
+        exponent = np.zeros((len(u), len(self.kriging.x)))
+        for axis, length in enumerate(self.kriging.lengths):
+            if axis != without:
+                a, b = u[:, axis, None], self.kriging.x[:, axis]
+                exponent += ((a - b) / length) ** 2 / 4 + (a + b) ** 2 / (4 * length**2 + 8)
+                exponent += np.log1p(2 / length**2) / 2
+        return np.exp(-exponent.clip(max=300))
