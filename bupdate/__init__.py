@@ -8,6 +8,7 @@ import importlib as _importlib
 import typing as _typing
 
 if _typing.TYPE_CHECKING:
+    from bupdate.api import failure_probability as failure_probability
     from bupdate.api import update as update
     from bupdate.errors import BupdateError as BupdateError
     from bupdate.errors import ConvergenceWarning as ConvergenceWarning
@@ -21,11 +22,17 @@ if _typing.TYPE_CHECKING:
     from bupdate.methods.gpvc import GPVC as GPVC
     from bupdate.methods.pboq import PBOQ as PBOQ
     from bupdate.methods.rejection import Rejection as Rejection
+    from bupdate.methods.reliability.forerunners import AKMCS as AKMCS
+    from bupdate.methods.reliability.forerunners import ALPI as ALPI
+    from bupdate.methods.reliability.pabq import PABQ as PABQ
+    from bupdate.methods.reliability.sampled import MonteCarlo as MonteCarlo
+    from bupdate.methods.reliability.sampled import Subset as Subset
     from bupdate.methods.tmcmc import TMCMC as TMCMC
     from bupdate.model.adapter import BUSProblem as BUSProblem
     from bupdate.model.simulator import simulator as simulator
     from bupdate.results.comparison import compare_methods as compare_methods
     from bupdate.results.comparison import compare_models as compare_models
+    from bupdate.results.probability import FailureProbability as FailureProbability
     from bupdate.results.summary import Evidence as Evidence
     from bupdate.results.summary import Report as Report
     from bupdate.results.summary import evidence as evidence
@@ -36,7 +43,7 @@ if _typing.TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _MODULES = {
-    "api": ["update"],
+    "api": ["failure_probability", "update"],
     "errors": ["BupdateError", "ConvergenceWarning", "ModelError", "SimulatorError", "StoreError"],
     "methods.buak": ["BUAK"],
     "methods.bus": ["ABUS", "BUS"],
@@ -44,10 +51,14 @@ _MODULES = {
     "methods.gpvc": ["GPVC"],
     "methods.pboq": ["PBOQ"],
     "methods.rejection": ["Rejection"],
+    "methods.reliability.forerunners": ["AKMCS", "ALPI"],
+    "methods.reliability.pabq": ["PABQ"],
+    "methods.reliability.sampled": ["MonteCarlo", "Subset"],
     "methods.tmcmc": ["TMCMC"],
     "model.adapter": ["BUSProblem"],
     "model.simulator": ["simulator"],
     "results.comparison": ["compare_methods", "compare_models"],
+    "results.probability": ["FailureProbability"],
     "results.summary": ["Evidence", "Report", "evidence", "report"],
     "runs.external": ["ExternalSolver"],
     "runs.store": ["read_runs"],

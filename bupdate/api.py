@@ -1,5 +1,6 @@
-"""`update`: a Pyro model in, ArviZ data out."""
+"""The two jobs: the posterior with its evidence, and the probability of failure."""
 
+import math
 import os
 import time
 import warnings
@@ -11,25 +12,16 @@ import numpy as np
 from bupdate import checks
 from bupdate.assembly import contents
 from bupdate.errors import ConvergenceWarning, SettingError
-from bupdate.methods.base import Method, Task
-from bupdate.methods.buak import BUAK
-from bupdate.methods.bus import ABUS, BUS
-from bupdate.methods.emulator import Emulator, obstacle
-from bupdate.methods.gpvc import GPVC
-from bupdate.methods.pboq import PBOQ
-from bupdate.methods.rejection import Rejection
-from bupdate.methods.tmcmc import TMCMC
+from bupdate.methods import registry
+from bupdate.methods.base import Method, Settings, Task
+from bupdate.methods.reliability.base import ReliabilityMethod
 from bupdate.model.discovery import bind
-from bupdate.model.marked import Marked
-from bupdate.model.unmarked import Unmarked
 from bupdate.results.inference_data import to_arviz
+from bupdate.results.probability import FailureProbability
 from bupdate.results.summary import Evidence, Report, attributes
-from bupdate.runs.notes import failure_note, store_note
-from bupdate.runs.session import RunOptions, open_session
-
-_METHODS: dict[str, type[Method]] = {
-    kind._name: kind for kind in (Emulator, PBOQ, TMCMC, ABUS, BUS, Rejection, BUAK, GPVC)
-}
+from bupdate.runs.driver import Driver
+from bupdate.runs.notes import failure_count, failure_note, store_note
+from bupdate.runs.session import RunOptions, Session, open_session
 
 
 def update(
@@ -71,56 +63,115 @@ def update(
     checks.whole("draws", draws)
     checks.whole("chains", chains)
     options = RunOptions(seed, max_calls, workers, executor, store, retries, on_failure, progress)
-    chosen = settings_of(method)
+    chosen = registry.updating(method)
     with open_session(bind(model, args, model_kwargs), options) as session:
-        driver, runner = session.driver, session.driver.runner
-        chosen, notes = (chosen, ()) if chosen else _automatic(driver.problem)
-        batch_size = getattr(chosen, "batch_size", None) or max(4, session.workers)
-        if max_calls is None and (points := chosen._points_allowed(driver.problem)):
-            runner.budget = max(points, 12 * batch_size) * driver.cost
-        if driver.affordable < 1 + chosen._bulk:
-            raise SettingError(f"max_calls={max_calls} leaves no runs once the model is inspected.")
-        seed = session.begin((chosen, batch_size))
-        task = Task(driver, np.random.default_rng(seed), draws, chains, batch_size)
+        driver = session.driver
+        chosen, fallback = (chosen, ()) if chosen else registry.automatic(driver.problem)
+        _warn((), fallback)
+        task, seed = _begin(session, chosen, draws, chains)
         solution = driver.drive(chosen._solve(task), chosen._bulk)
         driver.note(solution.log_evidence, solution.log_se)
         arrays = contents(task, solution)
         failures = failure_note(driver, solution.points.u, solution.fails, task.rng)
-    report = Report(
-        chosen._name,
-        runner.calls,
-        driver.rounds,
-        len(runner.failures),
-        not solution.doubts,
-        time.perf_counter() - started,
-        (*solution.doubts, *failures, *notes, *solution.notes, *store_note(runner)),
-        runner.seconds,
+    report = _report(
+        driver, chosen, started, solution.doubts, (*failures, *fallback, *solution.notes)
     )
     evidence = Evidence(solution.log_evidence, solution.log_se)
     idata = to_arviz(arrays, attributes(evidence, report, seed))
-    for note in failures:
-        warnings.warn(note, stacklevel=2)
-    if solution.doubts:
-        warnings.warn(" ".join(solution.doubts), ConvergenceWarning, stacklevel=2)
+    _warn(solution.doubts, failures)
     return idata
 
 
-def _automatic(problem: Marked | Unmarked) -> tuple[Method, tuple[str, ...]]:
-    """The method that "auto" stands for, and a note if it is not the one a user would expect."""
-    if not isinstance(problem, Marked):
-        return PBOQ(), ()
-    if not (reason := obstacle(problem)):
-        return Emulator(), ()
-    note = f"Falling back to PBOQ, which needs more runs. The model cannot be emulated: {reason}."
-    warnings.warn(note, stacklevel=3)
-    return PBOQ(), (note,)
+def failure_probability(
+    model: Callable[..., Any],
+    *args: Any,
+    limit_state: str = "g",
+    method: str | ReliabilityMethod = "auto",
+    draws: int = 1000,
+    seed: int | None = None,
+    max_calls: int | None = None,
+    workers: int = 1,
+    executor: Any = None,
+    store: str | os.PathLike[str] | None = None,
+    retries: int = 2,
+    on_failure: str = "continue",
+    progress: bool = True,
+    model_kwargs: dict[str, Any] | None = None,
+) -> FailureProbability:
+    """The probability that g <= 0, given the data if the model has observed sites.
+
+    Args:
+        model: A Pyro model that records a scalar `pyro.deterministic("g", ...)`.
+        limit_state: The name of that site.
+        method: "pabq", "alpi", "akmcs", "subset" or "mc", or settings such as `PABQ(batch_size=5)`.
+        draws: How many samples of the failure region to return.
+        on_failure: "continue" counts a failed run as a failure of the structure; "raise" stops.
+
+    The other options are those of `update`.
+
+    Warns:
+        ConvergenceWarning: The result should not be trusted, or is only an upper bound.
+    """
+    started = time.perf_counter()
+    checks.whole("draws", draws)
+    if not isinstance(limit_state, str):
+        raise SettingError(f"limit_state must name a deterministic site, not {limit_state!r}.")
+    options = RunOptions(seed, max_calls, workers, executor, store, retries, on_failure, progress)
+    chosen = registry.reliability(method)
+    with open_session(bind(model, args, model_kwargs), options, limit_state) as session:
+        driver = session.driver
+        task, seed = _begin(session, chosen, draws, chains=4, purpose=limit_state)
+        found = driver.drive(chosen._solve(task, limit_state), chosen._bulk)
+        driver.note(math.log(found.value), found.cov)
+    failures = failure_count(driver.runner)
+    result = FailureProbability._of(
+        found.value,
+        found.cov,
+        found.upper_bound,
+        _report(driver, chosen, started, found.doubts, (*failures, *found.notes)),
+        [(e.calls, math.exp(e.log), e.log_se) for e in driver.estimates],
+        driver.problem.plan.physical.split(found.samples),
+    )
+    _warn(found.doubts, failures)
+    return result
 
 
-def settings_of(method: object) -> Method | None:
-    """None stands for "auto", which is decided once the model is known."""
-    if isinstance(method, Method):
-        return method
-    if isinstance(method, type) and issubclass(method, Method):
-        raise SettingError(f"method must be an instance: write {method.__name__}().")
-    checks.one_of("method", method, ["auto", *_METHODS])
-    return None if method == "auto" else _METHODS[str(method)]()
+def _begin(
+    session: Session, method: Settings, draws: int, chains: int, purpose: str = ""
+) -> tuple[Task, int]:
+    """Settle the batch size, the budget and the seed."""
+    driver, max_calls = session.driver, session.options.max_calls
+    batch_size = getattr(method, "batch_size", None) or max(4, session.workers)
+    if max_calls is None and (points := method._points_allowed(driver.problem)):
+        driver.runner.budget = max(points, 12 * batch_size) * driver.cost
+    if driver.affordable < 1 + method._bulk:
+        raise SettingError(f"max_calls={max_calls} leaves no runs once the model is inspected.")
+    seed = session.begin((method, batch_size, purpose))
+    return Task(driver, np.random.default_rng(seed), draws, chains, batch_size), seed
+
+
+def _report(
+    driver: Driver,
+    method: Settings,
+    started: float,
+    doubts: tuple[str, ...],
+    notes: tuple[str, ...],
+) -> Report:
+    runner = driver.runner
+    return Report(
+        method._name,
+        runner.calls,
+        driver.rounds,
+        len(runner.failures),
+        not doubts,
+        time.perf_counter() - started,
+        (*doubts, *notes, *store_note(runner)),
+        runner.seconds,
+    )
+
+
+def _warn(doubts: tuple[str, ...], notes: tuple[str, ...]) -> None:
+    for note in notes:
+        warnings.warn(note, stacklevel=3)
+    if doubts:
+        warnings.warn(" ".join(doubts), ConvergenceWarning, stacklevel=3)

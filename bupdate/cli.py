@@ -41,11 +41,14 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=bupdate.__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    run = commands.add_parser("run", help="find the posterior and the evidence of a model")
+    run = commands.add_parser(
+        "run", help="find a posterior and its evidence, or a failure probability"
+    )
     run.set_defaults(command=_run)
     add = run.add_argument
     add("model", metavar="MODEL", help=f"file.py:function, or one of: {', '.join(_bundled())}")
     add("--method", action="append", help="default auto; repeat it to compare methods")
+    add("--limit-state", metavar="SITE", help="find the probability that this site is <= 0")
     add("--workers", type=int, default=1, help="processes that run each batch")
     add("--seed", type=int)
     add("--max-calls", type=int, help="the most simulator runs to make")
@@ -56,26 +59,45 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _run(options: argparse.Namespace) -> int:
-    model, methods = _load(options.model), list(dict.fromkeys(options.method or ["auto"]))
-    from bupdate.api import settings_of
+    model, site = _load(options.model)
+    site, methods = options.limit_state or site, list(dict.fromkeys(options.method or ["auto"]))
+    from bupdate.methods import registry
 
     for method in methods:
-        settings_of(method)
-    paths = {
-        method: _output(options.out, method if len(methods) > 1 else None) for method in methods
-    }
+        (registry.reliability if site else registry.updating)(method)
+    paths = {name: _output(options.out, name if len(methods) > 1 else None) for name in methods}
+    converged = _assess(model, site, paths, options) if site else _update(model, paths, options)
+    return 0 if converged else _NOT_CONVERGED
+
+
+def _update(
+    model: Callable[..., Any], paths: dict[str, Path | None], options: argparse.Namespace
+) -> bool:
     results = {}
-    for method in methods:
+    for method, path in paths.items():
         results[method] = idata = bupdate.update(model, method=method, **_run_options(options))
-        if path := paths[method]:
+        if path:
             idata.to_netcdf(str(path))
         _print_result(idata)
     if len(results) > 1:
-        table = bupdate.compare_methods(results, "tmcmc" if "tmcmc" in results else methods[-1])
+        table = bupdate.compare_methods(results, "tmcmc" if "tmcmc" in results else method)
         print(table.to_string(float_format="{:.3f}".format))
-    return (
-        0 if all(bupdate.report(idata).converged for idata in results.values()) else _NOT_CONVERGED
-    )
+    return all(bupdate.report(idata).converged for idata in results.values())
+
+
+def _assess(
+    model: Callable[..., Any], site: str, paths: dict[str, Path | None], options: argparse.Namespace
+) -> bool:
+    converged = True
+    for method, path in paths.items():
+        result = bupdate.failure_probability(
+            model, limit_state=site, method=method, **_run_options(options)
+        )
+        if path:
+            result.save(path)
+        print(result, end="\n\n")
+        converged &= result.converged
+    return converged
 
 
 def _run_options(options: argparse.Namespace) -> dict[str, Any]:
@@ -116,7 +138,8 @@ def _bundled() -> list[str]:
     return [found.name for found in pkgutil.iter_modules(models.__path__) if found.name[0] != "_"]
 
 
-def _load(spec: str) -> Callable[..., Any]:
+def _load(spec: str) -> tuple[Callable[..., Any], str | None]:
+    """The model, and the limit state that its file names in LIMIT_STATE, if any."""
     source, colon, name = spec.rpartition(":")
     if not colon or not name.isidentifier():
         source, name = spec, "model"
@@ -132,4 +155,4 @@ def _load(spec: str) -> Callable[..., Any]:
         )
     if not callable(contents.get(name)):
         raise SettingError(f"{source} has no function {name!r}. Name one: {source}:FUNCTION.")
-    return contents[name]
+    return contents[name], contents.get("LIMIT_STATE")

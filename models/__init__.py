@@ -1,8 +1,10 @@
 """Ready problems, one a file, each a model to copy.
 
 Each file has a Pyro `model` that runs with no arguments, and the `REFERENCE` answer to it.
+A reliability problem names its `LIMIT_STATE`, and its answer is a `PROBABILITY`.
 """
 
+import math
 from dataclasses import dataclass
 
 
@@ -13,3 +15,9 @@ class Reference:
     log_evidence: float
     mean: tuple[float, ...]
     sd: tuple[float, ...]
+
+
+def lognormal(mean: float, cov: float) -> tuple[float, float]:
+    """The parameters of the lognormal with this mean and coefficient of variation."""
+    variance = math.log1p(cov**2)
+    return math.log(mean) - variance / 2, math.sqrt(variance)

@@ -16,7 +16,9 @@ from scipy.linalg import solve_banded
 import bupdate
 from bupdate.models import Reference
 
-REFERENCE = Reference(0, mean=(0, 0, 0, 0), sd=(1, 1, 1, 1))
+REFERENCE = Reference(
+    0.861, mean=(0.6095, 0.009189, 6031, 0.000963), sd=(0.0149, 0.199, 198, 4.9e-05)
+)
 
 _WIDTH, _RADIUS, _GAP = 0.037, 0.016, 6e-5  # m
 _HEAT_CAPACITY, _COOLING, _INLET = 779 * 2000.0, 2000.0, 40.0  # J/m3 K, W/m2 K, Celsius

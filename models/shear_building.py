@@ -9,7 +9,7 @@ import pyro.distributions as dist
 import torch
 
 import bupdate
-from bupdate.models import Reference
+from bupdate.models import Reference, lognormal
 
 REFERENCE = Reference(-6.4870, mean=(1.1179, 0.5951), sd=(0.6635, 0.3305))
 REFERENCE_GPVC_FORM = Reference(-3.3351, mean=(1.1729, 0.5375), sd=(0.6420, 0.3196))
@@ -42,10 +42,8 @@ def gpvc_form(measured: tuple[float, float] = MEASURED) -> None:
     No reading of their priors gives their evidence of 0.0471. Ours is lognormals with means 1.3
     and 0.8, and standard deviations 1.
     """
-    x = []
-    for name, mean in (("x1", 1.3), ("x2", 0.8)):
-        variance = np.log1p(mean**-2)
-        x.append(pyro.sample(name, dist.LogNormal(np.log(mean) - variance / 2, np.sqrt(variance))))
-    misfit = frequencies(*x) / torch.as_tensor(measured) - 1
+    x1 = pyro.sample("x1", dist.LogNormal(*lognormal(1.3, cov=1 / 1.3)))
+    x2 = pyro.sample("x2", dist.LogNormal(*lognormal(0.8, cov=1 / 0.8)))
+    misfit = frequencies(x1, x2) / torch.as_tensor(measured) - 1
     with pyro.plate("modes", 2):
         pyro.factor("fit", -0.5 * (16 * misfit) ** 2)

@@ -13,7 +13,9 @@ import torch
 import bupdate
 from bupdate.models import Reference
 
-REFERENCE = Reference(0, mean=(0, 0, 0, 0), sd=(1, 1, 1, 1))
+REFERENCE = Reference(
+    -34.753, mean=(1388.7, 1066.8, 0.03206, 0.1925), sd=(594.1, 663.5, 0.00723, 0.04205)
+)
 
 _STEP = 0.02  # s
 _RANDOM = np.random.default_rng(0)

@@ -48,19 +48,23 @@ class Solution:
     """A (g,) grid, and on it the (g, d) posterior density of each standard normal coordinate."""
 
 
-class Method(ABC):
+class Settings:
     """A method is its frozen settings. All that follows them is private to bupdate."""
 
     _name: ClassVar[str]
     _bulk: ClassVar[bool] = False
     """It runs the model thousands of times, and has no surrogate."""
 
-    @abstractmethod
-    def _solve(self, task: Task) -> Asking[Solution]: ...
-
     def _points_allowed(self, problem: Marked | Unmarked) -> int | None:
         """The budget when the user sets none."""
         return None
+
+
+class Method(Settings, ABC):
+    """A way to the posterior and the evidence."""
+
+    @abstractmethod
+    def _solve(self, task: Task) -> Asking[Solution]: ...
 
 
 def out_of_budget(task: Task) -> str:

@@ -178,7 +178,7 @@ class BUAK(Learner):
         doubts = sampler_doubts(pooled, "The posterior may be too thin or too scattered for BUAK.")
         if not settled:
             doubts += (f'{out_of_budget(task)} Or use method="emulator".',)
-        notes = [str(check)]
+        notes = [check.describe()]
         if self.log_c and any(b.top + log_c > 0.01 for b, log_c in zip(beliefs, self.log_c)):
             notes.append("A factor above its 1/c turned up, and its constant was lowered to suit.")
         log_se = float(np.hypot(pooled.log_se, error))

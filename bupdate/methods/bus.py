@@ -16,8 +16,6 @@ from bupdate.sampling.subset import Level
 from bupdate.sampling.tempering import Chain
 from bupdate.sampling.weights import log_mean, normalised, resample
 
-LEVELS_CORRELATE = 1.5  # on the variance: each level's error is measured as if they did not
-
 
 @dataclass(frozen=True, kw_only=True)
 class ABUS(Method):
@@ -95,7 +93,7 @@ def _by_subset_simulation(task: Task, samples: int, log_c: float | None) -> Aski
 
 
 def _chain(level: Level, draws: int, rng: np.random.Generator) -> Chain:
-    variance, points = LEVELS_CORRELATE * level.variance, level.points
+    variance, points = level.variance, level.points
     if not np.isfinite(points.log_likelihood).any():
         return Chain(points, -np.inf, np.inf, np.empty(0), finished=False)
     if not level.interrupted and level.log_probability > -300:

@@ -12,8 +12,11 @@ from bupdate.model.marked import Marked, SimulatorRuns
 from bupdate.points import Array
 from bupdate.surrogate.batches import thin
 from bupdate.surrogate.feasibility import Feasibility
-from bupdate.surrogate.response import ResponseSurrogate, fit_response
+from bupdate.surrogate.response import ResponseSurrogate, distance_from, fit_response
 from bupdate.surrogate.scaling import Inputs
+
+Measure = Callable[[Array, Array], Array]
+"""Of (n, d) points and their (n, m) outputs."""
 
 _MOST_ERROR_COORDINATES = 6
 _MOST_RUNS = 400
@@ -33,6 +36,7 @@ class Emulation:
 
     problem: Marked
     frames: dict[int, list[Inputs]]
+    runs: list[SimulatorRuns]
     surrogates: dict[int, ResponseSurrogate]
     boundaries: dict[int, Feasibility]
 
@@ -44,21 +48,30 @@ class Emulation:
         runs: list[SimulatorRuns],
         focus: tuple[Array, Array],
         previous: Emulation | None = None,
+        measure: Measure | None = None,
+        logs: bool = True,
     ) -> Emulation:
-        """`focus` is a few points of interest and their outputs, which the fit favours."""
+        """`focus` is a few points of interest and their outputs, which the fit favours.
+
+        It also favours the outputs that move the `measure`, by default the log-likelihood.
+        """
         surrogates, boundaries = {}, {}
         for i, rivals in frames.items():
             x, y, columns = runs[i].inputs, runs[i].outputs, problem.slots[i].columns
             ran: Array = np.isfinite(y).min(axis=1)
-            sensitivity = _sensitivity(problem, *focus, columns, y[ran].std(axis=0))
-            centre = np.median(focus[1][:, columns], axis=0)
-            kept = _working_set(np.linalg.norm((y - centre) * sensitivity, axis=1))
+            sensitivity = _sensitivity(
+                measure or problem.log_likelihood, *focus, columns, y[ran].std(axis=0)
+            )
+            centres = focus[1][:, columns]
+            kept = _working_set(distance_from(centres, y, sensitivity))
             x, y, ran = x[kept], y[kept], ran[kept]
             earlier = previous.surrogates[i] if previous else None
-            surrogates[i] = fit_response(x[ran], y[ran], rivals, centre, sensitivity, earlier)
+            surrogates[i] = fit_response(
+                x[ran], y[ran], rivals, centres, sensitivity, earlier, logs
+            )
             if boundary := Feasibility.fit(rivals[0](x), ran):
                 boundaries[i] = boundary
-        return cls(problem, frames, surrogates, boundaries)
+        return cls(problem, frames, runs, surrogates, boundaries)
 
     @property
     def ranks(self) -> dict[int, int]:
@@ -107,6 +120,24 @@ class Emulation:
         # Under a likelihood with hard edges, an error can turn a point on or off.
         change[np.abs(change) > 1e99] = 1
         return np.sqrt((change**2).mean(axis=1))
+
+    def shifted(self, u: Array, sds: float, measure: Measure) -> tuple[Array, Array, Array]:
+        """The measure at the mean outputs; (r, 2, n, ...) with each main error that many `sds`
+        up and down; and the margin to the nearest region of failure."""
+        inputs, values = self.problem.inputs(u), []
+        for rows in _chunks(
+            len(u), self.problem.plan.outputs.size * (1 + 2 * sum(self.ranks.values()))
+        ):
+            means, changes = {}, {}
+            for i, surrogate in self.surrogates.items():
+                means[i], changes[i] = surrogate.shifted(inputs[i][rows], sds, self.ranks[i])
+            variants = [means, *(means | {i: y} for i in changes for y in changes[i])]
+            size = len(u[rows])
+            outputs = [self._assemble(size, lambda i, _, v=v: v[i]) for v in variants]  # type: ignore[misc]
+            found = measure(np.tile(u[rows], (len(variants), 1)), np.concatenate(outputs))
+            values.append(found.reshape(len(variants), size, *found.shape[1:]))
+        joined = np.concatenate(values, axis=1)
+        return joined[0], joined[1:].reshape(-1, 2, *joined.shape[1:]), self.margin(inputs)
 
     def coordinates(self, u: Array) -> Array:
         """The points as the emulators see them, side by side."""
@@ -160,7 +191,7 @@ def _chunks(size: int, width: int) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, max(size, 1), step))
 
 
-def _sensitivity(problem: Marked, u: Array, outputs: Array, columns: slice, scale: Array) -> Array:
+def _sensitivity(measure: Measure, u: Array, outputs: Array, columns: slice, scale: Array) -> Array:
     """(m,) about one over the change of each output that moves the log-likelihood by one half.
 
     A long history is nudged a stretch at a time. Outputs that the likelihood ignores get zero.
@@ -172,7 +203,7 @@ def _sensitivity(problem: Marked, u: Array, outputs: Array, columns: slice, scal
     curvature = np.zeros(len(blocks))
     for point, output in zip(u, outputs):
         nudged = output + np.vstack([0 * output, steps, -steps])
-        values = problem.log_likelihood(np.tile(point, (len(nudged), 1)), nudged).clip(-1e100)
+        values = measure(np.tile(point, (len(nudged), 1)), nudged).clip(-1e100)
         up, down = (values[1:] - values[0]).reshape(2, -1)
         # A hard edge counts as a large change; a slope, for little beside the curvature.
         curvature += np.where(

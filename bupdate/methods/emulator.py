@@ -37,7 +37,7 @@ from bupdate.sampling.asking import answer
 from bupdate.sampling.pooling import zero_likelihood
 from bupdate.sampling.tempering import temper
 from bupdate.sampling.weights import normalised
-from bupdate.surrogate.batches import design_reach, farthest, first_design, representatives
+from bupdate.surrogate.batches import Design, design_reach, farthest, first_design, representatives
 from bupdate.surrogate.likelihood import relevant_depth
 from bupdate.surrogate.scaling import Inputs
 
@@ -68,8 +68,9 @@ class Emulator(Learner):
     def _learn(self, task: Task) -> Asking[tuple[Emulation, Verdict]]:
         problem = emulable(task.problem)
         frames = input_frames(problem, task.rng)
-        runs, focus = yield from first_runs(task, problem, frames, self.initial)
-        emulation, check = Emulation.fit(problem, frames, runs, focus), Check()
+        runs, points = yield from first_runs(task, problem, frames, self.initial)
+        best = points[np.argsort(-points.log_likelihood)[:1]]
+        emulation, check = Emulation.fit(problem, frames, runs, (best.u, best.payload)), Check()
         if task.driver.horizon > len(
             problem.slots
         ):  # only a survey can say which stored runs matter
@@ -81,7 +82,7 @@ class Emulator(Learner):
             settled = error < self.tolerance and (check.passes(self.tolerance) or not frames)
             if settled or not task.driver.affordable:
                 return emulation, Verdict(error, check, settled)
-            batch = _choose(task, emulation, runs, survey, confirming=error < self.tolerance)
+            batch = _choose(task, emulation, survey, confirming=error < self.tolerance)
             predicted = emulation.log_likelihood(batch)[0]
             sd = emulation.spread(batch, task.rng, size=64, noisy=True)
             task.driver.expect(predicted, sd)
@@ -127,9 +128,13 @@ def emulable(problem: Marked | Unmarked) -> Marked:
 
 
 def first_runs(
-    task: Task, problem: Marked, frames: dict[int, list[Inputs]], size: int | None
-) -> Asking[tuple[list[SimulatorRuns], tuple[Array, Array]]]:
-    """Each slot's runs after the first design, and the best point with its outputs."""
+    task: Task,
+    problem: Marked,
+    frames: dict[int, list[Inputs]],
+    size: int | None,
+    design: Design = first_design,
+) -> Asking[tuple[list[SimulatorRuns], Points]]:
+    """Each slot's runs after the first design, and the points that succeeded."""
     inputs = max([0, *(min(rivals[0].dim, problem.dim) for rivals in frames.values())])
     points, runs = problem.first, with_stored(task, frames, problem.runs_of(problem.first))
     wanted = (size or max(8, inputs + 2)) if frames else 0
@@ -137,11 +142,9 @@ def first_runs(
         fewest = min([wanted + 1, *(runs[i].successes for i in frames)])
         if fewest > (wanted if attempt == 0 else wanted // 2) or not task.driver.affordable:
             break
-        fresh = yield first_design(task.whole_batches(wanted + 1 - fewest), problem.dim, task.rng)
+        fresh = yield design(task.whole_batches(wanted + 1 - fewest), problem.dim, task.rng)
         points, runs = points + fresh, problem.runs_of(fresh, runs)
-    points = points[np.isfinite(points.payload).min(axis=1)]
-    best = points[np.argsort(-points.log_likelihood)[:1]]
-    return runs, (best.u, best.payload)
+    return runs, points[np.isfinite(points.payload).min(axis=1)]
 
 
 def with_stored(
@@ -205,9 +208,7 @@ def _survey(task: Task, emulation: Emulation) -> Survey:
     )
 
 
-def _choose(
-    task: Task, emulation: Emulation, runs: list[SimulatorRuns], survey: Survey, confirming: bool
-) -> Array:
+def _choose(task: Task, emulation: Emulation, survey: Survey, confirming: bool) -> Array:
     """A batch that only confirms spends a quarter of its runs where no run has been."""
     scouts = task.batch_size // 4 * confirming
     u, x = survey.u, emulation.coordinates(survey.u)
@@ -218,7 +219,7 @@ def _choose(
         return batch
     candidates = task.rng.uniform(-1, 1, (200, u.shape[1])) * design_reach(u.shape[1])
     i, frame = next((i, rivals[0]) for i, rivals in emulation.frames.items())
-    taken = np.concatenate([runs[i].inputs, emulation.problem.inputs(batch)[i]])
+    taken = np.concatenate([emulation.runs[i].inputs, emulation.problem.inputs(batch)[i]])
     gaps = farthest(frame(emulation.problem.inputs(candidates)[i]), frame(taken), scouts)
     return np.concatenate([batch, candidates[gaps]])
 
@@ -242,7 +243,7 @@ def _conclude(task: Task, emulation: Emulation, verdict: Verdict) -> Solution:
     fails = (lambda u: emulation.margin(problem.inputs(u)) < 0) if emulation.boundaries else None
     log_se = float(np.hypot(pooled.log_se, verdict.error))
     return Solution(
-        points, pooled.log_evidence, log_se, doubts, (str(verdict.check), note), True, fails
+        points, pooled.log_evidence, log_se, doubts, (verdict.check.describe(), note), True, fails
     )
 
 

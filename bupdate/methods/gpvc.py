@@ -46,7 +46,7 @@ class GPVC(Learner):
         confirmations: Rounds in a row that must meet the tolerance.
     """
 
-    tolerance: float = 0.03
+    tolerance: float = 0.04
     learning: str = "gpvc"
     variance_power: float | str = 1.0
     prior_power: float = 1.0

@@ -9,7 +9,7 @@ from scipy.special import ndtr
 
 from bupdate import checks
 from bupdate.errors import SettingError
-from bupdate.methods.base import Method, Task
+from bupdate.methods.base import Method, Settings, Task
 from bupdate.model.locating import locate
 from bupdate.model.marked import Marked
 from bupdate.model.unmarked import Unmarked
@@ -25,7 +25,7 @@ _CHECKED = 3  # the fewest fresh runs that can confirm a surrogate
 
 
 @dataclass(frozen=True, kw_only=True)
-class Learner(Method):
+class LearningSettings(Settings):
     """The settings that every surrogate method has."""
 
     batch_size: int | None = None
@@ -41,11 +41,15 @@ class Learner(Method):
         return min(100 + 30 * problem.dim, 600)
 
 
-def refuse_many_inputs(method: str, count: int) -> None:
+class Learner(LearningSettings, Method):
+    """A surrogate method for the posterior."""
+
+
+def refuse_many_inputs(method: str, count: int, instead: str = "abus") -> None:
     if count > MOST_INPUTS:
         raise SettingError(
             f"Method {method!r} fits a Gaussian process, which cannot learn {count} inputs from an "
-            f'affordable number of runs; its limit is {MOST_INPUTS}. Use method="abus".'
+            f'affordable number of runs; its limit is {MOST_INPUTS}. Use method="{instead}".'
         )
 
 
@@ -141,12 +145,12 @@ class Check:
         enough = len(self.errors) >= _CHECKED
         return enough and _rms(self.errors) < 5 * tolerance and _rms(self.sds) < 8 * tolerance
 
-    def __str__(self) -> str:
+    def describe(self, where: str = "on the posterior", what: str = "log-likelihood") -> str:
         if not self.errors:
-            return "No fresh run on the posterior has checked the surrogate."
+            return f"No fresh run {where} has checked the surrogate."
         return (
-            f"Checked against {len(self.errors)} fresh runs on the posterior, the predicted "
-            f"log-likelihood was off by {_rms(self.errors):.2g} (root mean square), where "
+            f"Checked against {len(self.errors)} fresh runs {where}, the predicted "
+            f"{what} was off by {_rms(self.errors):.2g} (root mean square), where "
             f"{_rms(self.sds):.2g} was expected."
         )
 

@@ -190,5 +190,5 @@ def conclude(task: Task, belief: Belief, verdict: Verdict) -> Solution:
     fails = (lambda u: belief.margin(u) < 0) if belief.runs.failed.any() else None
     log_se = float(np.hypot(pooled.log_se, verdict.error))
     return Solution(
-        pooled.points, pooled.log_evidence, log_se, doubts, (str(verdict.check),), fails=fails
+        pooled.points, pooled.log_evidence, log_se, doubts, (verdict.check.describe(),), fails=fails
     )

@@ -19,8 +19,10 @@ from bupdate.model.unmarked import Unmarked
 from bupdate.points import Array
 
 
-def make_problem(model: Callable[[], object], host: Host) -> Marked | Unmarked:
-    found = discover(model, host)
+def make_problem(
+    model: Callable[[], object], host: Host, limit_state: str | None = None
+) -> Marked | Unmarked:
+    found = discover(model, host, limit_state)
     return Marked(model, found) if found.calls else Unmarked(model, found)
 
 

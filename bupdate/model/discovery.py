@@ -47,10 +47,13 @@ def bind(model: Any, args: Sequence[Any], kwargs: dict[str, Any] | None) -> Call
     return functools.partial(model, *widen(tuple(args)), **widen(dict(kwargs or {})))
 
 
-def discover(model: Any, host: Host) -> Inspection:
-    """Inspect the model at the prior's median, or at other points if it fails there."""
+def discover(model: Any, host: Host, limit_state: str | None) -> Inspection:
+    """Inspect the model at the prior's median, or at other points if it fails there.
+
+    It must have data, or else record the `limit_state`.
+    """
     for attempt in range(_ATTEMPTS):
-        found = _inspect_at(model, functools.partial(_coordinates, attempt), host)
+        found = _inspect_at(model, functools.partial(_coordinates, attempt), host, limit_state)
         if found is not None:
             return found
     raise SimulatorError(
@@ -63,20 +66,22 @@ def _coordinates(attempt: int, size: int) -> Array:
     return np.random.default_rng(attempt).standard_normal(size) if attempt else np.zeros(size)
 
 
-def _inspect_at(model: Any, coordinates: Callable[[int], Array], host: Host) -> Inspection | None:
+def _inspect_at(
+    model: Any, coordinates: Callable[[int], Array], host: Host, limit_state: str | None
+) -> Inspection | None:
     outputs: list[Array] = []
     while True:
         started = time.perf_counter()
         found = Inspection(coordinates, outputs, torch.ones((), dtype=torch.float64))
         if found.inspect(model).complete:
             break
-        ready = _rehearse(model, coordinates, found)
+        ready = _rehearse(model, coordinates, found, limit_state)
         results = host.try_once(ready)
         if any(result is None for result in results):
             return None
         outputs = outputs + [result for result in results if result is not None]
     if found.error is None:
-        _require_sites(found)
+        _require_sites(found, limit_state)
     elif found.calls or isinstance(found.error, _SLIPS):
         raise ModelError(f"The model raised {found.error!r}.") from found.error
     if not found.calls:
@@ -85,7 +90,9 @@ def _inspect_at(model: Any, coordinates: Callable[[int], Array], host: Host) -> 
     return None if found.error else found
 
 
-def _rehearse(model: Any, coordinates: Callable[[int], Array], first: Inspection) -> list[Call]:
+def _rehearse(
+    model: Any, coordinates: Callable[[int], Array], first: Inspection, limit_state: str | None
+) -> list[Call]:
     """The calls that can run now, after looking for mistakes beyond them.
 
     Mistakes show only if the model gets past its simulators, so it is given stand-ins shaped
@@ -100,7 +107,7 @@ def _rehearse(model: Any, coordinates: Callable[[int], Array], first: Inspection
             for value in (1.0, 2.0)
         )
         if one.inspect(model).error is None and two.inspect(model).error is None:
-            _require_sites(one)
+            _require_sites(one, limit_state)
             pairs = zip(one.calls[done:], two.calls[done:])
             same = [all(map(equal, a.arguments.values(), b.arguments.values())) for a, b in pairs]
             return one.calls[done : done + max(1, [*same, False].index(False))]
@@ -114,13 +121,22 @@ def equal(a: Any, b: Any) -> bool:
     return a == b if isinstance(a, str | int | None) else type(a) is type(b)
 
 
-def _require_sites(found: Inspection) -> None:
+def _require_sites(found: Inspection, limit_state: str | None) -> None:
     if not len(found.u):
         raise ModelError(
             "The model has no latent site, so there is nothing to update. "
             "Declare each uncertain parameter with pyro.sample(name, prior)."
         )
-    if not found.pointwise:
+    if limit_state is not None:
+        g = found.deterministic.get(limit_state)
+        if g is None or (found.complete and np.prod(np.shape(g)) != 1):
+            shapes = {name: tuple(np.shape(value)) for name, value in found.deterministic.items()}
+            raise ModelError(
+                f"The limit state {limit_state!r} is {'missing' if g is None else 'not a scalar'}. "
+                f"The model's deterministic sites, with their shapes, are {shapes}. Name one with "
+                f'limit_state=, or record pyro.deterministic("{limit_state}", margins.min()).'
+            )
+    elif not found.pointwise:
         raise ModelError(
             "The model has no observed site, so there is no likelihood. Give the data with "
             "pyro.sample(..., obs=data), pyro.condition or pyro.factor."

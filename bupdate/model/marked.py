@@ -142,6 +142,17 @@ class Marked(Problem):
         query = Query(lambda played: [played.log_likelihood], 1)
         return finite_or_impossible(self._replay(query, u, outputs)[:, 0])
 
+    def assess(self, site: str, u: Array, outputs: Array) -> Array:
+        """(n, 2): the log-likelihood, and a scalar deterministic site."""
+        query = Query(lambda played: [played.log_likelihood, played.deterministic[site]], 2)
+        rows = self._replay(query, u, outputs)
+        return np.column_stack([finite_or_impossible(rows[:, 0]), rows[:, 1]])
+
+    def limit_state(self, site: str, points: Points) -> Array:
+        known, g = np.isfinite(points.payload).min(axis=1), np.full(len(points), np.nan)
+        g[known] = self.assess(site, points.u[known], points.payload[known])[:, 1]
+        return g
+
     def to_physical(self, u: Array) -> Array:
         if self.fed_prior:
             raise depends_on_expensive_code(self.fed_prior)

@@ -80,6 +80,10 @@ class Problem(ABC):
     def describe(self, u: Array, payload: Array) -> Description:
         """The deterministic sites and the likelihood's parts, from the points' payload."""
 
+    @abstractmethod
+    def limit_state(self, site: str, points: Points) -> Array:
+        """(n,) values of a scalar deterministic site, which are NaN where a run failed."""
+
     def _scoring(self, details: bool = False) -> Query:
         """The log-likelihood, the latent values and, if asked, the details."""
 

@@ -80,3 +80,6 @@ class Unmarked(Problem):
 
     def describe(self, u: Array, payload: Array) -> Description:
         return self._description(payload, {})
+
+    def limit_state(self, site: str, points: Points) -> Array:
+        return self._description(points.payload, {}).deterministic[site].reshape(len(points))

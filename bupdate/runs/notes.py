@@ -46,6 +46,13 @@ def failure_note(
     )
 
 
+def failure_count(runner: Runner) -> tuple[str, ...]:
+    if not runner.first_failure:
+        return ()
+    count = f"{len(runner.failures)} of {runner.calls} runs failed."
+    return (f"{count} The first failure: {_shortened(runner.first_failure)}",)
+
+
 def store_note(runner: Runner) -> tuple[str, ...]:
     if not (runner.store and runner.reused):
         return ()

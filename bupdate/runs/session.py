@@ -58,7 +58,9 @@ class Session:
 
 
 @contextmanager
-def open_session(model: Callable[[], object], options: RunOptions) -> Iterator[Session]:
+def open_session(
+    model: Callable[[], object], options: RunOptions, limit_state: str | None = None
+) -> Iterator[Session]:
     """Open the store, start the workers and the progress bar, and inspect the model."""
     with warnings.catch_warnings(action="ignore"):
         from tqdm.auto import tqdm  # warns in a notebook with no widgets, and works all the same
@@ -70,5 +72,5 @@ def open_session(model: Callable[[], object], options: RunOptions) -> Iterator[S
     ):
         limits = options.max_calls, options.retries, options.on_failure
         runner = Runner(pool, store, *limits, bar.update)
-        driver = Driver(make_problem(model, runner), runner, bar.set_postfix_str)
+        driver = Driver(make_problem(model, runner, limit_state), runner, bar.set_postfix_str)
         yield Session(driver, pool.size, options)

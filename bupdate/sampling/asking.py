@@ -39,3 +39,16 @@ def together(askings: Sequence[Asking[Result]]) -> Asking[list[Result]]:
         order = np.argsort(place, kind="stable")
         evaluated = yield np.concatenate(list(requests.values()))[order]
         answers = {i: evaluated[owner[order][: len(evaluated)] == i] for i in requests}
+
+
+def adapted(
+    asking: Asking[Result], ask: Callable[[Array], Array], tell: Callable[[Array, Points], Points]
+) -> Asking[Result]:
+    """The same computation, with requests passed through `ask` and answers through `tell`."""
+    try:
+        request = next(asking)
+        while True:
+            points = yield ask(request)
+            request = asking.send(tell(request[: len(points)], points))
+    except StopIteration as stop:
+        return stop.value

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
 from bupdate.points import Array, Asking, Points
+from bupdate.sampling.asking import adapted
 from bupdate.sampling.subset import Level, reach
 
 Result = TypeVar("Result")
@@ -44,10 +45,4 @@ def sample_posterior(
 
 def without_auxiliary(asking: Asking[Result]) -> Asking[Result]:
     """The same computation, asking for points that lack the auxiliary coordinate."""
-    try:
-        augmented = next(asking)
-        while True:
-            points = yield augmented[:, 1:]
-            augmented = asking.send(replace(points, u=augmented[: len(points)]))
-    except StopIteration as stop:
-        return stop.value
+    return adapted(asking, lambda u: u[:, 1:], lambda u, points: replace(points, u=u))

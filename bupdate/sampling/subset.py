@@ -12,6 +12,7 @@ Refresh = Callable[[Points, float, np.random.Generator], Points]
 """Draws the first coordinate anew within a threshold, so that the chains need not move it."""
 
 _MOST_LEVELS = 200
+_LEVELS_CORRELATE = 1.5  # on the variance, since each level's error is measured as if they did not
 LEVEL_PROBABILITY = 0.1
 _ACCEPTANCE = 0.44
 
@@ -94,7 +95,7 @@ def descend(
     excess = inside - inside.mean()
     excess = excess if level.family is None else np.bincount(level.family, excess)
     log_probability = level.log_probability + np.log(inside.mean())
-    variance = level.variance + excess @ excess / inside.sum() ** 2
+    variance = level.variance + _LEVELS_CORRELATE * excess @ excess / inside.sum() ** 2
     current = level.points[rng.permutation(np.flatnonzero(inside))]
     spread = current.u.std(axis=0) if len(current) > 10 else np.ones(current.u.shape[1])
     spread[0] *= refresh is None

@@ -11,6 +11,10 @@ from sklearn.exceptions import ConvergenceWarning
 from bupdate.points import Array
 from bupdate.sampling.weights import resample
 
+Design = Callable[[int, int, np.random.Generator], Array]
+"""Makes so many points, in so many dimensions."""
+
+BALL_RADIUS = 5.0
 _SHORTLIST = 400
 
 
@@ -19,6 +23,13 @@ def first_design(size: int, dim: int, rng: np.random.Generator) -> Array:
     cube = qmc.LatinHypercube(dim, optimization="random-cd", rng=rng).random(size)
     centres = (np.floor(cube * size) + 0.5) / size
     return (2 * (centres + (cube - centres) / 2) - 1) * design_reach(dim)
+
+
+def ball_design(size: int, dim: int, rng: np.random.Generator) -> Array:
+    """For rare events: a Latin hypercube, stretched to fill a ball far into the tails."""
+    cube = first_design(size, dim, rng)
+    stretch = np.abs(cube).max(axis=1) / np.linalg.norm(cube, axis=1) / np.abs(cube).max()
+    return cube * BALL_RADIUS * stretch[:, None]
 
 
 def design_reach(dim: int) -> float:

@@ -6,7 +6,7 @@ from scipy.special import log_ndtr
 from bupdate.points import Array
 
 
-def upvc(mean: Array, sd: Array) -> Array:
+def upvc(mean: Array, sd: Array | float) -> Array:
     """Upper-bound posterior variance contribution, of a limit state with this mean and sd.
 
     sqrt(Phi(-m/s) Phi(m/s)): equation 38 of Kitahara, Dang and Beer (2023), without the density,

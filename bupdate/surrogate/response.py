@@ -61,6 +61,13 @@ class ResponseSurrogate:
         standard = prediction.mean + (sd[:, None] * z) @ self.factor[: z.shape[1]]
         return self.outputs.inverse(standard), sd**2 * self._sizes.sum() / 2
 
+    def shifted(self, x: Array, sds: float, rank: int) -> tuple[Array, list[Array]]:
+        """The mean outputs, and those with each of the first errors `sds` up, then down."""
+        prediction = self.kriging.predict(self.inputs(x))
+        steps = [sign * sds * row for row in self.factor[:rank] for sign in (1, -1)]
+        moved = [self.outputs.inverse(prediction.mean + prediction.sd[:, None] * s) for s in steps]
+        return self.outputs.inverse(prediction.mean), moved
+
     @cached_property
     def _sizes(self) -> Array:
         return ((self.factor * self.importance) ** 2).sum(axis=1)
@@ -70,22 +77,24 @@ def fit_response(
     x: Array,
     y: Array,
     frames: list[Inputs],
-    centre: Array,
+    focus: Array,
     sensitivity: Array,
     previous: ResponseSurrogate | None = None,
+    logs: bool = True,
 ) -> ResponseSurrogate:
     """Fit rival recipes to inputs x (n, k) and outputs y (n, m), and keep the best.
 
-    `centre` (m,) is the response on the posterior, and `sensitivity` (m,) how much a change of
+    `focus` (f, m) holds responses that matter, and `sensitivity` (m,) how much a change of
     each output matters to the likelihood. Together they say which runs and outputs to favour.
+    Without `logs`, outputs that have kept their sign so far may still change it.
     """
-    distance = np.linalg.norm((y - centre) * sensitivity, axis=1) + 1e-300
+    distance = distance_from(focus, y, sensitivity) + 1e-300
     remoteness = (distance / np.quantile(distance, 0.75)).clip(max=2) ** 4
     say = np.where(distance <= np.median(distance), 1, 0.3)
     fitted = _telling_outputs(sensitivity * y.std(axis=0))
     starts = previous.rivals if previous else {}
     scored = []
-    for recipe in shortlist(_recipes(x, y[:, fitted], frames), list(starts), len(x)):
+    for recipe in shortlist(_recipes(x, y[:, fitted], frames, logs), list(starts), len(x)):
         columns = Columns.of(y[:, fitted], recipe.log_outputs)
         arguments = frames[recipe.inputs](x), columns(y[:, fitted]), recipe.kernel, recipe.trend
         kriging = Kriging.fit(*arguments, remoteness, starts.get(recipe))
@@ -98,9 +107,14 @@ def fit_response(
         Kriging(best.x, outputs(y), recipe.kernel, recipe.trend, remoteness, best.parameters),
         frames[recipe.inputs],
         outputs,
-        sensitivity * outputs.scale * np.where(outputs.sign, np.abs(centre), 1),
+        sensitivity * outputs.scale * np.where(outputs.sign, np.abs(focus).mean(axis=0), 1),
         {recipe: kriging.parameters for _, recipe, kriging in scored},
     )
+
+
+def distance_from(focus: Array, y: Array, sensitivity: Array) -> Array:
+    """(n,) from each response to the nearest in `focus`."""
+    return np.min([np.linalg.norm((y - centre) * sensitivity, axis=1) for centre in focus], axis=0)
 
 
 def _telling_outputs(importance: Array) -> Array:
@@ -113,8 +127,8 @@ def _telling_outputs(importance: Array) -> Array:
     return used[np.unique(np.searchsorted(cumulative, targets))]
 
 
-def _recipes(x: Array, y: Array, frames: list[Inputs]) -> list[Recipe]:
-    logs = {False, bool(Columns.of(y, True).sign.any())}
+def _recipes(x: Array, y: Array, frames: list[Inputs], logs: bool) -> list[Recipe]:
+    logged = {False, logs and bool(Columns.of(y, True).sign.any())}
     polynomials: list[Trend] = ["linear", "quadratic"]
     kernels: list[Kernel] = ["gaussian", "matern"]
     recipes = []
@@ -122,6 +136,6 @@ def _recipes(x: Array, y: Array, frames: list[Inputs]) -> list[Recipe]:
         trends: list[Trend] = [
             t for t in polynomials if supports(frame(x), t, 2 if t == "linear" else 5)
         ]
-        parts = itertools.product([i], logs, ["constant", *trends], kernels)
+        parts = itertools.product([i], logged, ["constant", *trends], kernels)
         recipes += list(itertools.starmap(Recipe, parts))
     return recipes

@@ -66,6 +66,11 @@ class Inputs:
         rivals = [cls(columns, _axes(columns(prior))) for columns in distinct.values()]
         return [rival for rival in rivals if rival.dim <= 2 * min(r.dim for r in rivals)]
 
+    @classmethod
+    def standard(cls, dim: int) -> Inputs:
+        """For inputs that are standard normal already."""
+        return cls(Columns(np.zeros(dim, int), np.zeros(dim), np.ones(dim)), np.eye(dim))
+
     @property
     def dim(self) -> int:
         return self.axes.shape[1]

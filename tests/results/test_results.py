@@ -1,5 +1,6 @@
 """These need no torch, and run under both ArviZ 0.23 and 1.x."""
 
+import dataclasses
 import subprocess
 import sys
 
@@ -64,3 +65,31 @@ def test_compare_methods_measures_a_shift():
 def test_reading_results_imports_no_torch():
     code = "import sys, bupdate as b; b.report, b.compare_methods; print('torch' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"
+
+
+SETTLED = dataclasses.replace(REPORT, converged=True)
+
+
+def test_compare_models_carries_errors_and_priors():
+    results = {
+        name: result(evidence=e, report=SETTLED)
+        for name, e in {"a": (-2, 0.03), "b": (-1, 0.04)}.items()
+    }
+    table = bupdate.compare_models(results, priors={"b": 1, "a": 2})
+    probability = np.e / (np.e + 2)
+    assert list(table.index) == ["b", "a"]
+    assert table.bayes_factor["a"] == pytest.approx(1 / np.e)
+    assert table.log_bayes_factor_se["a"] == pytest.approx(0.05)
+    assert table.probability["b"] == pytest.approx(probability)
+    assert table.probability_se["b"] == pytest.approx(
+        0.05 * probability * (1 - probability), rel=0.03
+    )
+    with pytest.raises(ValueError, match="priors"):
+        bupdate.compare_models(results, priors={"a": 1})
+
+
+def test_compare_models_warns_of_what_spoils_it():
+    with pytest.warns(UserWarning, match="different data"):
+        bupdate.compare_models({"a": result(report=SETTLED), "b": result(report=SETTLED, data=1.0)})
+    with pytest.warns(bupdate.ConvergenceWarning, match="'b'"):
+        bupdate.compare_models({"a": result(report=SETTLED), "b": result()})

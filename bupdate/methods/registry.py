@@ -1,0 +1,58 @@
+"""Methods by name."""
+
+from collections.abc import Sequence
+from typing import TypeVar
+
+from bupdate import checks
+from bupdate.errors import SettingError
+from bupdate.methods.base import Method, Settings
+from bupdate.methods.buak import BUAK
+from bupdate.methods.bus import ABUS, BUS
+from bupdate.methods.emulator import Emulator, obstacle
+from bupdate.methods.gpvc import GPVC
+from bupdate.methods.pboq import PBOQ
+from bupdate.methods.rejection import Rejection
+from bupdate.methods.reliability.base import ReliabilityMethod
+from bupdate.methods.reliability.forerunners import AKMCS, ALPI
+from bupdate.methods.reliability.pabq import PABQ
+from bupdate.methods.reliability.sampled import MonteCarlo, Subset
+from bupdate.methods.tmcmc import TMCMC
+from bupdate.model.marked import Marked
+from bupdate.model.unmarked import Unmarked
+
+Kind = TypeVar("Kind", bound=Settings)
+
+UPDATING: Sequence[type[Method]] = (Emulator, PBOQ, TMCMC, ABUS, BUS, Rejection, BUAK, GPVC)
+RELIABILITY: Sequence[type[ReliabilityMethod]] = (PABQ, ALPI, AKMCS, Subset, MonteCarlo)
+
+
+def updating(method: object) -> Method | None:
+    """None stands for "auto", which is decided once the model is known."""
+    return _settings(method, UPDATING)
+
+
+def reliability(method: object) -> ReliabilityMethod:
+    """PABQ chooses its own surrogate and integrator, so it is always what "auto" stands for."""
+    return _settings(method, RELIABILITY) or PABQ()
+
+
+def automatic(problem: Marked | Unmarked) -> tuple[Method, tuple[str, ...]]:
+    """The method that "auto" stands for, and a note if it is not the one a user would expect."""
+    if not isinstance(problem, Marked):
+        return PBOQ(), ()
+    if reason := obstacle(problem):
+        note = (
+            f"Falling back to PBOQ, which needs more runs. The model cannot be emulated: {reason}."
+        )
+        return PBOQ(), (note,)
+    return Emulator(), ()
+
+
+def _settings(method: object, kinds: Sequence[type[Kind]]) -> Kind | None:
+    if isinstance(method, tuple(kinds)):
+        return method
+    if isinstance(method, type) and method in kinds:
+        raise SettingError(f"method must be an instance: write {method.__name__}().")
+    by_name = {kind._name: kind for kind in kinds}
+    checks.one_of("method", method, ["auto", *by_name])
+    return None if method == "auto" else by_name[str(method)]()

@@ -1,0 +1,1 @@
+"""Methods for the probability of failure, before or after the data."""

@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+import bupdate
+from benchmarks.problems import PROBLEMS
+from bupdate.surrogate.quadrature import Quadrature
+from tests.helpers import LINEAR, assert_right, linear, solve
+
+U = np.random.default_rng(0).standard_normal((12, 2))
+LINE = np.linspace(-6, 6, 61)
+WEIGHTS = stats.norm.pdf(LINE) * 0.2
+GRID = np.stack(np.meshgrid(LINE, LINE, indexing="ij"), -1).reshape(-1, 2)
+
+
+@pytest.fixture(scope="module")
+def rule():
+    return Quadrature.fit(U, -1e5 - (U[:, 0] - 0.5) ** 2 - np.sin(U[:, 1]) ** 2)
+
+
+def test_the_closed_forms_match_numerical_integration(rule):
+    weights, root = np.outer(WEIGHTS, WEIGHTS).ravel(), rule.kriging.mean(GRID)[:, 0]
+    covariance = rule.variance * root[:, None] * rule.kriging.covariance(GRID) * root
+    assert rule.evidence == pytest.approx(weights @ rule.likelihood(GRID), rel=1e-6)
+    assert rule.evidence_variance == pytest.approx(weights @ covariance @ weights, rel=1e-5)
+    np.testing.assert_allclose(rule.contribution(GRID), covariance @ weights, rtol=1e-5, atol=1e-9)
+    np.testing.assert_allclose(rule.likelihood_variance(GRID), covariance.diagonal(), atol=1e-12)
+    table = rule.likelihood(GRID).reshape(61, 61) / rule.evidence
+    expected = np.column_stack([table @ WEIGHTS, WEIGHTS @ table]) * stats.norm.pdf(LINE)[:, None]
+    np.testing.assert_allclose(rule.marginals(LINE), expected, rtol=1e-6)
+
+
+def test_believing_a_point_keeps_the_mean_and_lowers_the_variance(rule):
+    point = np.array([[0.5, 1.9]])
+    believed = rule.believing(point)
+    gain = rule.contribution(point)[0] ** 2 / rule.likelihood_variance(point)[0]
+    assert believed.evidence == pytest.approx(rule.evidence, rel=1e-6)
+    assert rule.evidence_variance - believed.evidence_variance == pytest.approx(gain, rel=1e-3)
+
+
+@pytest.mark.parametrize("name", ["sine", "shear_gpvc"])
+def test_right(name):
+    assert_right(solve(PROBLEMS[name].model, method="gpvc"), PROBLEMS[name].reference)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"learning": "gus", "prior_power": 2}, {"variance_power": "sqrt", "likelihood_weight": 1}],
+)
+def test_learning_functions_and_schedules(settings):
+    assert_right(solve(linear(), method=bupdate.GPVC(**settings)), LINEAR)
+
+
+def test_marginals_are_densities_in_the_users_units():
+    idata = solve(PROBLEMS["shear_gpvc"].model, method="gpvc")
+    x, density = idata.marginal_values["x1"].values, idata.marginal_densities["x1"].values
+    assert np.trapezoid(density, x) == pytest.approx(1, abs=1e-3)
+    assert np.trapezoid(x * density, x) == pytest.approx(1.1729, abs=0.05)
+
+
+def test_it_says_when_it_is_out_of_its_depth():
+    with pytest.warns(bupdate.ConvergenceWarning, match="out of its depth"):
+        solve(PROBLEMS["gauss2"].model, method="gpvc")
