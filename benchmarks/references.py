@@ -22,7 +22,7 @@ def brute_force(model, args=(), runs=1_000_000):
     problem, rng = bupdate.BUSProblem.from_model(model, *args), np.random.default_rng(0)
     chain = temper(problem.dim, 4000, 0, rng)
     u = answer(chain, lambda u: Points.of(u, problem.log_likelihood(u))).points.u
-    mixture = Mixture.fit(u, np.full(len(u), 1 / len(u)), rng)
+    mixture = Mixture.around(u, rng)
     wide = Mixture(mixture.shares, mixture.centres, 1.2 * mixture.factors)
     prior = rng.standard_normal((runs // 10, problem.dim))
     u = np.concatenate([prior, wide.sample(runs - len(prior), rng)])

@@ -171,9 +171,7 @@ class BUAK(Learner):
         self, task: Task, beliefs: list[Belief], error: float, check: Check, settled: bool
     ) -> Solution:
         pooled = sample_surrogate(
-            task,
-            lambda u: np.sum([belief.log_likelihood(u) for belief in beliefs], axis=0),
-            min(600 + 150 * task.problem.dim, 3000),
+            task, lambda u: np.sum([belief.log_likelihood(u) for belief in beliefs], axis=0)
         )
         doubts = sampler_doubts(pooled, "The posterior may be too thin or too scattered for BUAK.")
         if not settled:

@@ -28,6 +28,7 @@ from bupdate.methods.learning import (
     Verdict,
     boundary_doubt,
     leverage,
+    population,
     sample_surrogate,
 )
 from bupdate.model.marked import Marked, SimulatorRuns
@@ -81,7 +82,7 @@ class Emulator(Learner):
             task.driver.note(survey.log_evidence, error)
             settled = error < self.tolerance and (check.passes(self.tolerance) or not frames)
             if settled or not task.driver.affordable:
-                return emulation, Verdict(error, check, settled)
+                return emulation, Verdict(error, check, settled, survey.u)
             batch = _choose(task, emulation, survey, confirming=error < self.tolerance)
             predicted = emulation.log_likelihood(batch)[0]
             sd = emulation.spread(batch, task.rng, size=64, noisy=True)
@@ -183,7 +184,7 @@ def _survey(task: Task, emulation: Emulation) -> Survey:
         return replace(points, payload=np.column_stack([value, tilt]))
 
     size = dim + sum(emulation.ranks.values())
-    particles = _particles(problem, 600 + 100 * size)
+    particles = population(task, 600 + 100 * size)
     chain = answer(temper(size, particles, 0, task.rng, most_moves=8), evaluate)
     if not np.isfinite(chain.log_evidence):  # even with the benefit of the emulator's errors
         raise zero_likelihood(len(chain.points))
@@ -230,7 +231,7 @@ def _conclude(task: Task, emulation: Emulation, verdict: Verdict) -> Solution:
         return np.where(margin > 0, value, -np.inf)
 
     problem = emulation.problem
-    pooled = sample_surrogate(task, log_likelihood, _particles(problem, 400 + 150 * problem.dim))
+    pooled = sample_surrogate(task, log_likelihood, verdict.hint)
     doubts = sampler_doubts(pooled, "The posterior may be too thin or too scattered.")
     if not verdict.settled:
         doubts += (
@@ -245,8 +246,3 @@ def _conclude(task: Task, emulation: Emulation, verdict: Verdict) -> Solution:
     return Solution(
         points, pooled.log_evidence, log_se, doubts, (verdict.check.describe(), note), True, fails
     )
-
-
-def _particles(problem: Marked, wanted: int) -> int:
-    """Fewer for a model that must be executed one point at a time."""
-    return min(wanted, 4000) // (3 if problem.unbatchable else 1)

@@ -115,14 +115,11 @@ class GPVC(Learner):
 
 
 def _second_opinion(task: Task, belief: Belief) -> float:
-    return sample_surrogate(
-        replace(task, draws=1000, chains=2), belief.log_likelihood, 1000
-    ).log_evidence
+    return sample_surrogate(replace(task, draws=1000, chains=2), belief.log_likelihood).log_evidence
 
 
 def _conclude(task: Task, rule: Quadrature, error: float, second: float, settled: bool) -> Solution:
-    particles = min(600 + 150 * task.problem.dim, 3000)
-    pooled = sample_surrogate(task, lambda u: np.log(rule.likelihood(u) + 1e-300), particles)
+    pooled = sample_surrogate(task, lambda u: np.log(rule.likelihood(u) + 1e-300))
     doubts = sampler_doubts(pooled, "The posterior may be too thin or too scattered for GPVC.")
     if (depth := min(second, np.log(rule.evidence))) < np.log(_LEAST_EVIDENCE):
         doubts += (

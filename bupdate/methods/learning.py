@@ -1,7 +1,7 @@
 """What the methods that learn a surrogate have in common."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +15,9 @@ from bupdate.model.marked import Marked
 from bupdate.model.unmarked import Unmarked
 from bupdate.points import Array, Asking, Points
 from bupdate.sampling.asking import answer, together
-from bupdate.sampling.pooling import Pooled, pool, zero_likelihood
-from bupdate.sampling.tempering import temper
+from bupdate.sampling.mixture import Mixture
+from bupdate.sampling.pooling import Pooled, pool, rhat, zero_likelihood
+from bupdate.sampling.tempering import collect, temper
 from bupdate.surrogate.batches import first_design, representatives, thin
 from bupdate.surrogate.likelihood import LikelihoodSurrogate
 
@@ -86,13 +87,40 @@ def choose(
 
 
 def sample_surrogate(
-    task: Task, log_likelihood: Callable[[Array], Array], particles: int
+    task: Task, log_likelihood: Callable[[Array], Array], hint: Array | None = None
 ) -> Pooled:
-    """The final draws and evidence: independent chains, finished by importance sampling."""
-    chains = [
-        temper(task.problem.dim, particles, task.draws, rng) for rng in task.rng.spawn(task.chains)
+    """The final draws and evidence: independent chains, finished by importance sampling.
+
+    Tempering can lose a mode of a few per cent. So the last proposal is fitted to every chain,
+    and to the `hint`, which is where the method last thought that the posterior might lie.
+    """
+
+    def evaluate(u: Array) -> Points:
+        return Points.of(u, log_likelihood(u))
+
+    rngs, particles = task.rng.spawn(task.chains), population(task, 500 + 150 * task.problem.dim)
+    chains = answer(
+        together([temper(task.problem.dim, particles, 0, rng) for rng in rngs]), evaluate
+    )
+    found = [chain for chain in chains if np.isfinite(chain.log_evidence)]
+    if not found:
+        raise zero_likelihood(sum(len(chain.points) for chain in chains))
+    clouds = [chain.points.u for chain in found] + ([] if hint is None else [hint])
+    proposal = Mixture.of([Mixture.around(u, task.rng) for u in clouds])
+    collected = [
+        collect(found[i % len(found)], proposal, task.draws, 0.1, rng) for i, rng in enumerate(rngs)
     ]
-    return pool(answer(together(chains), lambda u: Points.of(u, log_likelihood(u))), task.draws)
+    pooled = pool(answer(together(collected), evaluate), task.draws)
+    # Chains that had found different things may all have missed others.
+    if len(found) < len(chains) or rhat(Points.join([c.points for c in found]), len(found)) > 1.3:
+        pooled = replace(pooled, doubts=(*pooled.doubts, "its chains found different modes"))
+    return pooled
+
+
+def population(task: Task, wanted: int) -> int:
+    """Particles on a surrogate. There are fewer if the model must be executed for each in turn."""
+    looped = isinstance(task.problem, Marked) and task.problem.unbatchable
+    return min(wanted, 4000) // (3 if looped else 1)
 
 
 def within_reach(u: Array, runs: Array) -> Array:
@@ -162,6 +190,8 @@ class Verdict(NamedTuple):
     """The surrogate's, in the log evidence."""
     check: Check
     settled: bool
+    hint: Array | None = None
+    """Samples of where the posterior may lie."""
 
 
 def _rms(values: Sequence[float] | Array) -> float:

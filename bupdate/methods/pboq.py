@@ -77,7 +77,7 @@ class PBOQ(Learner):
             task.driver.note(survey.log_evidence, error)
             settled = error < self.tolerance and check.passes(self.tolerance)
             if settled or not task.driver.affordable:
-                return belief, Verdict(error, check, settled)
+                return belief, Verdict(error, check, settled, survey.u[::4])
             fresh, check = yield from run_and_check(
                 task, belief, check, next_batch(task, belief, survey)
             )
@@ -178,7 +178,7 @@ def run_and_check(
 
 def conclude(task: Task, belief: Belief, verdict: Verdict) -> Solution:
     """Sample the surrogate. Subset simulation is too noisy to give the evidence itself."""
-    pooled = sample_surrogate(task, belief.log_likelihood, min(600 + 150 * task.problem.dim, 3000))
+    pooled = sample_surrogate(task, belief.log_likelihood, verdict.hint)
     doubts = sampler_doubts(pooled, "The posterior may be too thin or too scattered for PBOQ.")
     if not verdict.settled:
         advice = "" if task.driver.affordable else out_of_budget(task) + " "

@@ -51,6 +51,20 @@ class Mixture:
         )
 
     @classmethod
+    def around(cls, u: Array, rng: np.random.Generator) -> Mixture:
+        """Fitted to particles of equal weight."""
+        return cls.fit(u, np.full(len(u), 1 / len(u)), rng)
+
+    @classmethod
+    def of(cls, mixtures: list[Mixture]) -> Mixture:
+        """Equal parts of each."""
+        return cls(
+            np.concatenate([mixture.shares for mixture in mixtures]) / len(mixtures),
+            np.concatenate([mixture.centres for mixture in mixtures]),
+            np.concatenate([mixture.factors for mixture in mixtures]),
+        )
+
+    @classmethod
     def _maximise(cls, u: Array, weights: Array, size: float) -> Mixture:
         dim, shares = u.shape[1], weights.sum(axis=1)
         keep = shares * size > 2

@@ -37,8 +37,8 @@ def pool(chains: Sequence[Chain], draws: int, most_log_se: float = _MOST_LOG_SE)
     points = Points.join([chain.points for chain in usable])
     finished = all(chain.finished for chain in chains)
     doubts = []
-    if finished and (rhat := _rhat(points, len(chains))) > _MOST_RHAT + 20 / draws:
-        doubts.append(f"its chains disagree (R-hat {rhat:.2f})")
+    if finished and (worst := rhat(points, len(chains))) > _MOST_RHAT + 20 / draws:
+        doubts.append(f"its chains disagree (R-hat {worst:.2f})")
     if finished and not log_se < most_log_se:
         doubts.append(f"its log evidence is uncertain by {log_se:.2g}")
     return Pooled(points, log_evidence, log_se, finished, tuple(doubts))
@@ -68,7 +68,7 @@ def zero_likelihood(tried: int) -> ModelError:
     )
 
 
-def _rhat(points: Points, chains: int) -> float:
+def rhat(points: Points, chains: int) -> float:
     """The largest rank-normalised R-hat, of the coordinates and the log-likelihood."""
     values: Array = np.column_stack([points.u, points.log_likelihood])
     draws = len(values) // chains

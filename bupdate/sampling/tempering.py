@@ -3,7 +3,7 @@
 Equation numbers are those of Betz, Papaioannou and Straub (2014), section 2.4.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import brentq
@@ -61,10 +61,10 @@ def temper(
         points, step, stale, stopped = moved.points, moved.step, moved.memory, moved.interrupted
         if beta == 1 and not stopped:
             break
+    chain = Chain(points, log_evidence, variance, moved.log_weights, finished=True)
     if not draws:
-        return Chain(points, log_evidence, variance, moved.log_weights, finished=True)
-    points, log_weights, finished = yield from _collect(points, draws, step, most_moves, rng)
-    return Chain(points, log_evidence, variance, log_weights, finished)
+        return chain
+    return (yield from collect(chain, Mixture.around(points.u, rng), draws, 0.35, rng))
 
 
 def _first_population(dim: int, particles: int, rng: np.random.Generator) -> Asking[Points]:
@@ -115,19 +115,19 @@ def _equilibrate(
     return moved
 
 
-def _collect(
-    points: Points, draws: int, step: float, most_moves: int, rng: np.random.Generator
-) -> Asking[tuple[Points, Array, bool]]:
+def collect(
+    chain: Chain, proposal: Mixture, draws: int, memory: float, rng: np.random.Generator
+) -> Asking[Chain]:
     """Go on moving at the posterior, under one fixed proposal, until there are enough draws."""
-    proposal = Mixture.fit(points.u, np.full(len(points), 1 / len(points)), rng)
     snapshots: list[Points] = []
-    log_weights, finished = [], True
+    points, step, log_weights, finished = chain.points, 0.5, [], True
     while finished and len(snapshots) * len(points) < draws:
-        moved = yield from rejuvenate(points, 1.0, proposal, step, 0.35, most_moves, rng)
+        moved = yield from rejuvenate(points, 1.0, proposal, step, memory, 30, rng)
         points, step, finished = moved.points, moved.step, not moved.interrupted
         snapshots.append(points)
         log_weights.append(moved.log_weights)
     # Each particle's draws stand together, so that the effective sample size is honest.
     order = np.arange(len(snapshots) * len(points)).reshape(len(snapshots), -1).T.ravel()
     chosen = order[np.arange(draws) * len(order) // draws]
-    return Points.join(snapshots)[chosen], np.concatenate(log_weights), finished
+    points = Points.join(snapshots)[chosen]
+    return replace(chain, points=points, log_weights=np.concatenate(log_weights), finished=finished)

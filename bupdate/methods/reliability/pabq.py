@@ -169,9 +169,7 @@ def _conclude(
     doubts = () if verdict.settled or task.driver.affordable else (out_of_budget(task),)
     errors = [verdict.error / 1.6]  # for small errors, the bound is 1.6 standard deviations
     if posterior:
-        pooled = sample_surrogate(
-            replace(task, draws=2000), limit.log_likelihood, min(600 + 150 * task.problem.dim, 3000)
-        )
+        pooled = sample_surrogate(replace(task, draws=2000), limit.log_likelihood)
         integral = replace(integral, log_evidence=pooled.log_evidence)
         doubts += sampler_doubts(pooled, "The posterior may be too thin or too scattered.")
         errors += [pooled.log_se, posterior.error]
