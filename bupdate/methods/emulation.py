@@ -139,6 +139,12 @@ class Emulation:
         joined = np.concatenate(values, axis=1)
         return joined[0], joined[1:].reshape(-1, 2, *joined.shape[1:]), self.margin(inputs)
 
+    def blur(self, u: Array) -> tuple[Array, int]:
+        """(n,) the emulators' variance over the data's, and in how many directions it acts."""
+        inputs = self.problem.inputs(u)
+        blurs, ways = zip(*(surrogate.blur(inputs[i]) for i, surrogate in self.surrogates.items()))
+        return np.average(blurs, axis=0, weights=ways), sum(ways)
+
     def coordinates(self, u: Array) -> Array:
         """The points as the emulators see them, side by side."""
         inputs = self.problem.inputs(u)

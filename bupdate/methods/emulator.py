@@ -7,7 +7,8 @@ cost no runs. Each round
 2. samples the parameters and z together. That is the posterior under the expected likelihood,
    which keeps every mode that is still plausible;
 3. weights the samples by the spread of log L over z, and runs one point of each weighted cluster;
-4. stops once that spread is small and a fresh batch was predicted well.
+4. stops once that spread is small, no unexplored place could hold a mode, and a fresh batch was
+   predicted well.
 """
 
 from __future__ import annotations
@@ -16,7 +17,6 @@ import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import log_ndtr
 
 from bupdate.errors import ModelError
 from bupdate.methods.base import Solution, Task, out_of_budget, sampler_doubts
@@ -26,25 +26,14 @@ from bupdate.methods.learning import (
     Check,
     Learner,
     Verdict,
-    boundary_doubt,
-    leverage,
-    population,
     sample_surrogate,
 )
+from bupdate.methods.survey import Survey, survey_of, with_unexplored
 from bupdate.model.marked import Marked, SimulatorRuns
 from bupdate.model.unmarked import Unmarked
 from bupdate.points import Array, Asking, Points
-from bupdate.sampling.asking import answer
-from bupdate.sampling.pooling import zero_likelihood
-from bupdate.sampling.tempering import temper
-from bupdate.sampling.weights import normalised
 from bupdate.surrogate.batches import Design, design_reach, farthest, first_design, representatives
-from bupdate.surrogate.likelihood import relevant_depth
 from bupdate.surrogate.scaling import Inputs
-
-_CAUTION = 2.0  # widens the emulator's error when looking for what is still plausible
-_MOST_TILT = 300.0  # how far an unexplored place may be oversampled
-_MOST_SPREAD = 200.0  # so a run stops only when under about 1/2000 of the posterior is unexplored
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,9 +64,11 @@ class Emulator(Learner):
         if task.driver.horizon > len(
             problem.slots
         ):  # only a survey can say which stored runs matter
-            emulation = Emulation.fit(problem, frames, runs, _survey(task, emulation).focus)
+            emulation = Emulation.fit(problem, frames, runs, survey_of(task, emulation).focus)
         while True:
-            survey = _survey(task, emulation)
+            survey = survey_of(task, emulation)
+            if frames and survey.error * check.surprise < self.tolerance:
+                survey = with_unexplored(task, emulation, survey)
             error = survey.error * check.surprise
             task.driver.note(survey.log_evidence, error)
             settled = error < self.tolerance and (check.passes(self.tolerance) or not frames)
@@ -158,55 +149,6 @@ def with_stored(
             near = frames[i][0].covers(stored.inputs)
             runs[i] = SimulatorRuns(stored.inputs[near], stored.outputs[near]) + runs[i]
     return runs
-
-
-@dataclass(frozen=True)
-class Survey:
-    """Samples of the posterior under the expected likelihood, and how unsure each is."""
-
-    u: Array
-    weights: Array
-    log_evidence: float
-    error: float
-    floor: float
-    """A log-likelihood below this has no part in the posterior."""
-    focus: tuple[Array, Array]
-
-
-def _survey(task: Task, emulation: Emulation) -> Survey:
-    problem, dim = emulation.problem, emulation.problem.dim
-
-    def evaluate(joint: Array) -> Points:
-        """Unexplored places are oversampled: a mode of 1% can decide a standard deviation."""
-        value, margin, ignorance = emulation.with_errors(joint[:, :dim], _CAUTION * joint[:, dim:])
-        tilt = 1 + ignorance.clip(max=_MOST_TILT)
-        points = Points.of(joint, value + log_ndtr(margin) + np.log(tilt))
-        return replace(points, payload=np.column_stack([value, tilt]))
-
-    size = dim + sum(emulation.ranks.values())
-    particles = population(task, 600 + 100 * size)
-    chain = answer(temper(size, particles, 0, task.rng, most_moves=8), evaluate)
-    if not np.isfinite(chain.log_evidence):  # even with the benefit of the emulator's errors
-        raise zero_likelihood(len(chain.points))
-    points = chain.points[:: max(1, len(chain.points) // 600)]
-    u, (sampled, tilt) = points.u[:, :dim], points.payload.T
-    share = normalised(-np.log(tilt))
-    value, margin = emulation.log_likelihood(u)
-    # A sample that owes its place to z is unsure, even if a few fresh draws of z all agree.
-    owed = np.abs(sampled.clip(-1e100) - value.clip(-1e100))
-    spread = np.maximum(emulation.spread(u, task.rng), owed / (2 * _CAUTION)).clip(max=_MOST_SPREAD)
-    weights = (
-        share * (spread + 3 * boundary_doubt(margin)) * leverage(problem.to_physical(u), share)
-    )
-    focus = u[np.argsort(-value)[: len(u) // 2 : len(u) // 6]]
-    return Survey(
-        u,
-        weights,
-        chain.log_evidence + np.log(np.mean(1 / tilt)),
-        min(weights.sum(), 10),
-        np.median(sampled) - relevant_depth(dim),
-        (focus, emulation.outputs(focus)),
-    )
 
 
 def _choose(task: Task, emulation: Emulation, survey: Survey, confirming: bool) -> Array:

@@ -61,6 +61,11 @@ class ResponseSurrogate:
         standard = prediction.mean + (sd[:, None] * z) @ self.factor[: z.shape[1]]
         return self.outputs.inverse(standard), sd**2 * self._sizes.sum() / 2
 
+    def blur(self, x: Array) -> tuple[Array, int]:
+        """(n,) the error's variance over the data's, if shared evenly among so many directions."""
+        ways = max(int((self._sizes > 1e-6 * self._sizes[0]).sum()), 1)
+        return self.kriging.predict(self.inputs(x)).sd ** 2 * self._sizes.sum() / ways, ways
+
     def shifted(self, x: Array, sds: float, rank: int) -> tuple[Array, list[Array]]:
         """The mean outputs, and those with each of the first errors `sds` up, then down."""
         prediction = self.kriging.predict(self.inputs(x))

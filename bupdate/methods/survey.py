@@ -1,0 +1,106 @@
+"""Where the posterior may lie under an emulation, and how unsure that is."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from bupdate.methods.base import Task
+from bupdate.methods.emulation import Emulation
+from bupdate.methods.learning import boundary_doubt, leverage, population
+from bupdate.points import Array, Points
+from bupdate.sampling.asking import answer
+from bupdate.sampling.pooling import zero_likelihood
+from bupdate.sampling.tempering import temper
+from bupdate.sampling.weights import normalised
+from bupdate.surrogate.likelihood import relevant_depth
+
+_CAUTION = 2.0  # widens the emulator's error when looking for what is still plausible
+_MOST_TILT = 300.0  # how far an unexplored place may be oversampled
+_MOST_SPREAD = 200.0  # so a run stops only when under about 1/2000 of the posterior is unexplored
+_KEPT = 600  # samples
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Samples of the posterior under the expected likelihood."""
+
+    u: Array
+    share: Array
+    """Each sample's part of that posterior."""
+    weights: Array
+    """And its part of the error."""
+    log_evidence: float
+    typical: float
+    """The median log-likelihood."""
+    focus: tuple[Array, Array]
+    """A few of the better samples, and their outputs."""
+
+    @property
+    def error(self) -> float:
+        return min(float(self.weights.sum()), 10)
+
+    @property
+    def floor(self) -> float:
+        """A log-likelihood below this has no part in the posterior."""
+        return self.typical - relevant_depth(self.u.shape[1])
+
+
+def survey_of(task: Task, emulation: Emulation) -> Survey:
+    """Sample the parameters and the emulator's error together."""
+    problem, dim = emulation.problem, emulation.problem.dim
+
+    def evaluate(joint: Array) -> Points:
+        """Unexplored places are oversampled: a mode of 1% can decide a standard deviation."""
+        value, margin, ignorance = emulation.with_errors(joint[:, :dim], _CAUTION * joint[:, dim:])
+        tilt = 1 + ignorance.clip(max=_MOST_TILT)
+        points = Points.of(joint, value + log_ndtr(margin) + np.log(tilt))
+        return replace(points, payload=np.column_stack([value, tilt]))
+
+    size = dim + sum(emulation.ranks.values())
+    chain = answer(temper(size, population(task, 600 + 100 * size), 0, task.rng, 8), evaluate)
+    if not np.isfinite(chain.log_evidence):  # even with the benefit of the emulator's errors
+        raise zero_likelihood(len(chain.points))
+    points = chain.points[:: max(1, len(chain.points) // _KEPT)]
+    u, (sampled, tilt) = points.u[:, :dim], points.payload.T
+    share = normalised(-np.log(tilt))
+    value, margin = emulation.log_likelihood(u)
+    # A sample that owes its place to z is unsure, even if a few fresh draws of z all agree.
+    owed = np.abs(sampled.clip(-1e100) - value.clip(-1e100)) / (2 * _CAUTION)
+    spread = np.maximum(emulation.spread(u, task.rng), owed).clip(max=_MOST_SPREAD)
+    doubt = (spread + 3 * boundary_doubt(margin)) * leverage(problem.to_physical(u), share)
+    focus = u[np.argsort(-value)[: len(u) // 2 : len(u) // 6]]
+    log_evidence = chain.log_evidence + np.log(np.mean(1 / tilt))
+    typical = float(np.median(sampled))
+    return Survey(u, share, share * doubt, log_evidence, typical, (focus, emulation.outputs(focus)))
+
+
+def with_unexplored(task: Task, emulation: Emulation, survey: Survey) -> Survey:
+    """A second look, at only those places where the emulator is less sure than the data.
+
+    There the joint posterior is a thin sheet that a sampler can lose, and it trusts the outputs'
+    errors to be correlated as they were near the runs. So here the error is taken as independent
+    noise, which flattens the likelihood in closed form.
+    """
+    response = survey.focus[1][0]
+
+    def evaluate(u: Array) -> Points:
+        (value, margin), (blur, ways) = emulation.log_likelihood(u), emulation.blur(u)
+        # Only misfit can be forgiven, and not what a poor noise level costs at the best response.
+        best = emulation.problem.log_likelihood(
+            u, np.broadcast_to(response, (len(u), len(response)))
+        )
+        misfit, widening = (best.clip(-1e100) - value.clip(-1e100)).clip(0), 1 + _CAUTION * blur
+        flattened = np.maximum(best, value) - misfit / widening - ways / 2 * np.log(widening)
+        return Points.of(u, np.where(blur > 1, flattened + log_ndtr(margin), -np.inf))
+
+    chain = answer(temper(emulation.problem.dim, population(task, 1000), 0, task.rng, 4), evaluate)
+    if not np.isfinite(chain.log_evidence):
+        return survey
+    found = chain.points.u[::5]
+    mass = np.exp(min(chain.log_evidence - survey.log_evidence, 0))
+    u, share = np.r_[survey.u, found], np.r_[survey.share, np.full(len(found), mass / len(found))]
+    doubt = leverage(emulation.problem.to_physical(u), share)[-len(found) :]
+    doubt *= emulation.spread(found, task.rng).clip(max=_MOST_SPREAD)
+    weights = np.r_[survey.weights, share[-len(found) :] * doubt]
+    return replace(survey, u=u, share=share, weights=weights)
