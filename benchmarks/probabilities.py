@@ -7,7 +7,7 @@ from bupdate.models import bracket, frame, lognormal
 
 
 def of_bracket():
-    """Deflection is proportional to load over modulus, which is lognormal. The rest is quadrature."""
+    """Deflection goes as load over modulus, which is lognormal. The rest is quadrature."""
     (load, load_sd), (modulus, modulus_sd) = lognormal(1e4, 0.2), lognormal(200, 0.15)
     thickness = stats.norm(*lognormal(10, 0.1))
     total = 0.0

@@ -56,9 +56,9 @@ def _marginals(task: Task, solution: Solution) -> dict[str, Any]:
     diagonal = np.repeat(grid[:, None], problem.dim, axis=1)
     values = problem.to_physical(diagonal)
     slopes = (problem.to_physical(diagonal + 1e-5) - problem.to_physical(diagonal - 1e-5)) / 2e-5
-    moves = ~np.isclose(
-        *(problem.to_physical(0.3 + step * np.eye(problem.dim)) for step in (0, 1)), atol=0
-    )
+    corners = (0.3 + step * np.eye(problem.dim) for step in (0, 1))
+    before, after = map(problem.to_physical, corners)
+    moves = ~np.isclose(before, after, atol=0)
     places, densities = {}, {}
     for name, shape in physical.shapes.items():
         own, columns = coordinates.columns[name], physical.columns[name]

@@ -26,7 +26,7 @@ GROUND = 0.1 * np.sin(2 * np.pi * np.outer(_STEP * np.arange(50), _BAND) + _PHAS
 @bupdate.simulator(vectorized=True)
 def roof_acceleration(k1: np.ndarray, k2: np.ndarray, damping: np.ndarray) -> np.ndarray:
     """By modal superposition, exact for a ground acceleration that is held over each step."""
-    squares, shapes = np.linalg.eigh(np.moveaxis([[k1 + k2, -k2], [-k2, k2]], -1, 0))
+    squares, shapes = np.linalg.eigh(np.array([[k1 + k2, -k2], [-k2, k2]]).T)
     roof_share = shapes.sum(axis=1) * shapes[:, 1]  # the masses are 1
     poles = np.sqrt(squares.clip(1e-12)) * (-damping + 1j * np.sqrt(1 - damping**2))[:, None]
     decay, state, history = np.exp(poles * _STEP), np.zeros_like(poles), []

@@ -61,3 +61,18 @@ def test_mistakes_get_one_line_and_no_run(arguments, message, capsys):
     out, err = capsys.readouterr()
     assert message in err
     assert not out
+
+
+def test_a_failure_probability_with_a_store(tmp_path, capsys):
+    arguments = [
+        "run",
+        "oscillator",
+        "--seed=0",
+        f"--store={tmp_path}/runs.db",
+        f"--out={tmp_path}/p.nc",
+    ]
+    assert main(arguments) == 0
+    assert "reliability index 4.4" in capsys.readouterr().out
+    assert bupdate.FailureProbability.load(tmp_path / "p.nc").calls == len(
+        bupdate.read_runs(tmp_path / "runs.db")
+    )

@@ -65,8 +65,9 @@ class Emulator(Learner):
             problem.slots
         ):  # only a survey can say which stored runs matter
             emulation = Emulation.fit(problem, frames, runs, survey_of(task, emulation).focus)
+        error = np.inf
         while True:
-            survey = survey_of(task, emulation)
+            survey = survey_of(task, emulation, rough=error > 3)
             if frames and survey.error * check.surprise < self.tolerance:
                 survey = with_unexplored(task, emulation, survey)
             error = survey.error * check.surprise

@@ -25,7 +25,7 @@ from bupdate.points import Array, Asking, Points
 from bupdate.sampling.weights import log_normal
 from bupdate.surrogate.quadrature import Quadrature
 
-_SCHEDULES = {"sqrt": np.sqrt, "log": lambda runs: max(1, np.log(runs))}
+_SCHEDULES = {"sqrt": np.sqrt, "log": np.log}
 _LEAST_EVIDENCE = 1e-4  # over the peak likelihood: the limit that the paper's authors state
 _AGREEMENT = 0.15  # between the two surrogates' log evidence
 
@@ -97,7 +97,7 @@ class GPVC(Learner):
     def _choose(self, task: Task, rule: Quadrature, runs: Points) -> Array:
         """The best of candidates across the prior and around the runs."""
         dim, power = task.problem.dim, self.variance_power
-        power = _SCHEDULES[power](len(runs)) if isinstance(power, str) else power
+        power = max(1, _SCHEDULES[power](len(runs))) if isinstance(power, str) else power
         weights = np.exp((runs.log_likelihood - rule.top) / 4)
         near = runs.u[task.rng.choice(len(runs), 1500, p=weights / weights.sum())]
         near = near + task.rng.standard_normal(near.shape) * rule.kriging.lengths.clip(max=1)

@@ -49,8 +49,9 @@ def automatic(problem: Marked | Unmarked) -> tuple[Method, tuple[str, ...]]:
 
 
 def _settings(method: object, kinds: Sequence[type[Kind]]) -> Kind | None:
-    if isinstance(method, tuple(kinds)):
-        return method
+    for kind in kinds:
+        if isinstance(method, kind):
+            return method
     if isinstance(method, type) and method in kinds:
         raise SettingError(f"method must be an instance: write {method.__name__}().")
     by_name = {kind._name: kind for kind in kinds}

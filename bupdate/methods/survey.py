@@ -46,8 +46,8 @@ class Survey:
         return self.typical - relevant_depth(self.u.shape[1])
 
 
-def survey_of(task: Task, emulation: Emulation) -> Survey:
-    """Sample the parameters and the emulator's error together."""
+def survey_of(task: Task, emulation: Emulation, rough: bool = False) -> Survey:
+    """Sample the parameters and the emulator's error together, with fewer particles if `rough`."""
     problem, dim = emulation.problem, emulation.problem.dim
 
     def evaluate(joint: Array) -> Points:
@@ -58,7 +58,8 @@ def survey_of(task: Task, emulation: Emulation) -> Survey:
         return replace(points, payload=np.column_stack([value, tilt]))
 
     size = dim + sum(emulation.ranks.values())
-    chain = answer(temper(size, population(task, 600 + 100 * size), 0, task.rng, 8), evaluate)
+    particles = population(task, (600 + 100 * size) // (1 + rough))
+    chain = answer(temper(size, particles, 0, task.rng, most_moves=8), evaluate)
     if not np.isfinite(chain.log_evidence):  # even with the benefit of the emulator's errors
         raise zero_likelihood(len(chain.points))
     points = chain.points[:: max(1, len(chain.points) // _KEPT)]
@@ -72,7 +73,10 @@ def survey_of(task: Task, emulation: Emulation) -> Survey:
     focus = u[np.argsort(-value)[: len(u) // 2 : len(u) // 6]]
     log_evidence = chain.log_evidence + np.log(np.mean(1 / tilt))
     typical = float(np.median(sampled))
-    return Survey(u, share, share * doubt, log_evidence, typical, (focus, emulation.outputs(focus)))
+    survey = Survey(
+        u, share, share * doubt, log_evidence, typical, (focus, emulation.outputs(focus))
+    )
+    return survey_of(task, emulation) if rough and survey.error < 1 else survey
 
 
 def with_unexplored(task: Task, emulation: Emulation, survey: Survey) -> Survey:

@@ -130,11 +130,11 @@ def _require_sites(found: Inspection, limit_state: str | None) -> None:
     if limit_state is not None:
         g = found.deterministic.get(limit_state)
         if g is None or (found.complete and np.prod(np.shape(g)) != 1):
-            shapes = {name: tuple(np.shape(value)) for name, value in found.deterministic.items()}
+            flaw = "missing" if g is None else f"not a scalar: its shape is {tuple(np.shape(g))}"
             raise ModelError(
-                f"The limit state {limit_state!r} is {'missing' if g is None else 'not a scalar'}. "
-                f"The model's deterministic sites, with their shapes, are {shapes}. Name one with "
-                f'limit_state=, or record pyro.deterministic("{limit_state}", margins.min()).'
+                f"The limit state {limit_state!r} is {flaw}. The model's deterministic sites are "
+                f"{list(found.deterministic)}. Name one with limit_state=, or record "
+                f'pyro.deterministic("{limit_state}", margins.min()).'
             )
     elif not found.pointwise:
         raise ModelError(

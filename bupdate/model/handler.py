@@ -1,5 +1,6 @@
 """The Pyro handler that executes a model at given values and scores its data."""
 
+import math
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -161,7 +162,7 @@ def _score(fn: Any, value: Tensor, scale: Any, mask: Any) -> tuple[Tensor, Tenso
     """The log density of each independent entry, and which entries of `value` it uses."""
     base, mask = _unwrap(fn, mask)
     inner = len(fn.event_shape) - len(base.event_shape)
-    terms = base.log_prob(value)
+    terms = _normal_log_prob(base, value) if type(base) is dist.Normal else base.log_prob(value)
     # With validation off, some densities are finite, and wrong, outside their support.
     with suppress(NotImplementedError, ValueError):
         if not base.support.is_discrete and not _is_real(base.support):
@@ -175,6 +176,13 @@ def _score(fn: Any, value: Tensor, scale: Any, mask: Any) -> tuple[Tensor, Tenso
         mask = mask[(..., *[None] * len(base.event_shape))]
     outer = (*fn.batch_shape, *fn.event_shape[:inner])
     return terms.expand(torch.broadcast_shapes(terms.shape, outer)), mask
+
+
+def _normal_log_prob(normal: Any, value: Tensor) -> Tensor:
+    """Faster than torch's, which takes the logarithm of one noise level once for each reading."""
+    scale = normal.scale[tuple(slice(None if step else 1) for step in normal.scale.stride())]
+    residual = (value - normal.loc) * (math.sqrt(0.5) / scale)
+    return torch.addcmul(-torch.log(scale * math.sqrt(2 * math.pi)), residual, residual, value=-1)
 
 
 def _is_real(support: Any) -> bool:

@@ -72,7 +72,7 @@ class FailureProbability:
             f"P(failure) = {self.value:.3g} +/- {self.cov:.1%}, reliability index {self.beta:.2f}"
         )
         if self.upper_bound:
-            head = f"P(failure) < {self.value:.2g} (an upper bound), reliability index > {self.beta:.2f}"
+            head = f"P(failure) < {self.value:.2g}, reliability index > {self.beta:.2f}"
         return f"{head}\n{Report(**{f.name: getattr(self, f.name) for f in fields(Report)})}"
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:

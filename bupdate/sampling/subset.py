@@ -76,7 +76,7 @@ def reach(
 
 
 def next_threshold(g: Array, current: float = np.inf) -> float:
-    """The value that a tenth of the samples reach; or, if fewer are below `current`, all of those."""
+    """The value that a tenth of the samples reach, or all that are below `current` if fewer."""
     below = np.sort(g[g < current])
     rank = min(max(1, round(LEVEL_PROBABILITY * len(g))), len(below))
     return float(below[rank - 1]) if len(below) else current

@@ -51,10 +51,11 @@ class Kriging:
         self._solved = _Solved.of(matrix, basis(x, trend))
         white = self._solved.inverse_factor @ y
         along = self._solved.trend_axes.T @ white
-        self._coefficients = self._solved.trend_inverse @ along
+        coefficients = self._solved.trend_inverse @ along
         self.residuals = white - self._solved.trend_axes @ along
         """(n, m), whitened: their scatter over `freedom` is the covariance of the outputs."""
         self.weights = self._solved.inverse_factor.T @ self.residuals
+        self._combination = np.concatenate([self.weights, coefficients])
         self.freedom = max(len(x) - len(along), 1)
         self.scale = np.sqrt((self.residuals**2).sum(axis=0) / self.freedom) + 1e-14
 
@@ -83,20 +84,20 @@ class Kriging:
 
     def mean(self, x: Array) -> Array:
         parts = [
-            self.correlation(part) @ self.weights + basis(part, self.trend) @ self._coefficients
+            np.hstack([self.correlation(part), basis(part, self.trend)]) @ self._combination
             for part in self._chunks(x)
         ]
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+        return _joined(parts)
 
     def predict(self, x: Array) -> Prediction:
         """In chunks, so that memory grows with the points and not with their square."""
         means, variances = [], []
         for part in self._chunks(x):
             correlation, terms = self.correlation(part), basis(part, self.trend)
-            means.append(correlation @ self.weights + terms @ self._coefficients)
+            means.append(np.hstack([correlation, terms]) @ self._combination)
             explained, doubt = self._factors(correlation, terms)
             variances.append(1 - _squares(explained) + _squares(doubt))
-        return Prediction(np.concatenate(means), np.sqrt(np.concatenate(variances).clip(1e-16)))
+        return Prediction(_joined(means), np.sqrt(_joined(variances).clip(1e-16)))
 
     def covariance(self, x: Array) -> Array:
         """(n, n) between predictions, relative as `Prediction.sd` is."""
@@ -224,6 +225,10 @@ class _Objective:
 
 def _typical_log_length(dim: int) -> float:
     return float(np.log(1.5 * np.sqrt(dim)))
+
+
+def _joined(parts: list[Array]) -> Array:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 def _squares(rows: Array) -> Array:

@@ -58,7 +58,8 @@ class ResponseSurrogate:
         """
         prediction = self.kriging.predict(self.inputs(x))
         sd = np.sqrt(prediction.sd**2 + noisy * self.kriging.nugget)
-        standard = prediction.mean + (sd[:, None] * z) @ self.factor[: z.shape[1]]
+        standard = (sd[:, None] * z) @ self.factor[: z.shape[1]]
+        standard += prediction.mean
         return self.outputs.inverse(standard), sd**2 * self._sizes.sum() / 2
 
     def blur(self, x: Array) -> tuple[Array, int]:

@@ -27,6 +27,13 @@ class Columns:
         warped = cls(sign, np.zeros(1), np.ones(1))(values)
         return cls(sign, warped.mean(axis=0), warped.std(axis=0) * varies)
 
+    def robust(self, values: Array) -> Columns:
+        """Scaled by the quartiles where a few outliers, such as a Cauchy's, set the spread."""
+        low, middle, high = np.quantile(self(values), [0.25, 0.5, 0.75], axis=0)
+        wild = (high > low) & (high - low < 0.5)
+        centre = self.centre + wild * middle * self.scale
+        return Columns(self.sign, centre, self.scale * np.where(wild, high - low, 1))
+
     def __call__(self, values: Array) -> Array:
         if self.sign.any():
             values = np.where(self.sign, np.log((values * self.sign).clip(1e-300)), values)
@@ -62,7 +69,7 @@ class Inputs:
         options = [Columns.of(prior, skews[1] < skews[0] - 0.1), logs]
         if skews[0].max() < 3:  # a long tail would squeeze the bulk into a corner
             options.append(raw)
-        distinct = {columns.sign.tobytes(): columns for columns in options}
+        distinct = {columns.sign.tobytes(): columns.robust(prior) for columns in options}
         rivals = [cls(columns, _axes(columns(prior))) for columns in distinct.values()]
         return [rival for rival in rivals if rival.dim <= 2 * min(r.dim for r in rivals)]
 

@@ -93,3 +93,16 @@ def test_compare_models_warns_of_what_spoils_it():
         bupdate.compare_models({"a": result(report=SETTLED), "b": result(report=SETTLED, data=1.0)})
     with pytest.warns(bupdate.ConvergenceWarning, match="'b'"):
         bupdate.compare_models({"a": result(report=SETTLED), "b": result()})
+
+
+def test_a_failure_probability_prints_and_is_saved(tmp_path):
+    samples = {"a/b": np.arange(6.0).reshape(3, 2)}
+    found = bupdate.FailureProbability._of(1e-6, 0.05, False, REPORT, [(9, 2e-6, np.inf)], samples)
+    assert str(found).startswith("P(failure) = 1e-06 +/- 5.0%, reliability index 4.75\npboq: NOT")
+    found.save(tmp_path / "found.nc")
+    loaded = bupdate.FailureProbability.load(tmp_path / "found.nc")
+    assert repr(loaded) == repr(found)
+    assert loaded.history.equals(found.history)
+    np.testing.assert_array_equal(loaded.samples["a/b"], samples["a/b"])
+    with pytest.raises(bupdate.BupdateError, match="not a saved failure probability"):
+        bupdate.FailureProbability.load(__file__)

@@ -77,7 +77,7 @@ class Integral:
 
     @cached_property
     def depth(self) -> float:
-        """How far g must move to change the probability by a factor of e, in an exponential tail."""
+        """How far g must move to change the probability by a factor of about e."""
         weights = self.weights * self.failing * (self.opinion.margin > 0)
         depth = weights @ np.abs(self.opinion.mean) / (weights.sum() + 1e-300)
         return float(depth or np.abs(self.opinion.mean).min() or 1.0)

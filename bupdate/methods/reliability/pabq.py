@@ -122,8 +122,9 @@ class PABQ(LearningSettings, ReliabilityMethod):
     def _choose(
         self, task: Task, limit: Limit, integral: Integral, precise: bool
     ) -> tuple[Array, Array]:
-        """A batch that only confirms sends a quarter of its runs to look for other failure regions."""
-        count = task.batch_size // 4 * (precise or not integral.plausible)
+        """A batch that only confirms sends a quarter of its runs to look for other regions."""
+        scouting = (precise or not integral.plausible) and not task.problem.plan.observed
+        count = task.batch_size // 4 * scouting
         u, worth = (
             integral.u,
             self._worth(integral) if integral.plausible else np.ones(len(integral.u)),
@@ -136,7 +137,7 @@ class PABQ(LearningSettings, ReliabilityMethod):
                 limit.coordinates(u), worth, lambda i: limit.correlation(u[i]), size, task.rng
             )
         ]
-        if not count or task.problem.plan.observed:
+        if not count:
             return batch, batch[:0]
         candidates = task.rng.standard_normal((300, u.shape[1]))
         candidates *= min(np.linalg.norm(batch, axis=1).mean(), BALL_RADIUS) / np.linalg.norm(
@@ -166,7 +167,9 @@ def _conclude(
     verdict: Verdict,
     confirmed: bool,
 ) -> Probability:
-    doubts = () if verdict.settled or task.driver.affordable else (out_of_budget(task),)
+    doubts: tuple[str, ...] = (
+        () if verdict.settled or task.driver.affordable else (out_of_budget(task),)
+    )
     errors = [verdict.error / 1.6]  # for small errors, the bound is 1.6 standard deviations
     if posterior:
         pooled = sample_surrogate(replace(task, draws=2000), limit.log_likelihood)
@@ -181,9 +184,10 @@ def _conclude(
     cov = float(np.linalg.norm([*errors, integral.sampling_cov]))
     if verdict.settled and cov > MOST_COV:
         doubts += (
-            f'The probability is uncertain by {cov:.0%}. For a rare event use method="pabq", or "subset" if there are many parameters.',
+            f'The probability is uncertain by {cov:.0%}. For a rare event use method="pabq", '
+            'or "subset" if there are many parameters.',
         )
-    notes = (verdict.check.describe("near the limit state", "log probability"),)
+    notes: tuple[str, ...] = (verdict.check.describe("near the limit state", "log probability"),)
     weights = integral.weights * integral.failing / integral.value
     if task.driver.met_failures or (integral.opinion.margin <= 0).any():
         more, noted = unsolved(weights @ (integral.opinion.margin <= 0))

@@ -45,19 +45,16 @@ class MonteCarlo(ReliabilityMethod):
         return 16_000_000 // max(problem.dim, 4)
 
     def _solve(self, task: Task, site: str) -> Asking[Probability]:
-        parts: list[Points] = []
+        points = _with_limit_state(task, site, task.problem.first)[:0]
         value, cov, size = 0.0, np.inf, 1000
         while cov > self.tolerance and task.driver.affordable:
             fresh = yield task.rng.standard_normal((size, task.problem.dim))
-            parts = [Points.join([*parts, _with_limit_state(task, site, fresh)])]
-            points, size = (
-                parts[0],
-                min(len(parts[0]), 20_000_000 // max(task.problem.plan.size, 100)),
-            )
+            points += _with_limit_state(task, site, fresh)
+            size = min(len(points), 20_000_000 // max(task.problem.plan.size, 100))
             if not np.isfinite(points.log_likelihood).any():
                 raise zero_likelihood(len(points))
             weights, fails = normalised(points.log_likelihood), points.payload[:, 0] <= 0
-            if (value := weights @ fails) > 0:
+            if (value := float(weights @ fails)) > 0:
                 cov = np.linalg.norm(weights * (fails - value)) / value
                 task.driver.note(np.log(value), cov)
         if not value:
@@ -78,7 +75,7 @@ class Subset(ReliabilityMethod):
         samples: In each level of each of the four.
     """
 
-    samples: int = 10_000
+    samples: int = 20_000
 
     _name = "subset"
     _bulk = True
@@ -95,7 +92,7 @@ class Subset(ReliabilityMethod):
         descents = yield from adapted(
             together(repeats), lambda u: u, lambda u, points: _with_limit_state(task, site, points)
         )
-        doubts = () if task.driver.affordable else (out_of_budget(task),)
+        doubts: tuple[str, ...] = () if task.driver.affordable else (out_of_budget(task),)
         descents = [descent for descent in descents if len(descent.level.points)]
         points = Points.join([descent.level.points for descent in descents])
         if not np.isfinite(points.log_likelihood).any():
@@ -113,7 +110,8 @@ class Subset(ReliabilityMethod):
         cov = np.sqrt(variance / len(descents) + (weights.sum() / value - 1) / len(points))
         if cov > MOST_COV:
             doubts += (
-                f"The probability is uncertain by {cov:.0%}. Try Subset(samples={4 * self.samples}).",
+                f"The probability is uncertain by {cov:.0%}. "
+                f"Try Subset(samples={4 * self.samples}).",
             )
         return _conclude(task, value, cov, points[fails], weights[fails] / value, doubts)
 
@@ -131,7 +129,7 @@ def _conclude(
     notes: tuple[str, ...] = ()
     if task.problem.plan.observed and task.driver.met_failures:
         doubts += (
-            "Some runs failed, and have no likelihood, so the probability leaves out where they lie. "
+            "Some runs failed, and have no likelihood, so the probability leaves them out. "
             'Make the solver work there, or use method="pabq", which counts them as failures.',
         )
     elif (share := weights @ (failures.payload[:, 0] == _UNSOLVED)) or task.driver.met_failures:

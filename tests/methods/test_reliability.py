@@ -1,0 +1,172 @@
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from scipy import stats
+
+import bupdate
+from benchmarks.reliability import PROBLEMS, linear
+from bupdate.models import dome
+
+BEFORE, AFTER = stats.norm.sf(4 / np.sqrt(2)), 5.886e-6
+METHODS = {
+    "pabq": bupdate.PABQ(),
+    "direct": bupdate.PABQ(emulate=False),
+    "alpi": bupdate.ALPI(),
+    "akmcs": bupdate.AKMCS(),
+    "subset": bupdate.Subset(),
+    "mc": bupdate.MonteCarlo(),
+}
+
+
+def assess(model, *args, seed=0, **options):
+    return bupdate.failure_probability(model, *args, seed=seed, progress=False, **options)
+
+
+def declare(g, dim=2, mark=bupdate.simulator, **options):
+    solver = mark(g, **options)
+
+    def model():
+        x = pyro.sample("x", dist.Normal(torch.zeros(dim), 1.0).to_event(1))
+        pyro.deterministic("g", solver(x))
+
+    return model
+
+
+def unmarked(function):
+    return function
+
+
+def assert_right(result, truth):
+    """Within 10%, and within three of its own standard deviations."""
+    assert result.converged
+    assert result.value == pytest.approx(truth, rel=min(0.1, 3 * result.cov))
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "four_branches",
+        "four_branches_rare",
+        "oscillator",
+        "dome",
+        "ten_dimensions",
+        "frame_before",
+        "frame_after",
+    ],
+)
+def test_pabq_is_right_in_few_runs(name):
+    model, args, truth, batch_size = PROBLEMS[name]
+    result = assess(model, *args, method=bupdate.PABQ(batch_size=batch_size))
+    assert_right(result, truth)
+    assert result.calls < 80
+
+
+def test_the_bracket():
+    pytest.importorskip("skfem")
+    model, _, truth, _ = PROBLEMS["bracket"]
+    assert_right(assess(model), truth)
+
+
+def test_the_dome_is_a_linear_truss():
+    loads = np.array([500.0, 200, 100, 300, 200])
+    assert len(set(map(frozenset, dome._BARS.tolist()))) == 120
+    assert dome.sag(loads, 2e3, 2e5) == pytest.approx(
+        dome.sag(2 * np.r_[500, 100, 300, 200, 200], 4e3, 2e5)
+    )
+
+
+@pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
+def test_every_method_counts_its_runs_and_samples_the_failure_region(method):
+    runs = []
+    model = declare(lambda x: runs.append(len(x)) or 4 - x.sum(axis=1), vectorized=True)
+    result = assess(model, method=method)
+    assert_right(result, BEFORE)
+    assert result.calls == sum(runs) == result.history.calls.iloc[-1]
+    assert result.beta == pytest.approx(np.sqrt(8), abs=0.04)
+    total = result.samples["x"].sum(axis=1)
+    assert total.min() > 3.98
+    assert total.mean() == pytest.approx(
+        stats.truncnorm(np.sqrt(8), np.inf, 0, np.sqrt(2)).mean(), abs=0.05
+    )
+
+
+@pytest.mark.parametrize("method", ["pabq", "direct", "subset"])
+def test_the_probability_given_the_data(method):
+    result = assess(linear, True, method=METHODS[method])
+    assert result.value == pytest.approx(AFTER, rel=max(0.1, 2 * result.cov))
+    assert result.converged
+    assert method == "subset" or result.calls <= 40
+
+
+def test_monte_carlo_weighs_by_the_data():
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, 1.0))
+        pyro.deterministic("g", 2 - x)
+        pyro.sample("y", dist.Normal(x, 1.0), obs=torch.tensor(1.0))
+
+    assert_right(assess(model, method="mc"), stats.norm(0.5, np.sqrt(0.5)).sf(2))
+
+
+@pytest.mark.parametrize("mark", [bupdate.simulator, unmarked])
+@pytest.mark.parametrize(("dim", "beta"), [(1, 7.5), (2, -1.0), (10, 5.2)])
+def test_very_small_and_large_probabilities(mark, dim, beta):
+    assert_right(
+        assess(declare(lambda x: beta - x.sum() / dim**0.5, dim, mark)), stats.norm.sf(beta)
+    )
+
+
+@pytest.mark.parametrize("mark", [bupdate.simulator, unmarked])
+def test_two_opposite_regions_in_five_dimensions(mark):
+    assert_right(
+        assess(declare(lambda x: 16 - x[0] ** 2 + 0 * x[1], 5, mark)), 2 * stats.norm.sf(4)
+    )
+
+
+@pytest.mark.parametrize("g", [lambda x: 1 + x[0] ** 2, lambda x: 1 + 0 * x[0]])
+@pytest.mark.parametrize(
+    "method",
+    [
+        "pabq",
+        bupdate.PABQ(emulate=False),
+        bupdate.AKMCS(population=20_000),
+        bupdate.Subset(samples=100),
+    ],
+)
+def test_never_failing_gives_a_bound_and_not_zero(method, g):
+    with pytest.warns(bupdate.ConvergenceWarning, match="upper bound"):
+        result = assess(declare(g), method=method)
+    assert result.upper_bound
+    assert result.value > 0
+    assert str(result).startswith("P(failure) <")
+
+
+@pytest.mark.filterwarnings("ignore:.*runs failed")
+@pytest.mark.parametrize("method", ["pabq", "direct", "mc"])
+def test_a_failed_run_is_not_safe(method):
+    model = declare(lambda x: np.where(x[:, 1] > 2, np.nan, 2.5 - x[:, 0]), vectorized=True)
+    with pytest.warns(bupdate.ConvergenceWarning, match="counted as failed"):
+        result = assess(model, method=METHODS[method])
+    assert result.value == pytest.approx(1 - stats.norm.cdf(2) * stats.norm.cdf(2.5), rel=0.2)
+
+
+@pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
+def test_the_budget_is_kept(method):
+    with pytest.warns(bupdate.ConvergenceWarning):
+        result = assess(linear, False, method=method, max_calls=6)
+    assert result.calls <= 6
+    assert not result.converged
+
+
+def test_workers_and_the_store_change_nothing(tmp_path):
+    first = assess(linear, True, workers=2, store=tmp_path / "runs.db")
+    again = assess(linear, True, store=tmp_path / "runs.db")
+    assert (again.value, again.calls) == (first.value, 0)
+    assert assess(linear, True).value == first.value
+
+
+@pytest.mark.parametrize(("site", "cause"), [("h", "missing"), ("g", "not a scalar")])
+def test_a_bad_limit_state_lists_the_sites(site, cause):
+    with pytest.raises(bupdate.ModelError, match=rf"{cause}.*sites are \['g'\]"):
+        assess(declare(lambda x: x), limit_state=site)
