@@ -20,10 +20,11 @@ def contents(task: Task, solution: Solution) -> Contents:
     def by_chain(arrays: Arrays) -> dict[str, Array]:
         return {k: v.reshape(task.chains, task.draws, *v.shape[1:]) for k, v in arrays.items()}
 
-    real = points.physical.shape[1] > 0
-    physical = points.physical if real else problem.to_physical(points.u)
+    # The points of a surrogate of the likelihood carry nothing but their coordinates.
+    whole = points.physical.shape[1] > 0
+    physical = points.physical if whole else problem.to_physical(points.u)
     described = Description({}, {}, {}, {})
-    if real or solution.emulated:
+    if whole:
         described = problem.describe(points.u, points.payload)
     prior = {}
     with suppress(ModelError):  # prior draws that would cost runs are left out

@@ -23,7 +23,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", bupdate.ConvergenceWarning)  # the report says it
-            warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing")
             return options.command(options)
     except bupdate.BupdateError as error:
         print(f"bupdate: {error}", file=sys.stderr)
@@ -106,20 +105,12 @@ def _run_options(options: argparse.Namespace) -> dict[str, Any]:
 
 
 def _print_result(idata: Any) -> None:
-    import arviz
-
-    from bupdate.results.inference_data import latent_sites
+    from bupdate.results.inference_data import summary_table
 
     evidence = bupdate.evidence(idata)
-    table = arviz.summary(idata, var_names=latent_sites(idata), round_to="none")
     print(bupdate.report(idata))
     print(f"log evidence {evidence.log:.3f} +/- {evidence.log_se:.3f}")
-    print(
-        table[["mean", "sd", "ess_bulk", "r_hat"]].to_string(
-            float_format="{:.4g}".format, max_rows=40
-        )
-    )
-    print()
+    print(summary_table(idata).to_string(float_format="{:.4g}".format, max_rows=40), end="\n\n")
 
 
 def _output(path: Path | None, method: str | None) -> Path | None:

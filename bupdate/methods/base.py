@@ -34,7 +34,7 @@ class Task:
 @dataclass(frozen=True)
 class Solution:
     points: Points
-    """The draws, one chain after another. Those from a surrogate have no physical values."""
+    """The draws, one chain after another. They may lack physical values and payload."""
     log_evidence: float
     log_se: float
     doubts: tuple[str, ...] = ()

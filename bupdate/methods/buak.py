@@ -157,14 +157,11 @@ class BUAK(Learner):
         boundary = np.min([belief.margin(u) for belief in beliefs], axis=0)
         accepted = ndtr(margins / sds).prod(axis=1) * ndtr(boundary)
         doubt = ndtr(margins / sds) * ndtr(-margins / sds)  # (28), with U = |margin| / sd
-        # A boundary is costly to place, and is held to the accuracy that the other methods ask.
-        psi = (doubt.sum() + 30 * self.tolerance * boundary_doubt(boundary).sum()) / (
-            accepted.sum() + 1e-9
-        )
-        doubt += (
-            ndtr(-np.abs(margins) / (sds + 0.02)) / 1000
-            + np.c_[30 * self.tolerance * boundary_doubt(boundary)] / count
-        )
+        # A boundary is costly to place, and is held only to the 0.1 that the other methods ask.
+        across = 10 * self.tolerance * boundary_doubt(boundary)
+        psi = (doubt.sum() + across.sum()) / (accepted.sum() + 1e-9)
+        # When no doubt is left, runs that confirm it still go near the limit states.
+        doubt += across[:, None] / count + ndtr(-np.abs(margins) / (sds + 0.02)) / 1000
         return u, doubt, psi, log_share + np.log(accepted.mean() + 1e-300) + tops.sum()
 
     def _conclude(

@@ -84,6 +84,9 @@ class Emulation:
         inputs = self.problem.inputs(u)
         return self._assemble(len(u), lambda i, surrogate: surrogate.mean(inputs[i]))
 
+    def physical(self, u: Array) -> Array:
+        return self.problem.to_physical(u, self.outputs(u) if self.problem.fed_prior else None)
+
     def log_likelihood(self, u: Array) -> tuple[Array, Array]:
         """Under the mean outputs; and the margin to the nearest region of failure."""
         inputs = self.problem.inputs(u)

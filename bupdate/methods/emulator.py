@@ -89,8 +89,6 @@ def obstacle(problem: Marked | Unmarked) -> str | None:
     """Why a model cannot be emulated, or None if it can."""
     if not isinstance(problem, Marked):
         return "it calls no function marked with @bupdate.simulator"
-    if problem.fed_prior:
-        return f"the prior of site {problem.fed_prior!r} depends on a simulator's output"
     if len(problem.stages) > 1:
         name = problem.slots[problem.stages[1][0]].name
         return (
@@ -131,9 +129,10 @@ def first_runs(
     inputs = max([0, *(min(rivals[0].dim, problem.dim) for rivals in frames.values())])
     points, runs = problem.first, with_stored(task, frames, problem.runs_of(problem.first))
     wanted = (size or max(8, inputs + 2)) if frames else 0
-    for attempt in range(8):
+    for _ in range(8):  # again while most of a design fails
+        tried = min([wanted + 1, *(len(runs[i].inputs) for i in frames)])
         fewest = min([wanted + 1, *(runs[i].successes for i in frames)])
-        if fewest > (wanted if attempt == 0 else wanted // 2) or not task.driver.affordable:
+        if (tried > wanted and fewest > wanted // 2) or not task.driver.affordable:
             break
         fresh = yield design(task.whole_batches(wanted + 1 - fewest), problem.dim, task.rng)
         points, runs = points + fresh, problem.runs_of(fresh, runs)
@@ -182,7 +181,8 @@ def _conclude(task: Task, emulation: Emulation, verdict: Verdict) -> Solution:
             "is rough or oscillates, narrow the priors or compare smoother features, such as "
             'frequencies; or use method="tmcmc".',
         )
-    points = replace(pooled.points, payload=emulation.outputs(pooled.points.u))
+    u = pooled.points.u
+    points = replace(pooled.points, physical=emulation.physical(u), payload=emulation.outputs(u))
     note = "The response, deterministic sites, predictions and pointwise likelihood are emulated."
     fails = (lambda u: emulation.margin(problem.inputs(u)) < 0) if emulation.boundaries else None
     log_se = float(np.hypot(pooled.log_se, verdict.error))

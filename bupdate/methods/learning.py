@@ -139,8 +139,12 @@ def leverage(physical: Array, weights: Array) -> Array:
 
 
 def boundary_doubt(margin: Array) -> Array:
-    """The chance that a point lies on the other side of a failure boundary than it seems to."""
-    return ndtr(-np.abs(margin))
+    """The error in log evidence that a point stands for, if it may lie across a failure boundary.
+
+    That is its chance of being on the wrong side, with room for a boundary less flat than it seems.
+    It counts several times over, for a cut through the posterior moves its mean and spread too.
+    """
+    return 4 * ndtr(-np.abs(margin) / 1.3)
 
 
 @dataclass(frozen=True)

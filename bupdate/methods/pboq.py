@@ -41,6 +41,7 @@ from bupdate.surrogate.learning import upvc
 from bupdate.surrogate.likelihood import LikelihoodSurrogate, fit_likelihood, relevant_depth
 
 _PLAUSIBLE = 3.0  # standard deviations of the surrogate
+_LEAST_CHOSEN = 6  # runs after the first design; a fit to fewer is too sure of its tails
 _SAMPLES = 4000  # in each level of subset simulation
 
 
@@ -69,13 +70,15 @@ class PBOQ(Learner):
     def _learn(self, task: Task) -> Asking[tuple[Belief, Verdict]]:
         dim = task.problem.dim
         refuse_many_inputs(self._name, dim)
-        runs = yield from explore(task, self.initial or max(8, 2 * dim + 4))
+        initial = self.initial or max(8, 2 * dim + 4)
+        runs = yield from explore(task, initial)
         belief, check = Belief.of(runs, task.problem.uniform), Check()
         while True:
             survey = survey_of(task, belief)
             error = survey.error * check.surprise
             task.driver.note(survey.log_evidence, error)
-            settled = error < self.tolerance and check.passes(self.tolerance)
+            enough = len(belief.runs) > initial + _LEAST_CHOSEN
+            settled = enough and error < self.tolerance and check.passes(self.tolerance)
             if settled or not task.driver.affordable:
                 return belief, Verdict(error, check, settled, survey.u[::4])
             fresh, check = yield from run_and_check(
@@ -141,7 +144,7 @@ def survey_of(task: Task, belief: Belief, sds: float = _PLAUSIBLE) -> Survey:
     g = belief.surrogate.squash(log_ndtr(level.points.u[:, 0]) - level.threshold) - mean
     margin = belief.margin(u)
     failing = ndtr(-g / sd) * ndtr(margin)  # (29)
-    doubt = upvc(g, sd) * ndtr(margin) + 3 * ndtr(-g / sd) * boundary_doubt(margin)
+    doubt = upvc(g, sd) * ndtr(margin) + 1.6 * ndtr(-g / sd) * boundary_doubt(margin)
     doubt *= leverage(task.problem.to_physical(u), failing)
     improvement = expected_improvement(belief.surrogate, u) * ndtr(margin)
     probability = failing.mean() + 1e-300

@@ -48,7 +48,7 @@ class Survey:
 
 def survey_of(task: Task, emulation: Emulation, rough: bool = False) -> Survey:
     """Sample the parameters and the emulator's error together, with fewer particles if `rough`."""
-    problem, dim = emulation.problem, emulation.problem.dim
+    dim = emulation.problem.dim
 
     def evaluate(joint: Array) -> Points:
         """Unexplored places are oversampled: a mode of 1% can decide a standard deviation."""
@@ -69,7 +69,7 @@ def survey_of(task: Task, emulation: Emulation, rough: bool = False) -> Survey:
     # A sample that owes its place to z is unsure, even if a few fresh draws of z all agree.
     owed = np.abs(sampled.clip(-1e100) - value.clip(-1e100)) / (2 * _CAUTION)
     spread = np.maximum(emulation.spread(u, task.rng), owed).clip(max=_MOST_SPREAD)
-    doubt = (spread + 3 * boundary_doubt(margin)) * leverage(problem.to_physical(u), share)
+    doubt = (spread + boundary_doubt(margin)) * leverage(emulation.physical(u), share)
     focus = u[np.argsort(-value)[: len(u) // 2 : len(u) // 6]]
     log_evidence = chain.log_evidence + np.log(np.mean(1 / tilt))
     typical = float(np.median(sampled))
@@ -104,7 +104,7 @@ def with_unexplored(task: Task, emulation: Emulation, survey: Survey) -> Survey:
     found = chain.points.u[::5]
     mass = np.exp(min(chain.log_evidence - survey.log_evidence, 0))
     u, share = np.r_[survey.u, found], np.r_[survey.share, np.full(len(found), mass / len(found))]
-    doubt = leverage(emulation.problem.to_physical(u), share)[-len(found) :]
+    doubt = leverage(emulation.physical(u), share)[-len(found) :]
     doubt *= emulation.spread(found, task.rng).clip(max=_MOST_SPREAD)
     weights = np.r_[survey.weights, share[-len(found) :] * doubt]
     return replace(survey, u=u, share=share, weights=weights)

@@ -153,10 +153,11 @@ class Marked(Problem):
         g[known] = self.assess(site, points.u[known], points.payload[known])[:, 1]
         return g
 
-    def to_physical(self, u: Array) -> Array:
-        if self.fed_prior:
+    def to_physical(self, u: Array, outputs: Array | None = None) -> Array:
+        """A prior that depends on a simulator needs its `outputs`."""
+        if self.fed_prior and outputs is None:
             raise depends_on_expensive_code(self.fed_prior)
-        return self._latent(u, None)
+        return self._latent(u, outputs)
 
     def describe(self, u: Array, payload: Array) -> Description:
         details = self._replay(self._scoring(details=True), u, payload)

@@ -10,25 +10,31 @@ from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 
 _LEAVING = {
-    *("item", "tolist", "numpy", "tensor", "__array__", "__dlpack__", "equal", "allclose"),
+    *("item", "tolist", "numpy", "__array__", "__dlpack__", "equal", "allclose"),
     *("__bool__", "__complex__", "__float__", "__format__", "__index__", "__int__"),
 }
 _NARROW = {torch.float32: torch.float64, torch.complex64: torch.complex128}
 
 
-class Float64(TorchFunctionMode):
-    """Widens the float32 tensors that a model closes over, so that they mix with ours."""
+class Accommodating(TorchFunctionMode):
+    """Lets two common habits pass, for some microseconds a call.
+
+    Float32 tensors that a model closes over are widened, so that they mix with ours; and
+    `torch.tensor([a, b])` is read as a stack, which can be batched.
+    """
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         name = getattr(func, "__name__", "")
+        if _gathers(name, args):
+            return _stack(args[0]).to((kwargs or {}).get("dtype") or torch.float64)
         if name not in ("__get__", "__set__", "to", "type_as") and not _writes(name):
             args, kwargs = widen(args), widen(kwargs)
         return func(*args, **(kwargs or {}))
 
 
-class Tracker(Float64):
+class Tracker(Accommodating):
     """Follows which tensors derive from latent sites, and notices when one leaves torch.
 
     This tells, from a single execution, whether priors depend on each other and whether the
@@ -40,7 +46,7 @@ class Tracker(Float64):
         self._derived = WeakIdKeyDictionary()
         self.escape: str | None = None
         """The first operation to take a latent value where it cannot be followed."""
-        self.met_float32 = False
+        self.needs_accommodating = False
 
     def mark(self, value: Any) -> None:
         for tensor in _tensors(value):
@@ -53,11 +59,12 @@ class Tracker(Float64):
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         name = getattr(func, "__name__", "")
-        self.met_float32 |= any(t.dtype in _NARROW for t in _tensors((args, kwargs)))
+        narrow = any(t.dtype in _NARROW for t in _tensors((args, kwargs)))
+        self.needs_accommodating |= narrow or _gathers(name, args)
         result = super().__torch_function__(func, types, args, kwargs)
         if not self.derived((args, kwargs)):
             return result
-        from_list = name in ("as_tensor", "asarray", "new_tensor") and not self._has_tensor(args)
+        from_list = name in ("asarray", "new_tensor") and not self._has_tensor(args)
         if name in _LEAVING or from_list or (_writes(name) and not self.derived(args[0])):
             self.escape = self.escape or name
         # Broadcasting returns its arguments in order, and constants stay constants.
@@ -92,6 +99,24 @@ def widen(value: Any) -> Any:
     if type(value) is dict:
         return {key: widen(item) for key, item in value.items()}
     return value
+
+
+def _gathers(name: str, args: Any) -> bool:
+    """Whether this call builds a tensor out of floating-point tensors."""
+    if name not in ("tensor", "as_tensor") or not args:
+        return False
+    if name == "as_tensor" and isinstance(args[0], Tensor):
+        return False
+    return any(tensor.is_floating_point() for tensor in _tensors(args[0]))
+
+
+def _stack(value: Any) -> Tensor:
+    if not isinstance(value, list | tuple):
+        return torch.as_tensor(value).to(torch.float64, copy=True)
+    # Like torch, take a tensor of one element in a list as a number.
+    parts = [_stack(item) for item in value]
+    single = [isinstance(item, Tensor) and item.numel() == 1 for item in value]
+    return torch.stack([part.reshape(()) if one else part for part, one in zip(parts, single)])
 
 
 def _writes(name: str) -> bool:

@@ -52,7 +52,7 @@ class Problem(ABC):
             Layout({name: site.prior.shape for name, site in found.sites.items()}),
             Layout({name: value.shape for name, value in found.values.items()}),
             outputs,
-            found.tracker.met_float32,
+            found.tracker.needs_accommodating,
             max(len(found.u), outputs.size, *(terms.numel() for terms in found.pointwise.values())),
         )
         self.dim = len(found.u)
@@ -146,7 +146,8 @@ def depends_on_expensive_code(site: str) -> ModelError:
     return ModelError(
         f"The prior of site {site!r} comes after expensive code and depends on what went before, "
         "so every posterior draw would cost a run. Sample it before that code, mark that code "
-        'with @bupdate.simulator and keep its result out of priors, or use method="tmcmc".'
+        'with @bupdate.simulator and use method="emulator", or use method="tmcmc". For missing '
+        "data, use `.mask()` in place of `obs_mask`."
     )
 
 

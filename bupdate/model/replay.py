@@ -15,7 +15,7 @@ from bupdate.errors import ModelError
 from bupdate.model.handler import Execution, Stop, isolated
 from bupdate.model.inspection import Site
 from bupdate.model.layout import Layout
-from bupdate.model.modes import Float64
+from bupdate.model.modes import Accommodating
 from bupdate.model.priors import prior_map
 from bupdate.model.simulator import Call
 from bupdate.points import Array
@@ -34,14 +34,14 @@ class Plan:
     coordinates: Layout
     physical: Layout
     outputs: Layout
-    met_float32: bool
+    needs_accommodating: bool
     size: int
     """Roughly how many numbers one execution handles."""
 
     def fixed(self, u: Array) -> Array:
         """(n, d) to (n, D): every site's value, were its prior the one first met."""
         columns = []
-        with isolated(), Float64() if self.met_float32 else nullcontext():
+        with isolated(), Accommodating() if self.needs_accommodating else nullcontext():
             for name, part in self.coordinates.split(u).items():
                 value = self.sites[name].prior.apply(torch.tensor(part))
                 columns.append(value.detach().numpy().reshape(len(u), self.physical.width(name)))
@@ -154,7 +154,7 @@ def run(plan: Plan, query: Query, matrices: list[Array], batched: bool) -> Array
     """One batch, or the one row of the matrices. Errors pass through."""
 
     def answer(*rows: Tensor) -> Tensor:
-        with Float64() if plan.met_float32 else nullcontext():
+        with Accommodating() if plan.needs_accommodating else nullcontext():
             parts = query.extract(Replay(plan, rows, query.until, query.predict).play())
         flat = [torch.as_tensor(part, dtype=torch.float64).reshape(-1) for part in parts]
         if sum(map(len, flat)) != query.width:

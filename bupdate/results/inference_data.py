@@ -60,8 +60,7 @@ def to_arviz(contents: Contents, attributes: Mapping[str, Any]) -> Any:
         "latent_sites": json.dumps([_legal(name) for name in contents.latent]),
     }
     groups = {name: group for name, group in groups.items() if group.data_vars}
-    with warnings.catch_warnings(action="ignore", category=FutureWarning):
-        import arviz  # 0.23 announces 1.x when imported
+    arviz = _arviz()
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**groups)
     return xr.DataTree.from_dict(groups)
@@ -81,6 +80,18 @@ def dataset(arrays: Arrays, leading: tuple[str, ...]) -> xr.Dataset:
 
 def latent_sites(idata: Any) -> list[str]:
     return json.loads(idata.posterior.attrs["latent_sites"])
+
+
+def summary_table(idata: Any) -> Any:
+    table = _arviz().summary(idata, var_names=latent_sites(idata), round_to="none")
+    return table[["mean", "sd", "ess_bulk", "r_hat"]]
+
+
+def _arviz() -> Any:
+    """Imported late, because that takes seconds; and quietly, because 0.23 announces 1.x."""
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):
+        import arviz
+    return arviz
 
 
 def _legal(name: str) -> str:

@@ -27,13 +27,6 @@ class Columns:
         warped = cls(sign, np.zeros(1), np.ones(1))(values)
         return cls(sign, warped.mean(axis=0), warped.std(axis=0) * varies)
 
-    def robust(self, values: Array) -> Columns:
-        """Scaled by the quartiles where a few outliers, such as a Cauchy's, set the spread."""
-        low, middle, high = np.quantile(self(values), [0.25, 0.5, 0.75], axis=0)
-        wild = (high > low) & (high - low < 0.5)
-        centre = self.centre + wild * middle * self.scale
-        return Columns(self.sign, centre, self.scale * np.where(wild, high - low, 1))
-
     def __call__(self, values: Array) -> Array:
         if self.sign.any():
             values = np.where(self.sign, np.log((values * self.sign).clip(1e-300)), values)
@@ -57,6 +50,8 @@ class Inputs:
     """A simulator's varying arguments, as coordinates of a size near 1 under the prior."""
 
     columns: Columns
+    wild: Array
+    """Columns with tails like a Cauchy's, which are scaled by their quartiles and drawn in."""
     axes: Array
     """Drops what is constant or redundant: a stiffness matrix has more entries than parameters."""
 
@@ -69,14 +64,26 @@ class Inputs:
         options = [Columns.of(prior, skews[1] < skews[0] - 0.1), logs]
         if skews[0].max() < 3:  # a long tail would squeeze the bulk into a corner
             options.append(raw)
-        distinct = {columns.sign.tobytes(): columns.robust(prior) for columns in options}
-        rivals = [cls(columns, _axes(columns(prior))) for columns in distinct.values()]
+        distinct = {columns.sign.tobytes(): columns for columns in options}
+        rivals = [cls._on(columns, prior) for columns in distinct.values()]
         return [rival for rival in rivals if rival.dim <= 2 * min(r.dim for r in rivals)]
+
+    @classmethod
+    def _on(cls, columns: Columns, prior: Array) -> Inputs:
+        low, middle, high = np.quantile(columns(prior), [0.25, 0.5, 0.75], axis=0)
+        wild = (high > low) & (high - low < 0.5)
+        scale = columns.scale * np.where(wild, high - low, 1)
+        columns = Columns(columns.sign, columns.centre + wild * middle * columns.scale, scale)
+        return cls(columns, wild, _axes(cls(columns, wild, np.empty(0))._standardise(prior)))
 
     @classmethod
     def standard(cls, dim: int) -> Inputs:
         """For inputs that are standard normal already."""
-        return cls(Columns(np.zeros(dim, int), np.zeros(dim), np.ones(dim)), np.eye(dim))
+        return cls(
+            Columns(np.zeros(dim, int), np.zeros(dim), np.ones(dim)),
+            np.zeros(dim, bool),
+            np.eye(dim),
+        )
 
     @property
     def dim(self) -> int:
@@ -84,7 +91,7 @@ class Inputs:
 
     def covers(self, values: Array) -> Array:
         """Whether inputs from elsewhere lie near the prior, and differ only along the axes."""
-        standard, constant = self.columns(values), self.columns.scale == 0
+        standard, constant = self._standardise(values), self.columns.scale == 0
         aside = standard - standard @ self.axes @ np.linalg.pinv(self.axes)
         same = np.isclose(values[:, constant], self.columns.centre[constant], rtol=1e-9, atol=0)
         return (
@@ -94,7 +101,12 @@ class Inputs:
         )
 
     def __call__(self, values: Array) -> Array:
-        return np.nan_to_num(self.columns(values)).clip(-1e3, 1e3) @ self.axes
+        return self._standardise(values) @ self.axes
+
+    def _standardise(self, values: Array) -> Array:
+        standard = np.nan_to_num(self.columns(values))
+        standard[:, self.wild] = np.arcsinh(standard[:, self.wild])
+        return standard.clip(-1e3, 1e3)
 
 
 def _axes(standard: Array) -> Array:

@@ -1,3 +1,5 @@
+import warnings
+
 import arviz as az
 import numpy as np
 import pyro
@@ -128,6 +130,34 @@ def test_a_simulator_that_no_parameter_reaches_runs_once():
     idata = solve(linear(lambda x: x + offset()))
     assert_right(idata, LINEAR)
     assert bupdate.report(idata).calls == 1
+
+
+def test_a_missing_reading_is_imputed_from_the_emulated_response():
+    identity = bupdate.simulator(lambda x: x)
+
+    def model():
+        y = identity(torch.tensor(normals()))  # and this habit does not prevent batching
+        with pyro.plate("readings", 2):
+            data, seen = torch.tensor([1.0, torch.nan]), torch.tensor([True, False])
+            pyro.sample("y", dist.Normal(y, 0.3), obs=data, obs_mask=seen)
+
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        idata = solve(model)
+    assert bupdate.evidence(idata).log == pytest.approx(
+        stats.norm(0, 1.09**0.5).logpdf(1), abs=0.05
+    )
+    assert float(idata.posterior["y_unobserved"][..., 1].std()) == pytest.approx(
+        1.09**0.5, rel=0.05
+    )
+
+
+def test_a_cauchy_prior():
+    solver = bupdate.simulator(lambda a: np.arctan(a))
+
+    def model():
+        pyro.factor("f", -200 * (solver(pyro.sample("a", dist.Cauchy(0.0, 1.0))) - 0.8) ** 2)
+
+    assert_right(solve(model), on_grid(lambda a: -200 * (np.arctan(a) - 0.8) ** 2, stats.cauchy()))
 
 
 def test_chained_simulators_fall_back_to_pboq():

@@ -49,7 +49,6 @@ class DirectLimit:
     @classmethod
     def start(cls, task: Task, site: str, size: int) -> Asking[tuple[DirectLimit, Verdict | None]]:
         refuse_many_inputs("pabq", task.problem.dim, instead="subset")
-        task.problem.to_physical(task.problem.first.u)  # refuse now if samples would cost runs
         if task.problem.plan.observed:
             belief, verdict = yield from PBOQ(tolerance=_POSTERIOR_TOLERANCE)._learn(task)
             runs = belief.runs + (yield _around(belief.runs, task, size))

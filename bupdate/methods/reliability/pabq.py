@@ -59,6 +59,7 @@ class PABQ(LearningSettings, ReliabilityMethod):
 
     def _solve(self, task: Task, site: str) -> Asking[Probability]:
         problem, emulate = task.problem, self.emulate
+        problem.to_physical(problem.first.u)  # refuse now if samples would cost runs
         if emulate is None:
             emulate = not obstacle(problem) and bool(
                 problem.plan.observed or not problem.unbatchable
