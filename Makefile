@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint tutorials
 
 demo: .venv/installed
 	$(BIN)/bupdate run shear_building --method pboq --method tmcmc --seed 0
 
 test: .venv/installed
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4
+
+# SAVE=--inplace keeps the new outputs in the notebooks.
+tutorials: .venv/installed
+	$(BIN)/jupyter-execute $(SAVE) tutorials/*.ipynb
 
 lint: .venv/installed
 	$(BIN)/ruff check .

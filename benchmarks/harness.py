@@ -16,7 +16,7 @@ from loky.backend.context import LokyContext
 from scipy import stats
 
 from bupdate.models import Reference
-from bupdate.results.inference_data import latent_sites
+from bupdate.results.inference_data import components
 
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 RESULTS = Path(__file__).parent / "results"
@@ -24,8 +24,7 @@ RESULTS = Path(__file__).parent / "results"
 
 def draws_of(idata):
     """(draws, parameters) of the latent sites."""
-    sites = [idata.posterior[name].values for name in latent_sites(idata)]
-    return np.column_stack([v.reshape(v.shape[0] * v.shape[1], -1) for v in sites])
+    return np.column_stack(list(components(idata, "posterior").values()))
 
 
 def errors(draws, log_evidence, reference):

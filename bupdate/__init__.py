@@ -32,6 +32,11 @@ if _typing.TYPE_CHECKING:
     from bupdate.model.simulator import simulator as simulator
     from bupdate.results.comparison import compare_methods as compare_methods
     from bupdate.results.comparison import compare_models as compare_models
+    from bupdate.results.plots import plot_evidence as plot_evidence
+    from bupdate.results.plots import plot_methods as plot_methods
+    from bupdate.results.plots import plot_predictions as plot_predictions
+    from bupdate.results.plots import plot_runs as plot_runs
+    from bupdate.results.plots import plot_update as plot_update
     from bupdate.results.probability import FailureProbability as FailureProbability
     from bupdate.results.summary import Evidence as Evidence
     from bupdate.results.summary import Report as Report
@@ -58,6 +63,13 @@ _MODULES = {
     "model.adapter": ["BUSProblem"],
     "model.simulator": ["simulator"],
     "results.comparison": ["compare_methods", "compare_models"],
+    "results.plots": [
+        "plot_evidence",
+        "plot_methods",
+        "plot_predictions",
+        "plot_runs",
+        "plot_update",
+    ],
     "results.probability": ["FailureProbability"],
     "results.summary": ["Evidence", "Report", "evidence", "report"],
     "runs.external": ["ExternalSolver"],

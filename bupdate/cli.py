@@ -53,6 +53,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--max-calls", type=int, help="the most simulator runs to make")
     add("--store", type=Path, help="a file that keeps every run; the same command resumes")
     add("--out", type=Path, help="save as netCDF; several methods give NAME-METHOD.nc")
+    add("--plot", type=Path, metavar="FILE", help="save a page of plots, as .png, .pdf or .svg")
     add("--quiet", action="store_true", help="show no progress bar")
     return parser
 
@@ -65,6 +66,10 @@ def _run(options: argparse.Namespace) -> int:
     for method in methods:
         (registry.reliability if site else registry.updating)(method)
     paths = {name: _output(options.out, name if len(methods) > 1 else None) for name in methods}
+    if _output(options.plot, None) and (
+        site or options.plot.suffix not in (".png", ".pdf", ".svg")
+    ):
+        raise SettingError("--plot draws a posterior, in a file that ends in .png, .pdf or .svg.")
     converged = _assess(model, site, paths, options) if site else _update(model, paths, options)
     return 0 if converged else _NOT_CONVERGED
 
@@ -81,6 +86,10 @@ def _update(
     if len(results) > 1:
         table = bupdate.compare_methods(results, "tmcmc" if "tmcmc" in results else method)
         print(table.to_string(float_format="{:.3f}".format))
+    if options.plot:
+        from bupdate.results.plots import summary_page
+
+        summary_page(results).savefig(options.plot, dpi=110)
     return all(bupdate.report(idata).converged for idata in results.values())
 
 

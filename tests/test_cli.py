@@ -30,7 +30,8 @@ def test_help_imports_nothing_heavy():
 
 def test_methods_are_compared_and_saved(tmp_path, capsys):
     arguments = ["run", "bump", "--method", "pboq", "--method", "tmcmc", "--seed", "0"]
-    assert main([*arguments, "--out", str(tmp_path / "result.nc")]) == 0
+    assert main([*arguments, f"--out={tmp_path}/result.nc", f"--plot={tmp_path}/page.png"]) == 0
+    assert (tmp_path / "page.png").read_bytes().startswith(b"\x89PNG")
     assert "distance" in capsys.readouterr().out
     assert bupdate.report(az.from_netcdf(tmp_path / "result-tmcmc.nc")).method == "tmcmc"
 
@@ -53,6 +54,7 @@ def test_not_converging_shows_in_the_exit_status(capsys):
         (["nothing"], "neither a Python file nor a bundled model"),
         (["bump:nothing"], "no function 'nothing'"),
         (["bump", "--method", "tmcmc", "--method", "guess"], "method must be one of"),
+        (["bump", "--plot", "page.txt"], "ends in .png"),
         (["bump", "--out", "no/such/folder.nc"], "folder that exists"),
     ],
 )

@@ -187,8 +187,8 @@ def conclude(task: Task, belief: Belief, verdict: Verdict) -> Solution:
         advice = "" if task.driver.affordable else out_of_budget(task) + " "
         doubts += (
             f"{advice}The log-likelihood is not yet learnt. It is often much rougher than the "
-            "simulator's outputs: mark the simulator with @bupdate.simulator, and let "
-            'method="emulator" learn those.',
+            "simulator's outputs, which "
+            'method="emulator" learns for a simulator marked with @bupdate.simulator.',
         )
     fails = (lambda u: belief.margin(u) < 0) if belief.runs.failed.any() else None
     log_se = float(np.hypot(pooled.log_se, verdict.error))

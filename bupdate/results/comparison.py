@@ -12,7 +12,7 @@ from scipy.stats import wasserstein_distance
 
 from bupdate.errors import ConvergenceWarning, SettingError
 from bupdate.points import Array
-from bupdate.results.inference_data import latent_sites
+from bupdate.results.inference_data import components
 from bupdate.results.summary import evidence, report
 
 
@@ -35,7 +35,7 @@ def compare_methods(results: Mapping[str, Any], baseline: str = "tmcmc") -> pd.D
             "seconds": cost.seconds,
             "log_evidence": found.log,
             "log_se": found.log_se,
-            "distance": _distance(name, _marginals(idata), _marginals(results[baseline])),
+            "distance": _distance(name, idata, results[baseline]),
             "converged": cost.converged,
         }
     return pd.DataFrame.from_dict(rows, orient="index")
@@ -106,18 +106,11 @@ def _same_data(a: Any, b: Any) -> bool:
     return len(flat[0]) == len(flat[1]) and np.allclose(flat[0], flat[1], 1e-6, 0, equal_nan=True)
 
 
-def _marginals(idata: Any) -> dict[str, Array]:
-    """Each latent site's draws, as (components, draws)."""
-    report(idata)  # refuses what is not a result
-    draws = {name: idata.posterior[name].values for name in latent_sites(idata)}
-    return {name: v.reshape(v.shape[0] * v.shape[1], -1).T for name, v in draws.items()}
-
-
-def _distance(name: str, ours: dict[str, Array], theirs: dict[str, Array]) -> float:
-    if {k: len(v) for k, v in ours.items()} != {k: len(v) for k, v in theirs.items()}:
+def _distance(name: str, idata: Any, baseline: Any) -> float:
+    ours, theirs = components(idata, "posterior"), components(baseline, "posterior")
+    if ours.keys() != theirs.keys():
         raise SettingError(
-            f"Result {name!r} has sites {list(ours)}, whose names or sizes differ from the "
-            f"baseline's {list(theirs)}. compare_methods is for one model."
+            f"Result {name!r} and the baseline do not share {sorted(ours.keys() ^ theirs.keys())}. "
+            "compare_methods is for one model; for several, use compare_models."
         )
-    pairs = [pair for site in ours for pair in zip(ours[site], theirs[site])]
-    return max(wasserstein_distance(a, b) / (np.std(b) or 1.0) for a, b in pairs)
+    return max(wasserstein_distance(ours[k], v) / (np.std(v) or 1.0) for k, v in theirs.items())

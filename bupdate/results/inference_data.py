@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from bupdate.points import Array
+from bupdate.results.summary import read_attributes
 
 Arrays = Mapping[str, Array]
 
@@ -80,6 +81,18 @@ def dataset(arrays: Arrays, leading: tuple[str, ...]) -> xr.Dataset:
 
 def latent_sites(idata: Any) -> list[str]:
     return json.loads(idata.posterior.attrs["latent_sites"])
+
+
+def components(idata: Any, group: str) -> dict[str, Array]:
+    """Each scalar of each latent site, such as "k[2]", with its values from every chain or run."""
+    read_attributes(idata)  # refuses what is not a result
+    found = {}
+    for site in latent_sites(idata):
+        values = getattr(idata, group)[site].values
+        values = values if group == "runs" else np.concatenate(values)
+        for index in np.ndindex(values.shape[1:]):
+            found[f"{site}{list(index) or ''}"] = values[:, *index]
+    return found
 
 
 def summary_table(idata: Any) -> Any:

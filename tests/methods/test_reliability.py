@@ -97,6 +97,7 @@ def test_the_probability_given_the_data(method):
     result = assess(linear, True, method=METHODS[method])
     assert result.value == pytest.approx(AFTER, rel=max(0.1, 2 * result.cov))
     assert result.converged
+    assert result.history.value.max() < 1e-3
     assert method == "subset" or result.calls <= 40
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import subprocess
 import sys
+from pathlib import Path
 
 import arviz as az
 import matplotlib
@@ -106,3 +107,19 @@ def test_a_failure_probability_prints_and_is_saved(tmp_path):
     np.testing.assert_array_equal(loaded.samples["a/b"], samples["a/b"])
     with pytest.raises(bupdate.BupdateError, match="not a saved failure probability"):
         bupdate.FailureProbability.load(__file__)
+
+
+def test_files_of_format_1_open_whole():
+    idata = az.from_netcdf(Path(__file__).with_name("result-format-1.nc"))
+    report = bupdate.report(idata)
+    assert (report.method, report.converged, report.calls) == (
+        "emulator",
+        True,
+        idata.runs.sizes["run"],
+    )
+    assert bupdate.evidence(idata).log == pytest.approx(-5.0905, abs=0.05)
+    assert bupdate.compare_methods({"tmcmc": idata}).distance.tolist() == [0]
+    found = bupdate.FailureProbability.load(Path(__file__).with_name("probability-format-1.nc"))
+    assert found.value == pytest.approx(5.24e-6, rel=0.1)
+    assert found.samples["force"].shape == (5,)
+    assert found.history.calls.iloc[-1] == found.calls

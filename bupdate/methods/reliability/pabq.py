@@ -69,6 +69,7 @@ class PABQ(LearningSettings, ReliabilityMethod):
         limit, posterior = yield from (EmulatedLimit if emulate else DirectLimit).start(
             task, site, size
         )
+        task.driver.estimates.clear()  # those so far were of the evidence
         check, confirmed, quiet = Check(), False, 0
         seed = int(task.rng.integers(2**63))
         while True:
