@@ -23,13 +23,6 @@ _MOST_RUNS = 400
 _CHUNK_VALUES = 400_000
 
 
-def input_frames(problem: Marked, rng: np.random.Generator) -> dict[int, list[Inputs]]:
-    """The rival scalings of the inputs, for each slot whose inputs vary."""
-    draws = problem.inputs(rng.standard_normal((600, problem.dim)))
-    varying = [i for i, x in enumerate(draws) if x.size and (x != x[0]).any()]
-    return {i: Inputs.rivals(draws[i]) for i in varying}
-
-
 @dataclass(frozen=True)
 class Emulation:
     """Each slot's emulator and, where runs have failed, the boundary of its failures."""

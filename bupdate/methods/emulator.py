@@ -13,27 +13,24 @@ cost no runs. Each round
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bupdate.errors import ModelError
 from bupdate.methods.base import Solution, Task, out_of_budget, sampler_doubts
-from bupdate.methods.emulation import Emulation, input_frames
+from bupdate.methods.emulable import emulable, first_runs, input_frames, with_stored
+from bupdate.methods.emulation import Emulation
 from bupdate.methods.learning import (
-    MOST_INPUTS,
     Check,
     Learner,
     Verdict,
     sample_surrogate,
 )
 from bupdate.methods.survey import Survey, survey_of, with_unexplored
-from bupdate.model.marked import Marked, SimulatorRuns
+from bupdate.model.marked import Marked
 from bupdate.model.unmarked import Unmarked
-from bupdate.points import Array, Asking, Points
-from bupdate.surrogate.batches import Design, design_reach, farthest, first_design, representatives
-from bupdate.surrogate.scaling import Inputs
+from bupdate.points import Array, Asking
+from bupdate.surrogate.batches import design_reach, farthest, representatives
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,9 +58,8 @@ class Emulator(Learner):
         runs, points = yield from first_runs(task, problem, frames, self.initial)
         best = points[np.argsort(-points.log_likelihood)[:1]]
         emulation, check = Emulation.fit(problem, frames, runs, (best.u, best.payload)), Check()
-        if task.driver.horizon > len(
-            problem.slots
-        ):  # only a survey can say which stored runs matter
+        if task.driver.horizon > len(problem.slots):
+            # Only a survey can say which of the stored runs matter.
             emulation = Emulation.fit(problem, frames, runs, survey_of(task, emulation).focus)
         error = np.inf
         while True:
@@ -85,72 +81,6 @@ class Emulator(Learner):
             emulation = Emulation.fit(problem, frames, runs, survey.focus, emulation)
 
 
-def obstacle(problem: Marked | Unmarked) -> str | None:
-    """Why a model cannot be emulated, or None if it can."""
-    if not isinstance(problem, Marked):
-        return "it calls no function marked with @bupdate.simulator"
-    if len(problem.stages) > 1:
-        name = problem.slots[problem.stages[1][0]].name
-        return (
-            f"the arguments of {name!r} depend on another simulator's output "
-            "(mark one function that runs both)"
-        )
-    for i, rivals in input_frames(problem, np.random.default_rng(0)).items():
-        if (dim := min(rival.dim for rival in rivals)) > MOST_INPUTS:
-            return (
-                f"{problem.slots[i].name!r} has {dim} independent inputs, and the limit is "
-                f"{MOST_INPUTS} (pass it the parameters, and not a field computed from them)"
-            )
-    return None
-
-
-def emulable(problem: Marked | Unmarked) -> Marked:
-    if (reason := obstacle(problem)) or not isinstance(problem, Marked):
-        raise ModelError(
-            f'The model cannot be emulated: {reason}. Or use method="pboq" or "tmcmc".'
-        )
-    if problem.unbatchable:
-        warnings.warn(
-            f"The model cannot be batched, so the emulator is much slower: {problem.unbatchable}. "
-            "Keep the code around the simulator in torch, with torch.where in place of branches.",
-            stacklevel=1,
-        )
-    return problem
-
-
-def first_runs(
-    task: Task,
-    problem: Marked,
-    frames: dict[int, list[Inputs]],
-    size: int | None,
-    design: Design = first_design,
-) -> Asking[tuple[list[SimulatorRuns], Points]]:
-    """Each slot's runs after the first design, and the points that succeeded."""
-    inputs = max([0, *(min(rivals[0].dim, problem.dim) for rivals in frames.values())])
-    points, runs = problem.first, with_stored(task, frames, problem.runs_of(problem.first))
-    wanted = (size or max(8, inputs + 2)) if frames else 0
-    for _ in range(8):  # again while most of a design fails
-        tried = min([wanted + 1, *(len(runs[i].inputs) for i in frames)])
-        fewest = min([wanted + 1, *(runs[i].successes for i in frames)])
-        if (tried > wanted and fewest > wanted // 2) or not task.driver.affordable:
-            break
-        fresh = yield design(task.whole_batches(wanted + 1 - fewest), problem.dim, task.rng)
-        points, runs = points + fresh, problem.runs_of(fresh, runs)
-    return runs, points[np.isfinite(points.payload).min(axis=1)]
-
-
-def with_stored(
-    task: Task, frames: dict[int, list[Inputs]], runs: list[SimulatorRuns]
-) -> list[SimulatorRuns]:
-    """The runs, after those in the store that this model's inputs could come near."""
-    runs = list(runs)
-    for i, stored in enumerate(task.driver.stored()):
-        if i in frames and len(stored.inputs):
-            near = frames[i][0].covers(stored.inputs)
-            runs[i] = SimulatorRuns(stored.inputs[near], stored.outputs[near]) + runs[i]
-    return runs
-
-
 def _choose(task: Task, emulation: Emulation, survey: Survey, confirming: bool) -> Array:
     """A batch that only confirms spends a quarter of its runs where no run has been."""
     scouts = task.batch_size // 4 * confirming
@@ -161,6 +91,8 @@ def _choose(task: Task, emulation: Emulation, survey: Survey, confirming: bool) 
     if not scouts:
         return batch
     candidates = task.rng.uniform(-1, 1, (200, u.shape[1])) * design_reach(u.shape[1])
+    works = emulation.margin(emulation.problem.inputs(candidates)) > 1
+    candidates = candidates[works] if works.sum() >= scouts else candidates
     i, frame = next((i, rivals[0]) for i, rivals in emulation.frames.items())
     taken = np.concatenate([emulation.runs[i].inputs, emulation.problem.inputs(batch)[i]])
     gaps = farthest(frame(emulation.problem.inputs(candidates)[i]), frame(taken), scouts)
@@ -186,6 +118,5 @@ def _conclude(task: Task, emulation: Emulation, verdict: Verdict) -> Solution:
     note = "The response, deterministic sites, predictions and pointwise likelihood are emulated."
     fails = (lambda u: emulation.margin(problem.inputs(u)) < 0) if emulation.boundaries else None
     log_se = float(np.hypot(pooled.log_se, verdict.error))
-    return Solution(
-        points, pooled.log_evidence, log_se, doubts, (verdict.check.describe(), note), True, fails
-    )
+    notes = (verdict.check.describe(), note)
+    return Solution(points, pooled.log_evidence, log_se, doubts, notes, emulated=True, fails=fails)

@@ -8,7 +8,8 @@ from bupdate.errors import SettingError
 from bupdate.methods.base import Method, Settings
 from bupdate.methods.buak import BUAK
 from bupdate.methods.bus import ABUS, BUS
-from bupdate.methods.emulator import Emulator, obstacle
+from bupdate.methods.emulable import obstacle
+from bupdate.methods.emulator import Emulator
 from bupdate.methods.gpvc import GPVC
 from bupdate.methods.pboq import PBOQ
 from bupdate.methods.rejection import Rejection

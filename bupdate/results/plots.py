@@ -143,7 +143,7 @@ def summary_page(results: Mapping[str, Any]) -> Figure:
     rows = math.ceil(len(names) / 4)
     figure = Figure((13, 4.2 + 2.6 * rows), layout="constrained")
     figure.suptitle(str(cost).splitlines()[0], color="k" if cost.converged else "C3")
-    top, bottom = figure.subfigures(2, height_ratios=(4, 2.6 * rows))
+    top, bottom = figure.subfigures(2, squeeze=False, height_ratios=(4, 2.6 * rows))[:, 0]
     plots: list[Any] = [plot_runs, plot_evidence] + [plot_predictions] * _has_predictions(first)
     for plot, ax in zip(plots, top.subplots(1, len(plots))):
         plot(first, ax=ax)

@@ -18,8 +18,6 @@ import numpy as np
 
 from bupdate.model.simulator import Simulator, is_tensor
 
-_INSTALLED = tuple({sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib")})
-
 
 @dataclass(frozen=True)
 class Fingerprint:
@@ -32,14 +30,14 @@ class Fingerprint:
 
 def fingerprint(simulator: Simulator) -> Fingerprint:
     digests = {True: hashlib.sha256(), False: hashlib.sha256()}
-    for decisive, part in _parts(simulator.function, set(), top=True):
+    for decisive, part in _parts(simulator.function, {}, top=True):
         digests[decisive].update(repr(part).encode())
     return Fingerprint(
         repr(simulator.version), digests[True].hexdigest(), digests[False].hexdigest()
     )
 
 
-def _parts(value: Any, seen: set[int], top: bool = False) -> Iterator[tuple[bool, object]]:
+def _parts(value: Any, seen: dict[int, object], top: bool = False) -> Iterator[tuple[bool, object]]:
     if isinstance(value, float | np.floating):
         yield True, float(value)
     elif isinstance(value, int | str | PurePath | np.integer):
@@ -49,7 +47,7 @@ def _parts(value: Any, seen: set[int], top: bool = False) -> Iterator[tuple[bool
         if array.dtype.kind in "biuf":
             yield array.dtype.kind == "f", hashlib.sha256(array.tobytes()).hexdigest()
     elif id(value) not in seen:
-        seen.add(id(value))
+        seen[id(value)] = value
         if hasattr(type(value), "identity"):  # an external program speaks for itself
             yield from ((True, part) for part in value.identity())
             value = value.output
@@ -62,7 +60,7 @@ def _parts(value: Any, seen: set[int], top: bool = False) -> Iterator[tuple[bool
 
 
 def _members(value: Any, top: bool) -> list[Any]:
-    """What `value` holds that can change a result. A list is left out: it is usually a log."""
+    """What `value` holds that can change a result."""
     if isinstance(value, Simulator):
         return [value.function]
     if isinstance(value, functools.partial):
@@ -102,11 +100,11 @@ def _read_by(function: FunctionType) -> list[Any]:
             around[name] = cell.cell_contents
     attributes = {i.argval for i in instructions if i.opname in ("LOAD_ATTR", "LOAD_METHOD")}
     for name, module in list(around.items()):
-        if isinstance(module, ModuleType) and not getattr(
-            module, "__file__", _INSTALLED[0]
-        ).startswith(_INSTALLED):
+        if isinstance(module, ModuleType) and _is_own(getattr(module, "__file__", None)):
             around |= {f"{name}.{a}": vars(module)[a] for a in attributes & set(vars(module))}
     read = [around[name] for name in sorted(set(around) - assigned)]
+    if not attributes & {"append", "extend"}:  # else a list is likely to be a log of its calls
+        read = [tuple(value) if isinstance(value, list) else value for value in read]
     return [*read, function.__defaults__, function.__kwdefaults__]
 
 
@@ -118,7 +116,14 @@ def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
 
 
 def _is_the_users(function: FunctionType) -> bool:
-    return not function.__code__.co_filename.startswith((*_INSTALLED, "<frozen"))
+    return _is_own(function.__code__.co_filename)
+
+
+def _is_own(file: str | None) -> bool:
+    """Whether a file is the user's, and neither Python's nor an installed package's."""
+    if file is None or file.startswith((sysconfig.get_path("stdlib"), "<frozen")):
+        return False
+    return not {"site-packages", "dist-packages"} & set(PurePath(file).parts)
 
 
 def _source(function: FunctionType) -> object:

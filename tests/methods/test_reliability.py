@@ -101,6 +101,15 @@ def test_the_probability_given_the_data(method):
     assert method == "subset" or result.calls <= 40
 
 
+def test_an_input_that_varies_only_in_the_tail():
+    solver = bupdate.simulator(lambda excess: 0.5 - excess)
+
+    def model():
+        pyro.deterministic("g", solver((pyro.sample("x", dist.Normal(0.0, 1.0)) - 4).relu()))
+
+    assert_right(assess(model), stats.norm.sf(4.5))
+
+
 def test_monte_carlo_weighs_by_the_data():
     def model():
         x = pyro.sample("x", dist.Normal(0.0, 1.0))

@@ -102,6 +102,7 @@ def test_failures_are_recorded_and_not_paid_for_again(store):
     assert runs.failure.str.contains("diverged").sum() == bupdate.report(first).failures
 
 
+@pytest.mark.filterwarnings("ignore:An integer")
 def test_an_outage_does_not_poison_the_store(store):
     down = [True]
     model = linear(bupdate.simulator(lambda x: 1 / 0 if down and x.any() else x))
@@ -136,6 +137,9 @@ def test_a_changed_helper_is_refused_and_a_changed_integer_is_not_silent(store):
     solve(using(lambda x: x), store=store)
     with pytest.raises(StoreError, match="source"):
         solve(using(lambda x: -x), store=store)
+    solve(scaled([1.0, 1.0], name="listed"), store=store)
+    with pytest.raises(StoreError, match="constants"):
+        solve(scaled([1.0, 2.0], name="listed"), store=store)
     solve(scaled(1), store=store)
     with pytest.warns(UserWarning, match="An integer"):
         solve(scaled(2), store=store)

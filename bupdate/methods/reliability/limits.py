@@ -10,10 +10,12 @@ import numpy as np
 
 from bupdate.errors import ModelError
 from bupdate.methods.base import Task
-from bupdate.methods.emulation import Emulation, input_frames
-from bupdate.methods.emulator import Emulator, emulable, first_runs, with_stored
+from bupdate.methods.emulable import emulable, first_runs, input_frames, with_stored
+from bupdate.methods.emulation import Emulation
+from bupdate.methods.emulator import Emulator
 from bupdate.methods.learning import Verdict, refuse_many_inputs, with_stored_points
 from bupdate.methods.pboq import PBOQ, Belief
+from bupdate.model.marked import Marked, SimulatorRuns
 from bupdate.points import Array, Asking, Points
 from bupdate.surrogate.batches import ball_design
 from bupdate.surrogate.feasibility import Feasibility
@@ -149,7 +151,9 @@ class EmulatedLimit:
     def correlation(self, u: Array) -> Array:
         return self.emulation.correlation(u)
 
-    def _fitted(self, runs: list, focus: tuple[Array, Array], scale: float) -> EmulatedLimit:
+    def _fitted(
+        self, runs: list[SimulatorRuns], focus: tuple[Array, Array], scale: float
+    ) -> EmulatedLimit:
         """An error of `scale` in g matters as much as one of a standard deviation in the data."""
         problem, previous = self.emulation.problem, self.emulation
         at_focus = problem.assess(self.site, *focus)[:, 1]
@@ -159,20 +163,21 @@ class EmulatedLimit:
             log_likelihood, g = problem.assess(self.site, u, outputs).T
             return log_likelihood - np.nan_to_num((g - g[0]) / scale) ** 2 / 2
 
-        # An output that is itself a margin of safety must be free to change sign.
-        blocks = np.array_split(np.arange(focus[1].shape[1]), min(focus[1].shape[1], 48))
-        kept = np.array([~np.isin(np.arange(focus[1].shape[1]), block) for block in blocks])
-        zeroed = problem.assess(
-            self.site,
-            np.tile(focus[0][0], (len(kept) + 1, 1)),
-            np.vstack([kept, 0 * kept[0]]) * focus[1][0],
-        )
-        logs = bool((zeroed[:, 1] != 0).all())
+        logs = not _is_an_output(problem, self.site, focus[0][0], focus[1][0])
         earlier = previous if previous.surrogates else None
         return replace(
             self,
             emulation=Emulation.fit(problem, previous.frames, runs, focus, earlier, measure, logs),
         )
+
+
+def _is_an_output(problem: Marked, site: str, u: Array, outputs: Array) -> bool:
+    """Whether g is zero when some outputs are. In logarithms, those could then never fail."""
+    blocks = np.array_split(np.arange(len(outputs)), min(len(outputs), 48))
+    zeroed = np.tile(outputs, (len(blocks) + 1, 1))
+    for row, block in zip(zeroed, [*blocks, slice(None)]):
+        row[block] = 0
+    return bool((problem.assess(site, np.tile(u, (len(zeroed), 1)), zeroed)[:, 1] == 0).any())
 
 
 def _around(runs: Points, task: Task, size: int) -> Array:

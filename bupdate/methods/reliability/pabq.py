@@ -17,7 +17,7 @@ from scipy.special import ndtr
 
 from bupdate import checks
 from bupdate.methods.base import Task, out_of_budget, sampler_doubts
-from bupdate.methods.emulator import obstacle
+from bupdate.methods.emulable import obstacle
 from bupdate.methods.learning import Check, LearningSettings, Verdict, sample_surrogate
 from bupdate.methods.reliability import integration
 from bupdate.methods.reliability.base import (
