@@ -64,9 +64,9 @@ class Emulator(Learner):
         error = np.inf
         while True:
             survey = survey_of(task, emulation, rough=error > 3)
-            if frames and survey.error * check.surprise < self.tolerance:
+            if frames and survey.error(check.surprise) < self.tolerance:
                 survey = with_unexplored(task, emulation, survey)
-            error = survey.error * check.surprise
+            error = survey.error(check.surprise)
             task.driver.note(survey.log_evidence, error)
             settled = error < self.tolerance and (check.passes(self.tolerance) or not frames)
             if settled or not task.driver.affordable:
@@ -82,21 +82,34 @@ class Emulator(Learner):
 
 
 def _choose(task: Task, emulation: Emulation, survey: Survey, confirming: bool) -> Array:
-    """A batch that only confirms spends a quarter of its runs where no run has been."""
-    scouts = task.batch_size // 4 * confirming
-    u, x = survey.u, emulation.coordinates(survey.u)
-    weights = survey.weights + 1e-3 / len(u)
-    size = task.batch_size - scouts
-    batch = u[representatives(x, weights, lambda i: emulation.correlation(u[i]), size, task.rng)]
+    """A batch that only confirms stays on the posterior, but for a quarter of its runs."""
+
+    def pick(rows: Array, size: int) -> Array:
+        u, weights = survey.u[rows], survey.weights[rows] + 1e-3 / len(survey.u)
+        x = emulation.coordinates(u)
+        return u[representatives(x, weights, lambda i: emulation.correlation(u[i]), size, task.rng)]
+
+    inside = emulation.log_likelihood(survey.u)[0] > survey.floor
+    if not confirming or not inside.any():
+        return pick(np.ones(len(survey.u), bool), task.batch_size)
+    scouts = task.batch_size // 4
+    batch = pick(inside, task.batch_size - scouts)
     if not scouts:
         return batch
-    candidates = task.rng.uniform(-1, 1, (200, u.shape[1])) * design_reach(u.shape[1])
-    works = emulation.margin(emulation.problem.inputs(candidates)) > 1
-    candidates = candidates[works] if works.sum() >= scouts else candidates
+    if survey.weights[~inside].sum() > survey.weights.sum() / 10:
+        return np.concatenate([batch, pick(~inside, scouts)])
+    return np.concatenate([batch, _in_gaps(task, emulation, batch, scouts)])
+
+
+def _in_gaps(task: Task, emulation: Emulation, batch: Array, size: int) -> Array:
+    """Points of the prior that are far from every run, and where the solver should work."""
+    problem = emulation.problem
+    u = task.rng.uniform(-1, 1, (200, problem.dim)) * design_reach(problem.dim)
+    works = emulation.margin(problem.inputs(u)) > 1
+    u = u[works] if works.sum() >= size else u
     i, frame = next((i, rivals[0]) for i, rivals in emulation.frames.items())
-    taken = np.concatenate([emulation.runs[i].inputs, emulation.problem.inputs(batch)[i]])
-    gaps = farthest(frame(emulation.problem.inputs(candidates)[i]), frame(taken), scouts)
-    return np.concatenate([batch, candidates[gaps]])
+    taken = np.concatenate([emulation.runs[i].inputs, problem.inputs(batch)[i]])
+    return u[farthest(frame(problem.inputs(u)[i]), frame(taken), size)]
 
 
 def _conclude(task: Task, emulation: Emulation, verdict: Verdict) -> Solution:

@@ -30,15 +30,17 @@ class Survey:
     """Each sample's part of that posterior."""
     weights: Array
     """And its part of the error."""
+    boundary: float
+    """How much of that error is doubt of where the solver fails."""
     log_evidence: float
     typical: float
     """The median log-likelihood."""
     focus: tuple[Array, Array]
     """A few of the better samples, and their outputs."""
 
-    @property
-    def error(self) -> float:
-        return min(float(self.weights.sum()), 10)
+    def error(self, surprise: float = 1.0) -> float:
+        """In the log evidence, if the emulators err by `surprise` times what they expect."""
+        return min(float(self.weights.sum()) - self.boundary, 10) * surprise + self.boundary
 
     @property
     def floor(self) -> float:
@@ -54,7 +56,7 @@ def survey_of(task: Task, emulation: Emulation, rough: bool = False) -> Survey:
         """Unexplored places are oversampled: a mode of 1% can decide a standard deviation."""
         value, margin, ignorance = emulation.with_errors(joint[:, :dim], _CAUTION * joint[:, dim:])
         tilt = 1 + ignorance.clip(max=_MOST_TILT)
-        points = Points.of(joint, value + log_ndtr(margin) + np.log(tilt))
+        points = Points.of(joint, value + _log_working(margin) + np.log(tilt))
         return replace(points, payload=np.column_stack([value, tilt]))
 
     size = dim + sum(emulation.ranks.values())
@@ -69,14 +71,15 @@ def survey_of(task: Task, emulation: Emulation, rough: bool = False) -> Survey:
     # A sample that owes its place to z is unsure, even if a few fresh draws of z all agree.
     owed = np.abs(sampled.clip(-1e100) - value.clip(-1e100)) / (2 * _CAUTION)
     spread = np.maximum(emulation.spread(u, task.rng), owed).clip(max=_MOST_SPREAD)
-    doubt = (spread + boundary_doubt(margin)) * leverage(emulation.physical(u), share)
+    stake = share * leverage(emulation.physical(u), share)
+    weights, boundary = stake * (spread + boundary_doubt(margin)), stake @ boundary_doubt(margin)
     focus = u[np.argsort(-value)[: len(u) // 2 : len(u) // 6]]
     log_evidence = chain.log_evidence + np.log(np.mean(1 / tilt))
     typical = float(np.median(sampled))
     survey = Survey(
-        u, share, share * doubt, log_evidence, typical, (focus, emulation.outputs(focus))
+        u, share, weights, boundary, log_evidence, typical, (focus, emulation.outputs(focus))
     )
-    return survey_of(task, emulation) if rough and survey.error < 1 else survey
+    return survey_of(task, emulation) if rough and survey.error() < 1 else survey
 
 
 def with_unexplored(task: Task, emulation: Emulation, survey: Survey) -> Survey:
@@ -96,7 +99,7 @@ def with_unexplored(task: Task, emulation: Emulation, survey: Survey) -> Survey:
         )
         misfit, widening = (best.clip(-1e100) - value.clip(-1e100)).clip(0), 1 + _CAUTION * blur
         flattened = np.maximum(best, value) - misfit / widening - ways / 2 * np.log(widening)
-        return Points.of(u, np.where(blur > 1, flattened + log_ndtr(margin), -np.inf))
+        return Points.of(u, np.where((blur > 1) & (margin > 0), flattened, -np.inf))
 
     chain = answer(temper(emulation.problem.dim, population(task, 1000), 0, task.rng, 4), evaluate)
     if not np.isfinite(chain.log_evidence):
@@ -108,3 +111,8 @@ def with_unexplored(task: Task, emulation: Emulation, survey: Survey) -> Survey:
     doubt *= emulation.spread(found, task.rng).clip(max=_MOST_SPREAD)
     weights = np.r_[survey.weights, share[-len(found) :] * doubt]
     return replace(survey, u=u, share=share, weights=weights)
+
+
+def _log_working(margin: Array) -> Array:
+    """That the solver works. The classifier never goes much below 1%, which would invite runs."""
+    return np.where(margin > -2, log_ndtr(margin), -np.inf)

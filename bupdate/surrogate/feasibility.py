@@ -65,10 +65,7 @@ class Feasibility:
         across = _kernel(x, self.x, self.shape)
         own = 1 + (x**2).mean(axis=1) + self.shape[0] ** 2
         variance = own - ((across @ self.whitening.T) ** 2).sum(axis=1)
-        z = across @ self.weights / np.sqrt(variance.clip(0) + _JITTER)
-        # Exact labels cut the posterior off sharply. Its Gaussian approximation keeps a tail, and
-        # would doubt, by about 1%, even a point with runs on all sides of it.
-        return z + 3 * np.sign(z) * (np.abs(z) - 2).clip(0)
+        return across @ self.weights / np.sqrt(variance.clip(0) + _JITTER)
 
 
 def _kernel(a: Array, b: Array, shape: tuple[float, float]) -> Array:
