@@ -8,7 +8,7 @@ Each round of algorithm 1
 4. stops once the coefficient of variation has been small for several rounds in a row.
 
 A square root hides a mode that no run has touched, for it is zero all around. So before it stops,
-a surrogate of the logarithm, fitted to the same runs, must agree.
+a surrogate of the logarithm, fitted to the same runs, must agree within the tolerance.
 """
 
 from __future__ import annotations
@@ -27,7 +27,6 @@ from bupdate.surrogate.quadrature import Quadrature
 
 _SCHEDULES = {"sqrt": np.sqrt, "log": np.log}
 _LEAST_EVIDENCE = 1e-4  # over the peak likelihood: the limit that the paper's authors state
-_AGREEMENT = 0.15  # between the two surrogates' log evidence
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,14 +79,10 @@ class GPVC(Learner):
                 belief = Belief.of(runs, task.problem.uniform)
                 second = _second_opinion(task, belief) - rule.top
                 gap = abs(second - np.log(rule.evidence))
-                if (
-                    gap < _AGREEMENT
-                    or second < np.log(_LEAST_EVIDENCE)
-                    or not task.driver.affordable
-                ):
-                    return _conclude(
-                        task, rule, max(cov, gap), second, streak >= self.confirmations
-                    )
+                agreed = gap < self.tolerance
+                if agreed or second < np.log(_LEAST_EVIDENCE) or not task.driver.affordable:
+                    settled = agreed and streak >= self.confirmations
+                    return _conclude(task, rule, max(cov, gap), second, settled)
                 batch = next_batch(task, belief, survey_of(task, belief))
             else:
                 batch = self._choose(task, rule, runs)
@@ -126,7 +121,7 @@ def _conclude(task: Task, rule: Quadrature, error: float, second: float, settled
             f"GPVC is out of its depth: the evidence is about {np.exp(depth):.0e} of the peak "
             f'likelihood, and it needs {_LEAST_EVIDENCE:.0e}. Use method="emulator" or "pboq".',
         )
-    if not task.driver.affordable and not (settled and error < _AGREEMENT):
+    if not task.driver.affordable and not settled:
         doubts += (f'{out_of_budget(task)} Or use method="emulator" or "pboq".',)
     grid = np.linspace(-5, 5, 401)
     log_evidence = rule.top + np.log(rule.evidence)
