@@ -19,8 +19,8 @@ import numpy as np
 
 from bupdate import checks
 from bupdate.methods.base import Solution, Task, out_of_budget, sampler_doubts
-from bupdate.methods.learning import Learner, explore, refuse_many_inputs, sample_surrogate
-from bupdate.methods.pboq import Belief, next_batch, survey_of
+from bupdate.methods.learning import Learner, choose, explore, refuse_many_inputs, sample_surrogate
+from bupdate.methods.pboq import Belief, survey_of
 from bupdate.points import Array, Asking, Points
 from bupdate.sampling.weights import log_normal
 from bupdate.surrogate.quadrature import Quadrature
@@ -83,7 +83,7 @@ class GPVC(Learner):
                 if agreed or second < np.log(_LEAST_EVIDENCE) or not task.driver.affordable:
                     settled = agreed and streak >= self.confirmations
                     return _conclude(task, rule, max(cov, gap), second, settled)
-                batch = next_batch(task, belief, survey_of(task, belief))
+                batch = _where_they_differ(task, rule, belief)
             else:
                 batch = self._choose(task, rule, runs)
             runs += yield batch
@@ -111,6 +111,13 @@ class GPVC(Learner):
 
 def _second_opinion(task: Task, belief: Belief) -> float:
     return sample_surrogate(replace(task, draws=1000, chains=2), belief.log_likelihood).log_evidence
+
+
+def _where_they_differ(task: Task, rule: Quadrature, belief: Belief) -> Array:
+    u = survey_of(task, belief).u  # which follow prior x the highest plausible likelihood
+    median, highest = (np.exp(belief.log_likelihood(u, sds) - rule.top) for sds in (0, 3))
+    weights = np.abs(rule.likelihood(u) - median) / highest.clip(1e-300, 1)
+    return choose(belief.surrogate, u, weights.clip(max=1), task.batch_size, task.rng)
 
 
 def _conclude(task: Task, rule: Quadrature, error: float, second: float, settled: bool) -> Solution:
