@@ -11,7 +11,7 @@ from bupdate.methods.bus import constant_doubts
 from bupdate.model.marked import Marked
 from bupdate.model.unmarked import Unmarked
 from bupdate.points import Asking
-from bupdate.sampling.pooling import zero_likelihood
+from bupdate.sampling.pooling import MOST_LOG_SE, zero_likelihood
 from bupdate.sampling.weights import log_mean, normalised
 
 _MOST_BATCH = 50_000
@@ -62,5 +62,7 @@ class Rejection(Method):
         # The mean likelihood is the acceptance rate over c (equation 7), without the noise of p.
         weights = normalised(log_likelihood)
         log_se = float(np.sqrt(max(weights @ weights - 1 / len(weights), 0)))
+        if log_se > MOST_LOG_SE:
+            doubts += (f"The log evidence is uncertain by {log_se:.2g}. Ask for more draws.",)
         points = kept[np.arange(wanted) * min(len(kept), wanted) // wanted]
         return Solution(points, log_mean(log_likelihood), log_se, doubts)

@@ -13,7 +13,7 @@ from bupdate.sampling.tempering import Chain
 from bupdate.sampling.weights import effective_size, log_mean, normalised
 
 _MOST_RHAT = 1.05
-_MOST_LOG_SE = 0.15
+MOST_LOG_SE = 0.15
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Pooled:
     """Why the sampler should not be trusted, if it should not."""
 
 
-def pool(chains: Sequence[Chain], draws: int, most_log_se: float = _MOST_LOG_SE) -> Pooled:
+def pool(chains: Sequence[Chain], draws: int) -> Pooled:
     found = [chain for chain in chains if np.isfinite(chain.log_evidence)]
     if not found:
         raise zero_likelihood(sum(len(chain.points) for chain in chains))
@@ -39,7 +39,7 @@ def pool(chains: Sequence[Chain], draws: int, most_log_se: float = _MOST_LOG_SE)
     doubts = []
     if finished and (worst := rhat(points, len(chains))) > _MOST_RHAT + 20 / draws:
         doubts.append(f"its chains disagree (R-hat {worst:.2f})")
-    if finished and not log_se < most_log_se:
+    if finished and not log_se < MOST_LOG_SE:
         doubts.append(f"its log evidence is uncertain by {log_se:.2g}")
     return Pooled(points, log_evidence, log_se, finished, tuple(doubts))
 

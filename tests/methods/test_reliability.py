@@ -110,6 +110,16 @@ def test_an_input_that_varies_only_in_the_tail():
     assert_right(assess(model), stats.norm.sf(4.5))
 
 
+def test_monte_carlo_is_not_fooled_by_one_heavy_sample():
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, 1.0))
+        pyro.deterministic("g", (x - 1).abs() * -1e3 + 0.01)
+        pyro.sample("y", dist.Normal(x, 1e-5), obs=torch.tensor(1.0))
+
+    with pytest.warns(bupdate.ConvergenceWarning, match="max_calls"):
+        assess(model, method="mc", max_calls=5000)
+
+
 def test_monte_carlo_weighs_by_the_data():
     def model():
         x = pyro.sample("x", dist.Normal(0.0, 1.0))

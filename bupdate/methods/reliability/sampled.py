@@ -55,16 +55,16 @@ class MonteCarlo(ReliabilityMethod):
                 raise zero_likelihood(len(points))
             weights, fails = normalised(points.log_likelihood), points.payload[:, 0] <= 0
             if (value := float(weights @ fails)) > 0:
-                cov = np.linalg.norm(weights * (fails - value)) / value
+                # The spread of the samples says nothing while a handful carry all the weight.
+                floor = 3 / effective_size(weights) / value
+                cov = max(float(np.linalg.norm(weights * (fails - value))) / value, min(floor, 1))
                 task.driver.note(np.log(value), cov)
         if not value:
             return bound(task, 3 / effective_size(weights), "with 95% confidence")
-        budget = (
-            (f'{out_of_budget(task)} Or use method="subset".',)
-            if cov > max(self.tolerance, MOST_COV / 3)
-            else ()
-        )
-        return _conclude(task, value, cov, points[fails], weights[fails] / value, budget)
+        doubts: tuple[str, ...] = ()
+        if cov > max(self.tolerance, MOST_COV / 3):
+            doubts = (f'{out_of_budget(task)} Or use method="subset".',)
+        return _conclude(task, value, cov, points[fails], weights[fails] / value, doubts)
 
 
 @dataclass(frozen=True, kw_only=True)
