@@ -18,7 +18,7 @@ LABELS = {
 def main():
     rows = pd.read_json(RESULTS / "peers.jsonl", lines=True)
     problems = rows.groupby("problem", sort=False)
-    figure = Figure((3.3 * len(problems), 3.4), layout="constrained")
+    figure = Figure((max(3.3 * len(problems), 9), 3.6), layout="constrained")
     axes = figure.subplots(1, len(problems), sharex=True, sharey=True, squeeze=False)[0]
     for ax, (problem, solved) in zip(axes, problems):
         for (method, label), marker in zip(LABELS.items(), "os^D"):

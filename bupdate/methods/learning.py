@@ -95,10 +95,19 @@ def sample_surrogate(
     and to the `hint`, which is where the method last thought that the posterior might lie.
     """
 
+    particles = population(task, 500 + 150 * task.problem.dim)
+    pooled = _sample(task, log_likelihood, hint, particles)
+    # More particles cost no runs, so an answer is never doubted for want of trying them.
+    return _sample(task, log_likelihood, hint, 5 * particles) if pooled.doubts else pooled
+
+
+def _sample(
+    task: Task, log_likelihood: Callable[[Array], Array], hint: Array | None, particles: int
+) -> Pooled:
     def evaluate(u: Array) -> Points:
         return Points.of(u, log_likelihood(u))
 
-    rngs, particles = task.rng.spawn(task.chains), population(task, 500 + 150 * task.problem.dim)
+    rngs = task.rng.spawn(task.chains)
     chains = answer(
         together([temper(task.problem.dim, particles, 0, rng) for rng in rngs]), evaluate
     )

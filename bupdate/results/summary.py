@@ -37,9 +37,10 @@ class Report:
     def __str__(self) -> str:
         verdict = "converged" if self.converged else "NOT CONVERGED"
         failed = f" ({self.failures:,} failed)" if self.failures else ""
+        rounds = f"{self.rounds:,} round{'s' * (self.rounds != 1)}"
         head = (
-            f"{self.method}: {verdict} after {self.calls:,} runs{failed} in {self.rounds:,} "
-            f"rounds; {self.seconds:.1f} s, {self.simulator_seconds:.1f} s of it in the simulator"
+            f"{self.method}: {verdict} after {self.calls:,} runs{failed} in {rounds}; "
+            f"{self.seconds:.1f} s, {self.simulator_seconds:.1f} s of it in the simulator"
         )
         notes = [
             textwrap.fill(m, 96, initial_indent="- ", subsequent_indent="  ") for m in self.messages
