@@ -25,13 +25,13 @@ def trial(path, factor):
         with _Weigh(1 / factor):
             case.model(*columns)
 
-    started = time.perf_counter()
+    started = time.process_time()
     report = bupdate.report(bupdate.update(model, seed=0, progress=False))
     return {
         "outputs": len(finer),
         "runs": report.calls,
         "converged": report.converged,
-        "own_seconds": time.perf_counter() - started - report.simulator_seconds,
+        "cpu_seconds": time.process_time() - started,
         "peak_mb": harness.peak_megabytes(),
     }
 

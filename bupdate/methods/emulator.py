@@ -32,6 +32,9 @@ from bupdate.model.unmarked import Unmarked
 from bupdate.points import Array, Asking
 from bupdate.surrogate.batches import design_reach, farthest, representatives
 
+_MOST_SMOOTHING = 0.3
+_NEAR = 6.0  # below the best log-likelihood
+
 
 @dataclass(frozen=True, kw_only=True)
 class Emulator(Learner):
@@ -112,6 +115,19 @@ def _in_gaps(task: Task, emulation: Emulation, batch: Array, size: int) -> Array
     return u[farthest(frame(problem.inputs(u)[i]), frame(taken), size)]
 
 
+def _smoothing(task: Task, emulation: Emulation) -> float:
+    """How far the fit is from the runs on the posterior, in log L, if there are enough to tell.
+
+    A nugget takes a kink for noise and rounds it off, which the emulator's error does not show.
+    """
+    runs = task.driver.record()[0]
+    near = runs[runs.log_likelihood > runs.log_likelihood.max() - _NEAR]
+    if len(near) < 10:
+        return 0.0
+    errors = emulation.log_likelihood(near.u)[0] - near.log_likelihood
+    return float(np.sqrt(np.mean(errors.clip(-10, 10) ** 2)))
+
+
 def _conclude(task: Task, emulation: Emulation, verdict: Verdict) -> Solution:
     def log_likelihood(u: Array) -> Array:
         value, margin = emulation.log_likelihood(u)
@@ -125,6 +141,12 @@ def _conclude(task: Task, emulation: Emulation, verdict: Verdict) -> Solution:
             f"{out_of_budget(task)} The response is not yet learnt where the posterior lies. If it "
             "is rough or oscillates, narrow the priors or compare smoother features, such as "
             'frequencies; or use method="tmcmc".',
+        )
+    if (missed := _smoothing(task, emulation)) > _MOST_SMOOTHING:
+        doubts += (
+            f"The emulator misses its own runs by {missed:.2g} in the log-likelihood, so the "
+            "response has a kink or noise on the posterior. Return smooth outputs, such as modes "
+            'in a fixed order, tighten the solver\'s tolerances, or use method="tmcmc".',
         )
     u = pooled.points.u
     points = replace(pooled.points, physical=emulation.physical(u), payload=emulation.outputs(u))

@@ -41,10 +41,15 @@ def test_auto_is_right_in_few_runs(name, most):
     assert bupdate.report(idata).calls <= most
 
 
-@pytest.mark.parametrize("name", ["crossing", "kinked", "drifting", "noisy"])
+@pytest.mark.parametrize("name", ["kinked", "drifting", "noisy"])
 def test_rough_responses(name):
     case = ROUGH[name](0)
     assert_right(solve(case.model), case.reference)
+
+
+def test_modes_that_cross_inside_the_posterior_are_not_smoothed_over_in_silence():
+    with pytest.warns(bupdate.ConvergenceWarning, match="kink"):
+        solve(ROUGH["crossing"](2).model, seed=2)
 
 
 def test_a_response_that_cannot_be_learnt_is_not_converged():
