@@ -1,5 +1,6 @@
 """Where jobs run: in this process, in processes of our own, or on the user's executor."""
 
+import math
 import os
 import threading
 import time
@@ -131,6 +132,8 @@ def _result(future: Future) -> list[Outcome] | Outcome:
 
 def _end_with(parent: int) -> None:
     """In a worker: do not outlive a parent that was killed, and take any solver along."""
+    # loky would take the import of torch, or a large mesh, for a leak, and restart the worker.
+    loky.process_executor._MAX_MEMORY_LEAK_SIZE = math.inf
 
     def watch() -> None:
         with suppress(psutil.Error):
