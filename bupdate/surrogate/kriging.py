@@ -68,12 +68,22 @@ class Kriging:
         trend: Trend,
         remoteness: Array,
         start: Array | None = None,
+        negligible: Array | float = 0.0,
     ) -> Kriging:
-        """Maximise the posterior of the parameters. A fit that fails keeps its start."""
+        """Maximise the posterior of the parameters. A fit that fails keeps its start.
+
+        An output that the trend explains, to within a `negligible` error, has no say. It would
+        favour whichever kernel is nearest to singular, and so smooth the others over.
+        """
         dim = x.shape[1]
         default = np.r_[np.full(dim, _typical_log_length(dim)), -14.0, -10.0]
         bounds = [(-4.0, 7.0)] * dim + [(np.log(_LEAST_NUGGET), 0.0), (-25.0, 0.0)]
-        objective = _Objective(x, y, kernel, trend, remoteness)
+        axes = np.linalg.qr(basis(x, trend))[0]
+        left = np.abs(y - axes @ (axes.T @ y)).max(axis=0)
+        telling = left > np.maximum(negligible, 1e-10 * np.abs(y).max(axis=0))
+        if not telling.any():
+            return cls(x, y, kernel, trend, remoteness, default)
+        objective = _Objective(x, y[:, telling], kernel, trend, remoteness)
         starts = [default] if start is None else [start, default]
         options = {"maxfun": 30 + 2 * dim, "ftol": 1e-5, "gtol": 0.03}
         first = min(starts, key=lambda parameters: objective(parameters)[0])
@@ -110,13 +120,14 @@ class Kriging:
         """inverse(L) @ values, where L L' is the correlation matrix of the training points."""
         return self._solved.inverse_factor @ values
 
-    def left_out_density(self) -> Array:
+    def left_out_density(self, negligible: Array | float = 0.0) -> Array:
         """(n, m) log density of each value, predicted from the others, up to a constant.
 
         The density is a Student's t, so that one surprise does not decide between rivals.
+        Nor does a difference between errors that are both `negligible`.
         """
         precision = self._solved.precision().diagonal().clip(1e-300)[:, None]
-        sd = self.scale / np.sqrt(precision) * np.exp(1 / self.freedom)
+        sd = self.scale / np.sqrt(precision) * np.exp(1 / self.freedom) + negligible
         return -np.log(sd) - 3 * np.log1p((self.weights / precision / sd) ** 2 / 5)
 
     def correlation(self, x: Array) -> Array:
@@ -195,7 +206,6 @@ class _Objective:
     def __init__(self, x: Array, y: Array, kernel: Kernel, trend: Trend, remoteness: Array) -> None:
         self.x, self.y, self.kernel, self.remoteness = x, y, kernel, remoteness
         self.terms = basis(x, trend)
-        self.floor = 1e-20 * y.var(axis=0) + 1e-30  # a trend may fit exactly
         # Outputs move together, so many of them are worth no more than a few independent ones.
         self.worth = min(y.shape[1], 3)
 
@@ -210,7 +220,7 @@ class _Objective:
         precision, freedom = solved.precision(), len(self.x) - self.terms.shape[1]
         white = solved.inverse_factor @ self.y
         white -= solved.trend_axes @ (solved.trend_axes.T @ white)
-        weights, scatter = solved.inverse_factor.T @ white, (white**2).sum(axis=0) + self.floor
+        weights, scatter = solved.inverse_factor.T @ white, (white**2).sum(axis=0)
         value = (freedom * np.log(scatter).mean() + solved.log_determinant()) / 2
         by_entry = (precision - (weights * (freedom / len(scatter) / scatter)) @ weights.T) / 2
         pull = by_entry * slope

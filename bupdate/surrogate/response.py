@@ -14,6 +14,7 @@ from bupdate.surrogate.kriging import Kernel, Kriging, Trend, shortlist, support
 from bupdate.surrogate.scaling import Columns, Inputs
 
 _FITTED_OUTPUTS = 40  # of a long history, this many decide the kernel for all
+_NEGLIGIBLE = 1e-3  # of the change in an output that the likelihood would notice
 
 
 class Recipe(NamedTuple):
@@ -103,8 +104,10 @@ def fit_response(
     for recipe in shortlist(_recipes(x, y[:, fitted], frames, logs), list(starts), len(x)):
         columns = Columns.of(y[:, fitted], recipe.log_outputs)
         arguments = frames[recipe.inputs](x), columns(y[:, fitted]), recipe.kernel, recipe.trend
-        kriging = Kriging.fit(*arguments, remoteness, starts.get(recipe))
-        densities = kriging.left_out_density() + columns.log_slope(y[:, fitted])
+        log_slope = columns.log_slope(y[:, fitted])
+        negligible = _NEGLIGIBLE * np.exp(log_slope) / (sensitivity[fitted] + 1e-100)
+        kriging = Kriging.fit(*arguments, remoteness, starts.get(recipe), negligible.min(axis=0))
+        densities = kriging.left_out_density(negligible) + log_slope
         scored.append((np.nan_to_num(say @ densities.mean(axis=1), nan=-np.inf), recipe, kriging))
     scored.sort(key=lambda entry: -entry[0])
     _, recipe, best = scored[0]

@@ -64,8 +64,9 @@ class DirectLimit:
         problem, g = task.problem, task.problem.limit_state(site, runs)
         ran = _require_values(site, g)
         frames, earlier = [Inputs.standard(problem.dim)], previous.surrogate if previous else None
+        focus, sensitivity = np.zeros((1, 1)), np.array([100 / (np.median(abs(g[ran])) or 1)])
         surrogate = fit_response(
-            runs.u[ran], g[ran, None], frames, np.zeros((1, 1)), np.ones(1), earlier, False
+            runs.u[ran], g[ran, None], frames, focus, sensitivity, earlier, logs=False
         )
         belief = None
         if problem.plan.observed:
