@@ -72,6 +72,10 @@ class Emulation:
         most = max(1, _MOST_ERROR_COORDINATES // max(len(self.surrogates), 1))
         return {i: min(surrogate.rank, most) for i, surrogate in self.surrogates.items()}
 
+    @property
+    def rank(self) -> int:
+        return sum(self.ranks.values())
+
     def outputs(self, u: Array) -> Array:
         """(n, m) the mean of every output."""
         inputs = self.problem.inputs(u)
@@ -86,8 +90,13 @@ class Emulation:
         value = self._score(u, lambda rows, i, surrogate: surrogate.mean(inputs[i][rows]))
         return value, self.margin(inputs)
 
+    def where_it_works(self, u: Array) -> Array:
+        """The log-likelihood under the mean outputs, and -inf where the solver should fail."""
+        value, margin = self.log_likelihood(u)
+        return np.where(margin > 0, value, -np.inf)
+
     def with_errors(self, u: Array, z: Array) -> tuple[Array, Array, Array]:
-        """The same with errors z, and the emulators' ignorance at each point."""
+        """The log-likelihood with errors z, the margin, and the emulators' ignorance."""
         inputs, ranks, ignorance = self.problem.inputs(u), self.ranks, np.zeros(len(u))
         errors = dict(zip(ranks, np.split(z, np.cumsum([*ranks.values()], dtype=int), axis=1)))
 
@@ -107,9 +116,8 @@ class Emulation:
 
         def predict(rows: slice, i: int, surrogate: ResponseSurrogate) -> Array:
             x = inputs[i][rows]
-            return surrogate.sample(x, rng.standard_normal((len(x), len(surrogate.factor))), noisy)[
-                0
-            ]
+            z = rng.standard_normal((len(x), len(surrogate.factor)))
+            return surrogate.sample(x, z, noisy)[0]
 
         drawn = self._score(repeated, predict).reshape(-1, size).clip(-1e100)
         change = drawn - self.log_likelihood(u)[0].clip(-1e100)[:, None]
@@ -121,9 +129,7 @@ class Emulation:
         """The measure at the mean outputs; (r, 2, n, ...) with each main error that many `sds`
         up and down; and the margin to the nearest region of failure."""
         inputs, values = self.problem.inputs(u), []
-        for rows in _chunks(
-            len(u), self.problem.plan.outputs.size * (1 + 2 * sum(self.ranks.values()))
-        ):
+        for rows in _chunks(len(u), self.problem.plan.outputs.size * (1 + 2 * self.rank)):
             means, changes = {}, {}
             for i, surrogate in self.surrogates.items():
                 means[i], changes[i] = surrogate.shifted(inputs[i][rows], sds, self.ranks[i])

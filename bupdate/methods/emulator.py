@@ -7,8 +7,8 @@ cost no runs. Each round
 2. samples the parameters and z together. That is the posterior under the expected likelihood,
    which keeps every mode that is still plausible;
 3. weights the samples by the spread of log L over z, and runs one point of each weighted cluster;
-4. stops once that spread is small, no unexplored place could hold a mode, and a fresh batch was
-   predicted well.
+4. stops once that spread is small, no unexplored place could hold a mode, a fresh batch was
+   predicted well, and the final draws do not fade out for want of runs.
 """
 
 from __future__ import annotations
@@ -21,19 +21,20 @@ from bupdate.methods.base import Solution, Task, out_of_budget, sampler_doubts
 from bupdate.methods.emulable import emulable, first_runs, input_frames, with_stored
 from bupdate.methods.emulation import Emulation
 from bupdate.methods.learning import (
+    AUDIT_SLACK,
     Check,
     Learner,
     Verdict,
-    sample_surrogate,
+    final_sample,
+    sample_to_audit,
 )
-from bupdate.methods.survey import Survey, survey_of, with_unexplored
+from bupdate.methods.survey import Survey, audit, survey_of, with_unexplored
 from bupdate.model.marked import Marked
 from bupdate.model.unmarked import Unmarked
-from bupdate.points import Array, Asking
+from bupdate.points import Array, Asking, Points
 from bupdate.surrogate.batches import design_reach, farthest, representatives
 
 _MOST_SMOOTHING = 0.3
-_NEAR = 6.0  # below the best log-likelihood
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,10 +71,15 @@ class Emulator(Learner):
             if frames and survey.error(check.surprise) < self.tolerance:
                 survey = with_unexplored(task, emulation, survey)
             error = survey.error(check.surprise)
+            if error < self.tolerance and (check.passes(self.tolerance) or not frames):
+                pooled = sample_to_audit(task, emulation.where_it_works, survey.u)
+                audited = audit(task, emulation, survey, pooled.points.u)
+                if audited.error() < AUDIT_SLACK * self.tolerance:
+                    return emulation, Verdict(error, check, True, survey.u, pooled)
+                survey, error = audited, audited.error()
             task.driver.note(survey.log_evidence, error)
-            settled = error < self.tolerance and (check.passes(self.tolerance) or not frames)
-            if settled or not task.driver.affordable:
-                return emulation, Verdict(error, check, settled, survey.u)
+            if not task.driver.affordable:
+                return emulation, Verdict(error, check, False, survey.u)
             batch = _choose(task, emulation, survey, confirming=error < self.tolerance)
             predicted = emulation.log_likelihood(batch)[0]
             sd = emulation.spread(batch, task.rng, size=64, noisy=True)
@@ -115,26 +121,22 @@ def _in_gaps(task: Task, emulation: Emulation, batch: Array, size: int) -> Array
     return u[farthest(frame(problem.inputs(u)[i]), frame(taken), size)]
 
 
-def _smoothing(task: Task, emulation: Emulation) -> float:
+def _smoothing(task: Task, emulation: Emulation, draws: Points) -> float:
     """How far the fit is from the runs on the posterior, in log L, if there are enough to tell.
 
     A nugget takes a kink for noise and rounds it off, which the emulator's error does not show.
     """
     runs = task.driver.record()[0]
-    near = runs[runs.log_likelihood > runs.log_likelihood.max() - _NEAR]
-    if len(near) < 10:
+    near = runs[runs.log_likelihood > np.quantile(draws.log_likelihood, 0.05)]
+    if len(near) < 8:
         return 0.0
     errors = emulation.log_likelihood(near.u)[0] - near.log_likelihood
     return float(np.sqrt(np.mean(errors.clip(-10, 10) ** 2)))
 
 
 def _conclude(task: Task, emulation: Emulation, verdict: Verdict) -> Solution:
-    def log_likelihood(u: Array) -> Array:
-        value, margin = emulation.log_likelihood(u)
-        return np.where(margin > 0, value, -np.inf)
-
     problem = emulation.problem
-    pooled = sample_surrogate(task, log_likelihood, verdict.hint)
+    pooled = final_sample(task, emulation.where_it_works, verdict)
     doubts = sampler_doubts(pooled, "The posterior may be too thin or too scattered.")
     if not verdict.settled:
         doubts += (
@@ -142,7 +144,7 @@ def _conclude(task: Task, emulation: Emulation, verdict: Verdict) -> Solution:
             "is rough or oscillates, narrow the priors or compare smoother features, such as "
             'frequencies; or use method="tmcmc".',
         )
-    if (missed := _smoothing(task, emulation)) > _MOST_SMOOTHING:
+    if (missed := _smoothing(task, emulation, pooled.points)) > _MOST_SMOOTHING:
         doubts += (
             f"The emulator misses its own runs by {missed:.2g} in the log-likelihood, so the "
             "response has a kink or noise on the posterior. Return smooth outputs, such as modes "

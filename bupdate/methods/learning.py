@@ -1,5 +1,7 @@
 """What the methods that learn a surrogate have in common."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -22,6 +24,8 @@ from bupdate.surrogate.batches import first_design, representatives, thin
 from bupdate.surrogate.likelihood import LikelihoodSurrogate
 
 MOST_INPUTS = 40
+AUDIT_SLACK = 1.5  # on the tolerance: an audit is there for what a survey missed, not its noise
+_AUDITED = (4, 1000)  # chains and draws
 _CHECKED = 3  # the fewest fresh runs that can confirm a surrogate
 
 
@@ -86,6 +90,19 @@ def choose(
     return u[representatives(x, weights, lambda rows: surrogate.covariance(u[rows]), size, rng)]
 
 
+def sample_to_audit(task: Task, log_likelihood: Callable[[Array], Array], hint: Array) -> Pooled:
+    """Draws to check before stopping. Their number is fixed, so that it decides no runs."""
+    chains, draws = _AUDITED
+    return sample_surrogate(replace(task, chains=chains, draws=draws), log_likelihood, hint)
+
+
+def final_sample(task: Task, log_likelihood: Callable[[Array], Array], verdict: Verdict) -> Pooled:
+    """The very draws that were audited, if they are as many as were asked for."""
+    if verdict.audited and (task.chains, task.draws) == _AUDITED:
+        return verdict.audited
+    return sample_surrogate(task, log_likelihood, verdict.hint)
+
+
 def sample_surrogate(
     task: Task, log_likelihood: Callable[[Array], Array], hint: Array | None = None
 ) -> Pooled:
@@ -94,7 +111,6 @@ def sample_surrogate(
     Tempering can lose a mode of a few per cent. So the last proposal is fitted to every chain,
     and to the `hint`, which is where the method last thought that the posterior might lie.
     """
-
     particles = population(task, 500 + 150 * task.problem.dim)
     pooled = _sample(task, log_likelihood, hint, particles)
     # More particles cost no runs, so an answer is never doubted for want of trying them.
@@ -165,7 +181,7 @@ class Check:
     sds: tuple[float, ...] = ()
     """What the surrogate had expected of those errors."""
 
-    def after(self, predicted: Array, sd: Array, actual: Array, floor: float) -> "Check":
+    def after(self, predicted: Array, sd: Array, actual: Array, floor: float) -> Check:
         """Take in a batch. Only runs that were predicted, or found, above the `floor` count."""
         predicted, sd = predicted[: len(actual)], sd[: len(actual)]  # the budget may have cut it
         matters = np.isfinite(actual) & (np.maximum(predicted, actual) > floor)
@@ -205,6 +221,7 @@ class Verdict(NamedTuple):
     settled: bool
     hint: Array | None = None
     """Samples of where the posterior may lie."""
+    audited: Pooled | None = None
 
 
 def _rms(values: Sequence[float] | Array) -> float:

@@ -7,7 +7,8 @@ so the Gaussian process is put on log L alone. Each round then
 2. while c may yet change, weights those samples by expected improvement (24), and after that by
    their contribution to the variance of the failure probability (38);
 3. clusters them by weighted k-means (algorithm 1) and runs one point of each cluster;
-4. stops once that variance is small (39) and a fresh batch was predicted well.
+4. stops once that variance is small (39), a fresh batch was predicted well, and the surrogate is
+   sure of the final draws.
 """
 
 from __future__ import annotations
@@ -19,21 +20,24 @@ from scipy.special import log_ndtr, ndtr
 
 from bupdate.methods.base import Solution, Task, out_of_budget, sampler_doubts
 from bupdate.methods.learning import (
+    AUDIT_SLACK,
     Check,
     Learner,
     Verdict,
     boundary_doubt,
     choose,
     explore,
+    final_sample,
     leverage,
     refuse_many_inputs,
-    sample_surrogate,
+    sample_to_audit,
     with_stored_points,
     within_reach,
 )
 from bupdate.points import Array, Asking, Points
 from bupdate.sampling.asking import answer
 from bupdate.sampling.bus import bus_limit_state
+from bupdate.sampling.pooling import Pooled
 from bupdate.sampling.subset import subset
 from bupdate.surrogate.botorch import expected_improvement
 from bupdate.surrogate.feasibility import Feasibility
@@ -41,6 +45,7 @@ from bupdate.surrogate.learning import upvc
 from bupdate.surrogate.likelihood import LikelihoodSurrogate, fit_likelihood, relevant_depth
 
 _PLAUSIBLE = 3.0  # standard deviations of the surrogate
+_HEADROOM = 1.0  # of 1/c over the best log-likelihood seen, which is not the maximum
 _LEAST_CHOSEN = 6  # runs after the first design; a fit to fewer is too sure of its tails
 _SAMPLES = 4000  # in each level of subset simulation
 
@@ -76,17 +81,20 @@ class PBOQ(Learner):
         while True:
             survey = survey_of(task, belief)
             error = survey.error * check.surprise
-            task.driver.note(survey.log_evidence, error)
             enough = len(belief.runs) > initial + _LEAST_CHOSEN
-            settled = enough and error < self.tolerance and check.passes(self.tolerance)
-            if settled or not task.driver.affordable:
-                return belief, Verdict(error, check, settled, survey.u[::4])
-            fresh, check = yield from run_and_check(
-                task, belief, check, next_batch(task, belief, survey)
-            )
-            belief = Belief.of(
-                with_stored_points(task, belief.runs + fresh), task.problem.uniform, belief
-            )
+            if enough and error < self.tolerance and check.passes(self.tolerance):
+                pooled = sample_to_audit(task, belief.log_likelihood, survey.u[::4])
+                audited = _audit(task, belief, pooled)
+                if audited.error < AUDIT_SLACK * self.tolerance:
+                    return belief, Verdict(error, check, True, survey.u[::4], pooled)
+                survey, error = audited, audited.error
+            task.driver.note(survey.log_evidence, error)
+            if not task.driver.affordable:
+                return belief, Verdict(error, check, False, survey.u[::4])
+            batch = _next_batch(task, belief, survey)
+            fresh, check = yield from run_and_check(task, belief, check, batch)
+            runs = with_stored_points(task, belief.runs + fresh)
+            belief = Belief.of(runs, task.problem.uniform, belief)
 
 
 @dataclass(frozen=True)
@@ -118,7 +126,10 @@ class Belief:
         """The surrogate's median, or its quantile so many `sds` higher."""
         value = self.surrogate.quantile(u, sds) if sds else self.surrogate.median(u)
         possible = within_reach(u, self.runs.u) & (self.margin(u) > -sds * 2 / 3)
-        # A trend can climb without end, far above anything seen.
+        # A trend can climb without end. Above 1/c, which a survey does not see, it must be sure.
+        ceiling = self.top + _HEADROOM
+        if not sds and (above := value > ceiling).any():
+            value[above] = self.surrogate.quantile(u[above], -_PLAUSIBLE).clip(ceiling)
         return np.where(possible, np.minimum(value, self.top + relevant_depth(u.shape[1])), -np.inf)
 
 
@@ -136,8 +147,7 @@ def survey_of(task: Task, belief: Belief, sds: float = _PLAUSIBLE) -> Survey:
     def optimistic(augmented: Array) -> Points:
         return Points.of(augmented, belief.log_likelihood(augmented[:, 1:], sds))
 
-    # The best value seen is not the maximum, so c leaves some room above it.
-    top, dim = belief.top + 1, belief.runs.u.shape[1]
+    top, dim = belief.top + _HEADROOM, belief.runs.u.shape[1]
     level = answer(subset(1 + dim, _SAMPLES, bus_limit_state, -top, task.rng), optimistic)
     u = level.points.u[:, 1:]
     mean, sd = belief.surrogate.latent(u)
@@ -158,7 +168,15 @@ def survey_of(task: Task, belief: Belief, sds: float = _PLAUSIBLE) -> Survey:
     )
 
 
-def next_batch(task: Task, belief: Belief, survey: Survey) -> Array:
+def _audit(task: Task, belief: Belief, pooled: Pooled) -> Survey:
+    """The surrogate's error on the draws that would be returned, which reach farther out."""
+    u = pooled.points.u
+    weights = belief.surrogate.spread(u).clip(max=10)
+    weights *= leverage(task.problem.to_physical(u), np.ones(len(u)))
+    return Survey(u, weights, pooled.log_evidence, weights.mean())
+
+
+def _next_batch(task: Task, belief: Belief, survey: Survey) -> Array:
     """While much is plausible, half of the runs go where the posterior is expected to be."""
     if survey.error < 1:
         return choose(belief.surrogate, survey.u, survey.weights, task.batch_size, task.rng)
@@ -181,7 +199,7 @@ def run_and_check(
 
 def conclude(task: Task, belief: Belief, verdict: Verdict) -> Solution:
     """Sample the surrogate. Subset simulation is too noisy to give the evidence itself."""
-    pooled = sample_surrogate(task, belief.log_likelihood, verdict.hint)
+    pooled = final_sample(task, belief.log_likelihood, verdict)
     doubts = sampler_doubts(pooled, "The posterior may be too thin or too scattered for PBOQ.")
     if not verdict.settled:
         advice = "" if task.driver.affordable else out_of_budget(task) + " "

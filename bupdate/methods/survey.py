@@ -10,7 +10,7 @@ from bupdate.methods.emulation import Emulation
 from bupdate.methods.learning import boundary_doubt, leverage, population
 from bupdate.points import Array, Points
 from bupdate.sampling.asking import answer
-from bupdate.sampling.pooling import zero_likelihood
+from bupdate.sampling.pooling import evidence, zero_likelihood
 from bupdate.sampling.tempering import temper
 from bupdate.sampling.weights import normalised
 from bupdate.surrogate.likelihood import relevant_depth
@@ -59,7 +59,7 @@ def survey_of(task: Task, emulation: Emulation, rough: bool = False) -> Survey:
         points = Points.of(joint, value + _log_working(margin) + np.log(tilt))
         return replace(points, payload=np.column_stack([value, tilt]))
 
-    size = dim + sum(emulation.ranks.values())
+    size = dim + emulation.rank
     particles = population(task, (600 + 100 * size) // (1 + rough))
     chain = answer(temper(size, particles, 0, task.rng, most_moves=8), evaluate)
     if not np.isfinite(chain.log_evidence):  # even with the benefit of the emulator's errors
@@ -74,7 +74,7 @@ def survey_of(task: Task, emulation: Emulation, rough: bool = False) -> Survey:
     stake = share * leverage(emulation.physical(u), share)
     weights, boundary = stake * (spread + boundary_doubt(margin)), stake @ boundary_doubt(margin)
     focus = u[np.argsort(-value)[: len(u) // 2 : len(u) // 6]]
-    log_evidence = chain.log_evidence + np.log(np.mean(1 / tilt))
+    log_evidence = evidence([chain])[0] + np.log(np.mean(1 / tilt))
     typical = float(np.median(sampled))
     survey = Survey(
         u, share, weights, boundary, log_evidence, typical, (focus, emulation.outputs(focus))
@@ -105,12 +105,26 @@ def with_unexplored(task: Task, emulation: Emulation, survey: Survey) -> Survey:
     if not np.isfinite(chain.log_evidence):
         return survey
     found = chain.points.u[::5]
-    mass = np.exp(min(chain.log_evidence - survey.log_evidence, 0))
+    mass = np.exp(min(evidence([chain])[0] - survey.log_evidence, 0))
     u, share = np.r_[survey.u, found], np.r_[survey.share, np.full(len(found), mass / len(found))]
     doubt = leverage(emulation.physical(u), share)[-len(found) :]
     doubt *= emulation.spread(found, task.rng).clip(max=_MOST_SPREAD)
     weights = np.r_[survey.weights, share[-len(found) :] * doubt]
     return replace(survey, u=u, share=share, weights=weights)
+
+
+def audit(task: Task, emulation: Emulation, survey: Survey, u: Array) -> Survey:
+    """A last look, at the draws `u` of the posterior that would be returned.
+
+    The emulator's own error spoils the fit, so a ridge fades out where the runs end as if the data
+    had ruled out the rest. Each draw is therefore forgiven the misfit that the error could explain.
+    """
+    value, _, ignorance = emulation.with_errors(u, np.zeros((len(u), emulation.rank)))
+    forgiven = np.minimum(np.quantile(value, 0.9) - value, _CAUTION**2 * ignorance).clip(0, 10)
+    doubt = np.expm1(forgiven) + emulation.spread(u, task.rng, size=2).clip(max=_MOST_SPREAD)
+    share = np.full(len(u), 1 / len(u))
+    weights = share * leverage(emulation.physical(u), share) * doubt
+    return replace(survey, u=u, share=share, weights=weights, boundary=0.0)
 
 
 def _log_working(margin: Array) -> Array:
