@@ -73,7 +73,7 @@ class Emulator(Learner):
             error = survey.error(check.surprise)
             if error < self.tolerance and (check.passes(self.tolerance) or not frames):
                 pooled = sample_to_audit(task, emulation.where_it_works, survey.u)
-                audited = audit(task, emulation, survey, pooled.points.u)
+                audited = audit(task, emulation, survey, pooled.points)
                 if audited.error() < AUDIT_SLACK * self.tolerance:
                     return emulation, Verdict(error, check, True, survey.u, pooled)
                 survey, error = audited, audited.error()

@@ -25,6 +25,7 @@ from bupdate.surrogate.likelihood import LikelihoodSurrogate
 
 MOST_INPUTS = 40
 AUDIT_SLACK = 1.5  # on the tolerance: an audit is there for what a survey missed, not its noise
+MOST_AUDITED_SPREAD = 10.0  # so that a few stray draws do not fail it
 _AUDITED = (4, 1000)  # chains and draws
 _CHECKED = 3  # the fewest fresh runs that can confirm a surrogate
 

@@ -21,6 +21,7 @@ from scipy.special import log_ndtr, ndtr
 from bupdate.methods.base import Solution, Task, out_of_budget, sampler_doubts
 from bupdate.methods.learning import (
     AUDIT_SLACK,
+    MOST_AUDITED_SPREAD,
     Check,
     Learner,
     Verdict,
@@ -171,7 +172,7 @@ def survey_of(task: Task, belief: Belief, sds: float = _PLAUSIBLE) -> Survey:
 def _audit(task: Task, belief: Belief, pooled: Pooled) -> Survey:
     """The surrogate's error on the draws that would be returned, which reach farther out."""
     u = pooled.points.u
-    weights = belief.surrogate.spread(u).clip(max=10)
+    weights = belief.surrogate.spread(u).clip(max=MOST_AUDITED_SPREAD)
     weights *= leverage(task.problem.to_physical(u), np.ones(len(u)))
     return Survey(u, weights, pooled.log_evidence, weights.mean())
 

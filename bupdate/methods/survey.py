@@ -7,15 +7,19 @@ from scipy.special import log_ndtr
 
 from bupdate.methods.base import Task
 from bupdate.methods.emulation import Emulation
-from bupdate.methods.learning import boundary_doubt, leverage, population
+from bupdate.methods.learning import MOST_AUDITED_SPREAD, boundary_doubt, leverage, population
 from bupdate.points import Array, Points
 from bupdate.sampling.asking import answer
+from bupdate.sampling.mixture import Mixture
+from bupdate.sampling.moves import rejuvenate
 from bupdate.sampling.pooling import evidence, zero_likelihood
 from bupdate.sampling.tempering import temper
 from bupdate.sampling.weights import normalised
 from bupdate.surrogate.likelihood import relevant_depth
 
 _CAUTION = 2.0  # widens the emulator's error when looking for what is still plausible
+_FORGIVEN_SDS = 3.0  # an emulator is too sure just beyond its runs
+_MOST_FORGIVEN = 15.0  # in log L, which keeps the audit to the edge of the posterior
 _MOST_TILT = 300.0  # how far an unexplored place may be oversampled
 _MOST_SPREAD = 200.0  # so a run stops only when under about 1/2000 of the posterior is unexplored
 _KEPT = 600  # samples
@@ -113,17 +117,26 @@ def with_unexplored(task: Task, emulation: Emulation, survey: Survey) -> Survey:
     return replace(survey, u=u, share=share, weights=weights)
 
 
-def audit(task: Task, emulation: Emulation, survey: Survey, u: Array) -> Survey:
-    """A last look, at the draws `u` of the posterior that would be returned.
+def audit(task: Task, emulation: Emulation, survey: Survey, draws: Points) -> Survey:
+    """A last look, at the draws that would be returned and at what lies just beyond them.
 
-    The emulator's own error spoils the fit, so a ridge fades out where the runs end as if the data
-    had ruled out the rest. Each draw is therefore forgiven the misfit that the error could explain.
+    The emulator's own error spoils the fit, so a ridge fades out where the runs end, as if the
+    data had ruled out the rest. So the draws are moved on, forgiven any misfit that it may explain.
     """
-    value, _, ignorance = emulation.with_errors(u, np.zeros((len(u), emulation.rank)))
-    forgiven = np.minimum(np.quantile(value, 0.9) - value, _CAUTION**2 * ignorance).clip(0, 10)
-    doubt = np.expm1(forgiven) + emulation.spread(u, task.rng, size=2).clip(max=_MOST_SPREAD)
-    share = np.full(len(u), 1 / len(u))
-    weights = share * leverage(emulation.physical(u), share) * doubt
+    typical = np.median(draws.log_likelihood)
+
+    def evaluate(u: Array) -> Points:
+        value, margin, ignorance = emulation.with_errors(u, np.zeros((len(u), emulation.rank)))
+        forgiven = np.minimum(typical - value, _FORGIVEN_SDS**2 * ignorance).clip(0, _MOST_FORGIVEN)
+        return Points.of(u, np.where(margin > 0, value + forgiven, -np.inf))
+
+    points = evaluate(draws.u[:: len(draws) // population(task, 1000)])
+    for _ in range(3):
+        proposal = Mixture.around(points.u, task.rng)
+        points = answer(rejuvenate(points, 1, proposal, 0.5, 0.1, 6, task.rng), evaluate).points
+    u, share = points.u, np.full(len(points), 1 / len(points))
+    spread = emulation.spread(u, task.rng).clip(max=MOST_AUDITED_SPREAD)
+    weights = share * leverage(emulation.physical(u), share) * spread
     return replace(survey, u=u, share=share, weights=weights, boundary=0.0)
 
 
