@@ -23,13 +23,18 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", bupdate.ConvergenceWarning)  # the report says it
-            return options.command(options)
+            status = _run(options)
+        sys.stdout.flush()
+        return status
     except bupdate.BupdateError as error:
         print(f"bupdate: {error}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("bupdate: interrupted", file=sys.stderr)
         return 130
+    except BrokenPipeError:  # as from `| head`; Python would report it again at exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -43,7 +48,6 @@ def _parser() -> argparse.ArgumentParser:
     run = commands.add_parser(
         "run", help="find a posterior and its evidence, or a failure probability"
     )
-    run.set_defaults(command=_run)
     add = run.add_argument
     add("model", metavar="MODEL", help=f"file.py:function, or one of: {', '.join(_bundled())}")
     add("--method", action="append", help="default auto; repeat it to compare methods")
@@ -66,9 +70,8 @@ def _run(options: argparse.Namespace) -> int:
     for method in methods:
         (registry.reliability if site else registry.updating)(method)
     paths = {name: _output(options.out, name if len(methods) > 1 else None) for name in methods}
-    if _output(options.plot, None) and (
-        site or options.plot.suffix not in (".png", ".pdf", ".svg")
-    ):
+    plot = _output(options.plot, None)
+    if plot and (site or plot.suffix not in (".png", ".pdf", ".svg")):
         raise SettingError("--plot draws a posterior, in a file that ends in .png, .pdf or .svg.")
     converged = _assess(model, site, paths, options) if site else _update(model, paths, options)
     return 0 if converged else _NOT_CONVERGED

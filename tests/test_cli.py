@@ -36,6 +36,15 @@ def test_methods_are_compared_and_saved(tmp_path, capsys):
     assert bupdate.report(az.from_netcdf(tmp_path / "result-tmcmc.nc")).method == "tmcmc"
 
 
+def test_a_closed_pipe_ends_it_quietly_and_loses_nothing(tmp_path):
+    command = [sys.executable, "-m", "bupdate", "run", "bump", "--quiet", f"--out={tmp_path}/r.nc"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        process.stdout.close()
+        assert b"BrokenPipe" not in process.stderr.read()
+    assert process.returncode == 141
+    assert bupdate.report(az.from_netcdf(tmp_path / "r.nc")).calls > 0
+
+
 def test_a_model_in_a_file_with_workers(tmp_path):
     (tmp_path / "mine.py").write_text(MODEL)
     out = tmp_path / "result.nc"

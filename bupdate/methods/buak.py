@@ -22,23 +22,23 @@ from scipy.special import log_ndtr, ndtr
 from bupdate import checks
 from bupdate.errors import SettingError
 from bupdate.methods.base import Solution, Task, out_of_budget, sampler_doubts
+from bupdate.methods.belief import Belief
+from bupdate.methods.check import Check
+from bupdate.methods.finish import sample_surrogate
 from bupdate.methods.learning import (
-    Check,
+    PLAUSIBLE,
     Learner,
     boundary_doubt,
     choose,
     explore,
     refuse_many_inputs,
-    sample_surrogate,
 )
-from bupdate.methods.pboq import Belief
 from bupdate.points import Array, Asking, Points
 from bupdate.sampling.asking import answer
 from bupdate.sampling.subset import subset
 from bupdate.surrogate.likelihood import relevant_depth
 
 _MOST_FACTORS = 12
-_PLAUSIBLE = 3.0  # standard deviations of each surrogate
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -134,7 +134,7 @@ class BUAK(Learner):
 
         def system(points: Array) -> Points:
             logs = np.column_stack(
-                [b.log_likelihood(points[:, count:], _PLAUSIBLE) for b in beliefs]
+                [b.log_likelihood(points[:, count:], PLAUSIBLE) for b in beliefs]
             )
             return Points.of(points, (logs - tops - log_ndtr(points[:, :count])).min(axis=1))
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -79,7 +78,7 @@ class Emulation:
     def outputs(self, u: Array) -> Array:
         """(n, m) the mean of every output."""
         inputs = self.problem.inputs(u)
-        return self._assemble(len(u), lambda i, surrogate: surrogate.mean(inputs[i]))
+        return self._assemble(len(u), {i: s.mean(inputs[i]) for i, s in self.surrogates.items()})
 
     def physical(self, u: Array) -> Array:
         return self.problem.to_physical(u, self.outputs(u) if self.problem.fed_prior else None)
@@ -135,7 +134,7 @@ class Emulation:
                 means[i], changes[i] = surrogate.shifted(inputs[i][rows], sds, self.ranks[i])
             variants = [means, *(means | {i: y} for i in changes for y in changes[i])]
             size = len(u[rows])
-            outputs = [self._assemble(size, lambda i, _, v=v: v[i]) for v in variants]  # type: ignore[misc]
+            outputs = [self._assemble(size, variant) for variant in variants]
             found = measure(np.tile(u[rows], (len(variants), 1)), np.concatenate(outputs))
             values.append(found.reshape(len(variants), size, *found.shape[1:]))
         joined = np.concatenate(values, axis=1)
@@ -169,16 +168,16 @@ class Emulation:
         """In chunks, so that memory does not grow with the points times the outputs."""
         parts = []
         for rows in _chunks(len(u), self.problem.plan.outputs.size):
-            outputs = self._assemble(len(u[rows]), functools.partial(predict, rows))
+            predicted = {i: predict(rows, i, s) for i, s in self.surrogates.items()}
+            outputs = self._assemble(len(u[rows]), predicted)
             parts.append(self.problem.log_likelihood(u[rows], outputs))
         return np.concatenate(parts)
 
-    def _assemble(self, size: int, predict: Callable[[int, ResponseSurrogate], Array]) -> Array:
+    def _assemble(self, size: int, predicted: dict[int, Array]) -> Array:
+        """Every slot's outputs. One whose arguments never vary keeps those of its only run."""
         first = self.problem.first.payload[0]
         parts = [
-            predict(i, self.surrogates[i])
-            if i in self.surrogates
-            else np.tile(first[slot.columns], (size, 1))
+            predicted[i] if i in predicted else np.tile(first[slot.columns], (size, 1))
             for i, slot in enumerate(self.problem.slots)
         ]
         return parts[0] if len(parts) == 1 else np.hstack(parts)

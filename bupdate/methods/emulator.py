@@ -18,16 +18,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bupdate.methods.base import Solution, Task, out_of_budget, sampler_doubts
+from bupdate.methods.check import Check
 from bupdate.methods.emulable import emulable, first_runs, input_frames, with_stored
 from bupdate.methods.emulation import Emulation
-from bupdate.methods.learning import (
-    AUDIT_SLACK,
-    Check,
-    Learner,
-    Verdict,
-    final_sample,
-    sample_to_audit,
-)
+from bupdate.methods.finish import AUDIT_SLACK, Verdict, final_sample, sample_to_audit
+from bupdate.methods.learning import Learner
 from bupdate.methods.survey import Survey, audit, survey_of, with_unexplored
 from bupdate.model.marked import Marked
 from bupdate.model.unmarked import Unmarked

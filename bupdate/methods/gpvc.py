@@ -19,8 +19,10 @@ import numpy as np
 
 from bupdate import checks
 from bupdate.methods.base import Solution, Task, out_of_budget, sampler_doubts
-from bupdate.methods.learning import Learner, choose, explore, refuse_many_inputs, sample_surrogate
-from bupdate.methods.pboq import Belief, survey_of
+from bupdate.methods.belief import Belief
+from bupdate.methods.finish import sample_surrogate
+from bupdate.methods.learning import Learner, choose, explore, refuse_many_inputs
+from bupdate.methods.pboq import survey_of
 from bupdate.points import Array, Asking, Points
 from bupdate.sampling.weights import log_normal
 from bupdate.surrogate.quadrature import Quadrature

@@ -19,21 +19,24 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr
 
 from bupdate.methods.base import Solution, Task, out_of_budget, sampler_doubts
-from bupdate.methods.learning import (
+from bupdate.methods.belief import Belief
+from bupdate.methods.check import Check
+from bupdate.methods.finish import (
     AUDIT_SLACK,
     MOST_AUDITED_SPREAD,
-    Check,
-    Learner,
     Verdict,
+    final_sample,
+    sample_to_audit,
+)
+from bupdate.methods.learning import (
+    PLAUSIBLE,
+    Learner,
     boundary_doubt,
     choose,
     explore,
-    final_sample,
     leverage,
     refuse_many_inputs,
-    sample_to_audit,
     with_stored_points,
-    within_reach,
 )
 from bupdate.points import Array, Asking, Points
 from bupdate.sampling.asking import answer
@@ -41,12 +44,9 @@ from bupdate.sampling.bus import bus_limit_state
 from bupdate.sampling.pooling import Pooled
 from bupdate.sampling.subset import subset
 from bupdate.surrogate.botorch import expected_improvement
-from bupdate.surrogate.feasibility import Feasibility
 from bupdate.surrogate.learning import upvc
-from bupdate.surrogate.likelihood import LikelihoodSurrogate, fit_likelihood, relevant_depth
+from bupdate.surrogate.likelihood import relevant_depth
 
-_PLAUSIBLE = 3.0  # standard deviations of the surrogate
-_HEADROOM = 1.0  # of 1/c over the best log-likelihood seen, which is not the maximum
 _LEAST_CHOSEN = 6  # runs after the first design; a fit to fewer is too sure of its tails
 _SAMPLES = 4000  # in each level of subset simulation
 
@@ -99,42 +99,6 @@ class PBOQ(Learner):
 
 
 @dataclass(frozen=True)
-class Belief:
-    """What the runs so far say of the log-likelihood, and of where it is -inf."""
-
-    runs: Points
-    surrogate: LikelihoodSurrogate
-    feasibility: Feasibility | None
-
-    @classmethod
-    def of(cls, runs: Points, uniform: Array, previous: Belief | None = None) -> Belief:
-        possible = np.isfinite(runs.log_likelihood)
-        u, log_likelihood = runs.u[possible], runs.log_likelihood[possible]
-        surrogate = fit_likelihood(
-            u, log_likelihood, uniform, previous.surrogate if previous else None
-        )
-        return cls(runs, surrogate, Feasibility.fit(runs.u, possible))
-
-    @property
-    def top(self) -> float:
-        """-log c."""
-        return self.surrogate.squash.top
-
-    def margin(self, u: Array) -> Array:
-        return self.feasibility.margin(u) if self.feasibility else np.full(len(u), np.inf)
-
-    def log_likelihood(self, u: Array, sds: float = 0) -> Array:
-        """The surrogate's median, or its quantile so many `sds` higher."""
-        value = self.surrogate.quantile(u, sds) if sds else self.surrogate.median(u)
-        possible = within_reach(u, self.runs.u) & (self.margin(u) > -sds * 2 / 3)
-        # A trend can climb without end. Above 1/c, which a survey does not see, it must be sure.
-        ceiling = self.top + _HEADROOM
-        if not sds and (above := value > ceiling).any():
-            value[above] = self.surrogate.quantile(u[above], -_PLAUSIBLE).clip(ceiling)
-        return np.where(possible, np.minimum(value, self.top + relevant_depth(u.shape[1])), -np.inf)
-
-
-@dataclass(frozen=True)
 class Survey:
     """Samples of where failure is plausible, and what they say of the evidence."""
 
@@ -144,11 +108,11 @@ class Survey:
     error: float
 
 
-def survey_of(task: Task, belief: Belief, sds: float = _PLAUSIBLE) -> Survey:
+def survey_of(task: Task, belief: Belief, sds: float = PLAUSIBLE) -> Survey:
     def optimistic(augmented: Array) -> Points:
         return Points.of(augmented, belief.log_likelihood(augmented[:, 1:], sds))
 
-    top, dim = belief.top + _HEADROOM, belief.runs.u.shape[1]
+    top, dim = belief.ceiling, belief.runs.u.shape[1]
     level = answer(subset(1 + dim, _SAMPLES, bus_limit_state, -top, task.rng), optimistic)
     u = level.points.u[:, 1:]
     mean, sd = belief.surrogate.latent(u)

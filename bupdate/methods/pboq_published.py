@@ -7,8 +7,11 @@ from scipy.special import log_ndtr, ndtr, ndtri
 from scipy.stats import qmc
 
 from bupdate.methods.base import Solution, Task
-from bupdate.methods.learning import Check, Verdict, refuse_many_inputs
-from bupdate.methods.pboq import PBOQ, Belief, conclude, run_and_check, survey_of
+from bupdate.methods.belief import Belief
+from bupdate.methods.check import Check
+from bupdate.methods.finish import Verdict
+from bupdate.methods.learning import refuse_many_inputs
+from bupdate.methods.pboq import PBOQ, conclude, run_and_check, survey_of
 from bupdate.points import Array, Asking, Points
 from bupdate.sampling.asking import answer
 from bupdate.sampling.bus import bus_limit_state
@@ -49,9 +52,8 @@ def _optimise(task: Task, belief: Belief) -> Asking[tuple[Belief, Check]]:
         improvement = expected_improvement(belief.surrogate, candidates)
         improvement *= ndtr(belief.margin(candidates))
         spread = np.ptp(belief.runs.log_likelihood[np.isfinite(belief.runs.log_likelihood)])
-        successes = (
-            successes + 1 if improvement.max() <= _IMPROVEMENT * spread + 1e-6 else 0
-        )  # (25)
+        small = improvement.max() <= _IMPROVEMENT * spread + 1e-6  # (25)
+        successes = successes + 1 if small else 0
         if successes == 2:
             break
         belief, check = yield from _enrich(task, belief, check, candidates, improvement)  # step 1.5

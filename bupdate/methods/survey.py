@@ -7,7 +7,8 @@ from scipy.special import log_ndtr
 
 from bupdate.methods.base import Task
 from bupdate.methods.emulation import Emulation
-from bupdate.methods.learning import MOST_AUDITED_SPREAD, boundary_doubt, leverage, population
+from bupdate.methods.finish import MOST_AUDITED_SPREAD, population
+from bupdate.methods.learning import PLAUSIBLE, boundary_doubt, leverage
 from bupdate.points import Array, Points
 from bupdate.sampling.asking import answer
 from bupdate.sampling.mixture import Mixture
@@ -18,7 +19,6 @@ from bupdate.sampling.weights import normalised
 from bupdate.surrogate.likelihood import relevant_depth
 
 _CAUTION = 2.0  # widens the emulator's error when looking for what is still plausible
-_FORGIVEN_SDS = 3.0  # an emulator is too sure just beyond its runs
 _MOST_FORGIVEN = 15.0  # in log L, which keeps the audit to the edge of the posterior
 _MOST_TILT = 300.0  # how far an unexplored place may be oversampled
 _MOST_SPREAD = 200.0  # so a run stops only when under about 1/2000 of the posterior is unexplored
@@ -127,7 +127,7 @@ def audit(task: Task, emulation: Emulation, survey: Survey, draws: Points) -> Su
 
     def evaluate(u: Array) -> Points:
         value, margin, ignorance = emulation.with_errors(u, np.zeros((len(u), emulation.rank)))
-        forgiven = np.minimum(typical - value, _FORGIVEN_SDS**2 * ignorance).clip(0, _MOST_FORGIVEN)
+        forgiven = np.minimum(typical - value, PLAUSIBLE**2 * ignorance).clip(0, _MOST_FORGIVEN)
         return Points.of(u, np.where(margin > 0, value + forgiven, -np.inf))
 
     points = evaluate(draws.u[:: len(draws) // population(task, 1000)])

@@ -2,6 +2,7 @@
 
 import math
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
@@ -126,13 +127,18 @@ class Execution(Messenger):
         self.data[name] = value
         self._check_data(name, value, used)
         if self._predict:
-            batch = value.shape[: value.dim() - len(fn.event_shape)]
-            with suppress(NotImplementedError), BatchedDraws():  # not all can be sampled
-                shape = torch.broadcast_shapes(fn.batch_shape, batch)
-                self.predictive[name] = fn.expand(shape).sample()
+            with suppress(NotImplementedError):  # not all can be sampled
+                self.predictive[name] = _draw_like(fn, value)
 
     def _check_data(self, name: str, value: Tensor, used: Tensor | None) -> None:
         """A hook for the inspection. `used` marks the entries that no mask hides."""
+
+
+def _draw_like(fn: Any, data: Tensor) -> Tensor:
+    batch = torch.broadcast_shapes(fn.batch_shape, data.shape[: data.dim() - len(fn.event_shape)])
+    with BatchedDraws(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "There is a performance drop")  # vmap, of a Gamma draw
+        return fn.expand(batch).sample()
 
 
 def _refuse_subsampling(site: dict[str, Any]) -> None:

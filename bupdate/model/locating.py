@@ -31,9 +31,7 @@ def locate(problem: Marked, stored: Sequence[SimulatorRuns], rng: np.random.Gene
     for i in varying:
         gap, row = KDTree(stored[i].inputs / scales[i]).query(np.nan_to_num(inputs[i] / scales[i]))
         found &= gap < _CLOSE
-        outputs[:, problem.slots[i].columns] = stored[i].outputs[
-            row.clip(max=len(stored[i].inputs) - 1)
-        ]
+        outputs[:, problem.slots[i].columns] = stored[i].outputs.take(row, axis=0, mode="clip")
     return problem.score(u[found], outputs[found], np.isnan(outputs[found]).any(axis=1))
 
 

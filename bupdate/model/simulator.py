@@ -18,7 +18,7 @@ from typing import Any, overload
 import numpy as np
 
 from bupdate import checks
-from bupdate.errors import ModelError, SettingError
+from bupdate.errors import ModelError, SettingError, SimulatorError
 from bupdate.points import Array
 
 interceptor: ContextVar[Callable[[Call], Any] | None] = ContextVar("interceptor", default=None)
@@ -80,12 +80,12 @@ class Simulator:
     def run(self, calls: Sequence[Call]) -> list[Array]:
         """Really run the function, once for all the calls if it is vectorized."""
         if not self.vectorized:
-            return [self._invoke(call.nested(call.arguments)) for call in calls]
+            return [self._invoke(call, call.arguments) for call in calls]
         stacked = {
             name: np.stack([call.arguments[name] for call in calls]) if is_numeric(value) else value
             for name, value in calls[0].arguments.items()
         }
-        outputs = self._invoke(calls[0].nested(stacked))
+        outputs = self._invoke(calls[0], stacked)
         if outputs.shape[:1] != (len(calls),):
             raise ModelError(
                 f"Simulator {self.name!r} is vectorized, but returned shape {outputs.shape} for "
@@ -93,15 +93,16 @@ class Simulator:
             )
         return list(outputs)
 
-    def _invoke(self, arguments: dict[str, Any]) -> Array:
-        bound = inspect.BoundArguments(self._signature, arguments)
+    def _invoke(self, call: Call, arguments: dict[str, Any]) -> Array:
+        bound = inspect.BoundArguments(self._signature, call.nested(arguments))
         result = self.function(*bound.args, **bound.kwargs)
         try:
             if result is None or np.iscomplexobj(result):
                 raise TypeError
             return np.array(result, dtype=np.float64)
         except (TypeError, ValueError):
-            raise ModelError(
+            # Once it has given numbers, this is one failed run and no mistake in the model.
+            raise (ModelError if call.shape is None else SimulatorError)(
                 f"Simulator {self.name!r} returned {result!r:.80}. It must return one array of "
                 "real numbers; join several with numpy.concatenate."
             ) from None

@@ -91,19 +91,19 @@ def _log_priors(names: list[str], priors: Any) -> Array:
 
 def _same_data(a: Any, b: Any) -> bool:
     """Site by site if they have the same sites; otherwise, whether the values are the same."""
-    one, two = (
-        {
-            name: v.values
-            for name, v in getattr(getattr(r, "observed_data", None), "data_vars", {}).items()
-        }
-        for r in (a, b)
-    )
+    one, two = _observed(a), _observed(b)
     flat = [
         np.concatenate([[], *(data[name].ravel() for name in sorted(data))]) for data in (one, two)
     ]
     if {k: v.shape for k, v in one.items()} != {k: v.shape for k, v in two.items()}:
         flat = [np.sort(values) for values in flat]
     return len(flat[0]) == len(flat[1]) and np.allclose(flat[0], flat[1], 1e-6, 0, equal_nan=True)
+
+
+def _observed(idata: Any) -> dict[str, Array]:
+    if not hasattr(idata, "observed_data"):  # the whole likelihood is a factor
+        return {}
+    return {name: variable.values for name, variable in idata.observed_data.data_vars.items()}
 
 
 def _distance(name: str, idata: Any, baseline: Any) -> float:

@@ -48,22 +48,15 @@ def plot_runs(
     names = _chosen(idata, var_names)[:2]
     ax, draws, runs = ax or _panels(1)[0], components(idata, "posterior"), components(idata, "runs")
     shown = slice(None, None, len(runs[names[0]]) // 1500 + 1)
-    rounds, failed = (
-        idata.run_stats["round"].values[shown],
-        idata.run_stats["failed"].values[shown] > 0,
-    )
+    rounds = idata.run_stats["round"].values[shown]
+    failed = idata.run_stats["failed"].values[shown] > 0
     x = runs[names[0]][shown]
     if len(names) == 1:
         y = rounds
         ax.set(xlabel=names[0], ylabel="round")
         counts, edges = np.histogram(draws[names[0]], _BINS)
-        ax.stairs(
-            counts / counts.max() * max(rounds.max(), 1),
-            edges,
-            fill=True,
-            color="0.8",
-            label="posterior",
-        )
+        heights = counts / counts.max() * max(rounds.max(), 1)
+        ax.stairs(heights, edges, fill=True, color="0.8", label="posterior")
         ax.yaxis.set_major_locator(MaxNLocator(integer=True))
     else:
         y = runs[names[1]][shown]
@@ -96,15 +89,8 @@ def plot_predictions(idata: Any, *, ax: Axes | None = None) -> Axes:
     actual, predicted = actual - best, np.minimum(predicted - best, 5)  # wild ones, at the top edge
     ends = [min(actual.min(), predicted.min(), -1) * 1.5, np.clip(predicted.max(), 0, 5) + 1]
     ax.plot(ends, ends, color="0.4", ls=":")
-    ax.errorbar(
-        actual,
-        predicted,
-        2 * sd,
-        fmt="none",
-        color="0.75",
-        zorder=0,
-        label="two standard deviations",
-    )
+    label = "two standard deviations"
+    ax.errorbar(actual, predicted, 2 * sd, fmt="none", color="0.75", zorder=0, label=label)
     dots = ax.scatter(actual, predicted, 30, rounds, edgecolors="k", lw=0.5, zorder=3)
     ax.set(xscale="symlog", yscale="symlog", xlim=ends, ylim=ends)
     ax.set(xlabel="actual log-likelihood, from the best", ylabel="predicted before the run")
@@ -167,19 +153,22 @@ def _overlay(groups: dict[str, dict[str, Array]], names: list[str], axes: Any) -
             least, most = np.quantile(groups["prior"][name], [0.01, 0.99])
             low, high = np.clip(least, low - 3 * width, low), np.clip(most, high, high + 3 * width)
         for label, group in groups.items():
-            span = (low, high) if label == "prior" else tuple(ends[label])
-            counts, edges = np.histogram(
-                group[name], _BINS // 3 if label == "prior" else _BINS * 2 // 3, span
-            )
-            style: Any = (
-                {"fill": True, "color": "0.8", "zorder": 0} if label == "prior" else {"lw": 1.5}
-            )
-            ax.stairs(counts / len(group[name]) / np.diff(edges), edges, label=label, **style)
+            if label == "prior":
+                steps = _density(group[name], _BINS // 3, low, high)
+                ax.stairs(*steps, label=label, fill=True, color="0.8", zorder=0)
+            else:
+                ax.stairs(*_density(group[name], _BINS * 2 // 3, *ends[label]), label=label, lw=1.5)
         ax.set(xlabel=name, yticks=[], ymargin=0.1 + 0.16 * len(groups))
         ax.xaxis.set_major_locator(MaxNLocator(5))
     axes[0].set_ylabel("density")
     axes[0].legend(loc="upper right", fontsize="small")
     return axes
+
+
+def _density(values: Array, bins: int, low: float, high: float) -> tuple[Array, Array]:
+    """Heights and edges. Values beyond the ends count too, so that the scales are comparable."""
+    counts, edges = np.histogram(values, bins, (low, high))
+    return counts / len(values) / np.diff(edges), edges
 
 
 def _legend_above(ax: Axes) -> None:

@@ -124,12 +124,8 @@ class Driver:
         self._expected.append(
             np.full((len(u), 2), np.nan) if expected is None else expected[: len(u)]
         )
-        if (
-            len(self._batches) == 2
-            and len(u) >= 4
-            and points.failed.all()
-            and not self.runner.reused
-        ):
+        first_design = len(self._batches) == 2 and len(u) >= 4 and not self.runner.reused
+        if first_design and points.failed.all():
             raise SimulatorError(
                 "Every run of the first design failed. The first failure:\n"
                 f"{self.runner.first_failure}"

@@ -24,6 +24,8 @@ from bupdate.runs.reader import read_numbers
 
 PathLike = str | os.PathLike[str]
 
+_SCRIPTS = (".py", ".sh", ".tcl", ".m", ".jl", ".bat", ".ps1")
+
 
 class ExternalSolver(Simulator):
     """Runs a program in a folder of its own. In a model, call it with keyword arguments.
@@ -201,12 +203,4 @@ def _digest(path: Path, scripts_only: bool = False) -> str | None:
 
 
 def _is_script(path: Path) -> bool:
-    return os.access(path, os.X_OK) or path.suffix in (
-        ".py",
-        ".sh",
-        ".tcl",
-        ".m",
-        ".jl",
-        ".bat",
-        ".ps1",
-    )
+    return os.access(path, os.X_OK) or path.suffix in _SCRIPTS

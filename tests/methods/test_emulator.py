@@ -41,15 +41,35 @@ def test_auto_is_right_in_few_runs(name, most):
     assert bupdate.report(idata).calls <= most
 
 
-@pytest.mark.parametrize("name", ["kinked", "drifting", "noisy"])
+@pytest.mark.parametrize("name", ["crossing", "kinked", "drifting", "noisy"])
 def test_rough_responses(name):
     case = ROUGH[name](0)
     assert_right(solve(case.model), case.reference)
 
 
-def test_modes_that_cross_inside_the_posterior_are_not_smoothed_over_in_silence():
-    with pytest.warns(bupdate.ConvergenceWarning, match="kink"):
-        solve(ROUGH["crossing"](2).model, seed=2)
+def test_a_ridge_is_followed_to_its_end():
+    """With this seed, the first runs reach only halfway along it."""
+    case = PROBLEMS["history"]
+    assert_right(solve(case.model, seed=107), case.reference)
+
+
+def test_solver_noise_near_the_size_of_the_datas_is_not_converged():
+    rng = np.random.default_rng(0)
+    model = linear(bupdate.simulator(lambda x: x + 0.2 * rng.standard_normal(x.shape)))
+    with pytest.warns(bupdate.ConvergenceWarning, match="misses its own runs"):
+        solve(model)
+
+
+def test_the_evidence_of_the_last_rounds_agrees_with_the_final_one():
+    idata = solve(PROBLEMS["frame4_shapes"].model)
+    before, final = idata.history["log_evidence"].values[-2:]
+    assert before == pytest.approx(final, abs=0.2)
+
+
+def test_the_number_of_draws_decides_no_runs():
+    one, two = (solve(PROBLEMS["sine"].model, **more) for more in ({}, {"draws": 50, "chains": 2}))
+    np.testing.assert_array_equal(one.runs["amplitude"], two.runs["amplitude"])
+    assert two.posterior["amplitude"].shape == (2, 50)
 
 
 def test_a_response_that_cannot_be_learnt_is_not_converged():

@@ -6,7 +6,7 @@ import torch
 
 import bupdate
 from benchmarks.problems import PROBLEMS
-from bupdate.methods.learning import Check
+from bupdate.methods.check import Check
 from tests.helpers import assert_right, solve
 
 
@@ -19,6 +19,11 @@ def test_right_in_few_runs(name, published):
     idata = solve(case.model, *case.args, method="pboq")
     assert_right(idata, case.reference)
     assert bupdate.report(idata).calls <= published
+
+
+@pytest.mark.parametrize(("name", "seed"), [("shear", 108), ("sine", 119)])
+def test_a_peak_that_only_the_trend_raises_is_not_believed(name, seed):
+    assert_right(solve(PROBLEMS[name].model, method="pboq", seed=seed), PROBLEMS[name].reference)
 
 
 def test_agrees_with_tmcmc_on_the_measured_frame():

@@ -43,6 +43,13 @@ def test_a_solver_that_fails_at_the_median_is_inspected_elsewhere():
     assert_right(idata, LINEAR)
 
 
+@pytest.mark.parametrize("nonsense", [None, np.full(2, 1j)])
+def test_a_solver_that_stops_giving_real_numbers_has_only_failed_a_run(nonsense):
+    solver = bupdate.simulator(lambda x: x if x[0] > -1.5 else nonsense)
+    with pytest.warns(UserWarning, match="About 0%.*real numbers"):
+        assert_right(solve(linear(solver)), LINEAR)
+
+
 def test_one_bad_input_does_not_spoil_a_vectorized_batch():
     @bupdate.simulator(vectorized=True)
     def solver(x):

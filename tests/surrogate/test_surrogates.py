@@ -43,6 +43,14 @@ def test_the_gradient_is_exact(kernel):
     np.testing.assert_allclose(objective(PARAMETERS)[1], numerical, rtol=1e-3, atol=1e-3)
 
 
+def test_an_output_that_the_trend_explains_does_not_sway_the_kernel():
+    alone, beside = (
+        Kriging.fit(X, y, "matern", "linear", np.zeros(30)).parameters
+        for y in (np.abs(X[:, :1]), np.column_stack([np.abs(X[:, 0]), X @ [1.0, 2.0]]))
+    )
+    np.testing.assert_allclose(beside, alone)
+
+
 def test_repeated_points_do_not_end_a_fit():
     x = np.repeat(X[:10], 3, axis=0)
     fitted = Kriging.fit(x, x[:, :1] ** 2, "gaussian", "constant", np.zeros(30))

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from bupdate.methods.base import Task
+from bupdate.methods.learning import PLAUSIBLE
 from bupdate.methods.reliability.limits import Limit, Opinion
 from bupdate.points import Array, Points
 from bupdate.sampling.asking import answer
@@ -22,7 +23,6 @@ from bupdate.sampling.rare import (
 from bupdate.sampling.weights import effective_size, log_mean, normalised
 from bupdate.surrogate.learning import upvc
 
-_PLAUSIBLE = 3.0  # standard deviations of the surrogate
 _BALL_POINTS = 2**16
 
 
@@ -141,13 +141,12 @@ def by_population(u: Array, limit: Limit) -> Integral:
 def standardised(opinion: Opinion) -> Array:
     """The mean in standard deviations. Its size is the U function."""
     with np.errstate(over="ignore"):
-        return (opinion.mean / opinion.sd).clip(-1e6, 1e6) - 1e6 * (opinion.mean == 0) * (
-            opinion.sd < 1e-200
-        )
+        z = (opinion.mean / opinion.sd).clip(-1e6, 1e6)
+    return np.where((opinion.mean == 0) & (opinion.sd < 1e-200), -1e6, z)  # g = 0 is failure
 
 
 def _lowest(opinion: Opinion) -> Array:
-    return np.where(opinion.margin < 1.5, -1e300, opinion.mean - _PLAUSIBLE * opinion.sd)
+    return np.where(opinion.margin < 1.5, -1e300, opinion.mean - PLAUSIBLE * opinion.sd)
 
 
 def _failing(opinion: Opinion) -> Array:
@@ -158,4 +157,4 @@ def _failing(opinion: Opinion) -> Array:
 def _doubt(opinion: Opinion) -> Array:
     z = standardised(opinion)
     boundary = np.where(np.abs(opinion.margin) < 1.5, ndtr(-np.abs(opinion.margin)) * ndtr(z), 0)
-    return upvc(z, 1.0) * (opinion.margin > 0) * (z < 1.5 * _PLAUSIBLE) + boundary
+    return upvc(z, 1.0) * (opinion.margin > 0) * (z < 1.5 * PLAUSIBLE) + boundary

@@ -10,11 +10,13 @@ import numpy as np
 
 from bupdate.errors import ModelError
 from bupdate.methods.base import Task
+from bupdate.methods.belief import Belief
 from bupdate.methods.emulable import emulable, first_runs, input_frames, with_stored
 from bupdate.methods.emulation import Emulation
 from bupdate.methods.emulator import Emulator
-from bupdate.methods.learning import Verdict, refuse_many_inputs, with_stored_points
-from bupdate.methods.pboq import PBOQ, Belief
+from bupdate.methods.finish import Verdict
+from bupdate.methods.learning import refuse_many_inputs, with_stored_points
+from bupdate.methods.pboq import PBOQ
 from bupdate.model.marked import Marked, SimulatorRuns
 from bupdate.points import Array, Asking, Points
 from bupdate.surrogate.batches import ball_design

@@ -17,8 +17,10 @@ from scipy.special import ndtr
 
 from bupdate import checks
 from bupdate.methods.base import Task, out_of_budget, sampler_doubts
+from bupdate.methods.check import Check
 from bupdate.methods.emulable import obstacle
-from bupdate.methods.learning import Check, LearningSettings, Verdict, sample_surrogate
+from bupdate.methods.finish import Verdict, sample_surrogate
+from bupdate.methods.learning import MOST_INPUTS, LearningSettings
 from bupdate.methods.reliability import integration
 from bupdate.methods.reliability.base import (
     MOST_COV,
@@ -58,18 +60,7 @@ class PABQ(LearningSettings, ReliabilityMethod):
         checks.one_of("emulate", self.emulate, (None, True, False))
 
     def _solve(self, task: Task, site: str) -> Asking[Probability]:
-        problem, emulate = task.problem, self.emulate
-        problem.to_physical(problem.first.u)  # refuse now if samples would cost runs
-        if emulate is None:
-            emulate = not obstacle(problem) and bool(
-                problem.plan.observed or not problem.unbatchable
-            )
-        size = self.initial or max(10, min(problem.dim, 40) + 2)
-        limit: Limit
-        limit, posterior = yield from (EmulatedLimit if emulate else DirectLimit).start(
-            task, site, size
-        )
-        task.driver.estimates.clear()  # those so far were of the evidence
+        limit, posterior = yield from self._start(task, site)
         check, confirmed, quiet = Check(), False, 0
         seed = int(task.rng.integers(2**63))
         while True:
@@ -81,22 +72,28 @@ class PABQ(LearningSettings, ReliabilityMethod):
             settled = precise and (exact or (confirmed and check.passes(self.tolerance)))
             if settled or exact or quiet >= _QUIET_RUNS or not task.driver.affordable:
                 integral = self._polish(task, limit, integral)
-                return _conclude(
-                    task,
-                    limit,
-                    integral,
-                    posterior,
-                    Verdict(error, check, settled),
-                    confirmed or exact,
-                )
+                verdict = Verdict(error, check, settled)
+                return _conclude(task, limit, integral, posterior, verdict, confirmed or exact)
             batch, scouts = self._choose(task, limit, integral, precise)
             before = limit.opinion(batch)
             fresh = yield np.concatenate([batch, scouts])
-            g = problem.limit_state(site, fresh)
+            g = task.problem.limit_state(site, fresh)
             confirmed |= bool((~(g > 0)).any())
             quiet = 0 if integral.plausible else quiet + len(fresh)
             check = _checked(check, before, g, fresh.log_likelihood, integral.depth)
             limit = limit.refit(task, fresh, batch, integral.depth)
+
+    def _start(self, task: Task, site: str) -> Asking[tuple[Limit, Verdict | None]]:
+        """The first surrogate and, if there are data, how the learning of the posterior ended."""
+        problem, emulate = task.problem, self.emulate
+        problem.to_physical(problem.first.u)  # refuse now if samples would cost runs
+        if emulate is None:
+            worthwhile = bool(problem.plan.observed) or not problem.unbatchable
+            emulate = worthwhile and not obstacle(problem)
+        size = self.initial or max(10, min(problem.dim, MOST_INPUTS) + 2)
+        started = yield from (EmulatedLimit if emulate else DirectLimit).start(task, site, size)
+        task.driver.estimates.clear()  # those so far were of the evidence
+        return started
 
     def _integrate(self, task: Task, limit: Limit, seed: int) -> Integral:
         if integral := integration.by_ball(task, limit):
@@ -106,9 +103,9 @@ class PABQ(LearningSettings, ReliabilityMethod):
 
     def _polish(self, task: Task, limit: Limit, integral: Integral) -> Integral:
         """The last integral, made so that sampling adds little to the error."""
-        return (
-            integration.refined(task, limit, integral, 40_000) if integral.plausible else integral
-        )
+        if not integral.plausible:
+            return integral
+        return integration.refined(task, limit, integral, 40_000)
 
     def _is_precise(self, integral: Integral, error: float) -> bool:
         return error < self.tolerance
@@ -116,10 +113,8 @@ class PABQ(LearningSettings, ReliabilityMethod):
     def _worth(self, integral: Integral) -> Array:
         """Of a run at each point. When little doubt is left, it still lies near the limit state."""
         opinion = integral.opinion
-        near = integral.weights * upvc(
-            opinion.mean.clip(-1e100, 1e100), opinion.sd + integral.depth / 5
-        )
-        return integral.doubt + near * (opinion.margin > 0) / 100
+        near = upvc(opinion.mean.clip(-1e100, 1e100), opinion.sd + integral.depth / 5)
+        return integral.doubt + integral.weights * near * (opinion.margin > 0) / 100
 
     def _choose(
         self, task: Task, limit: Limit, integral: Integral, precise: bool
@@ -127,26 +122,21 @@ class PABQ(LearningSettings, ReliabilityMethod):
         """A batch that only confirms sends a quarter of its runs to look for other regions."""
         scouting = (precise or not integral.plausible) and not task.problem.plan.observed
         count = task.batch_size // 4 * scouting
-        u, worth = (
-            integral.u,
-            self._worth(integral) if integral.plausible else np.ones(len(integral.u)),
-        )
+        worth = self._worth(integral) if integral.plausible else np.ones(len(integral.u))
         heavy = np.argsort(-worth)[:10_000]
-        u, worth = u[heavy], worth[heavy] / (worth.max() + 1e-300)
-        size = task.batch_size - count
-        batch = u[
-            representatives(
-                limit.coordinates(u), worth, lambda i: limit.correlation(u[i]), size, task.rng
-            )
-        ]
-        if not count:
-            return batch, batch[:0]
-        candidates = task.rng.standard_normal((300, u.shape[1]))
-        candidates *= min(np.linalg.norm(batch, axis=1).mean(), BALL_RADIUS) / np.linalg.norm(
-            candidates, axis=1, keepdims=True
-        )
-        taken = limit.coordinates(np.concatenate([task.driver.record()[0].u, batch]))
-        return batch, candidates[farthest(limit.coordinates(candidates), taken, count)]
+        u, worth = integral.u[heavy], worth[heavy] / (worth.max() + 1e-300)
+        x, size = limit.coordinates(u), task.batch_size - count
+        batch = u[representatives(x, worth, lambda i: limit.correlation(u[i]), size, task.rng)]
+        return batch, _scouts(task, limit, batch, count) if count else batch[:0]
+
+
+def _scouts(task: Task, limit: Limit, batch: Array, count: int) -> Array:
+    """As far out as the batch, in the directions that no run has taken."""
+    radius = min(np.linalg.norm(batch, axis=1).mean(), BALL_RADIUS)
+    u = task.rng.standard_normal((300, batch.shape[1]))
+    u *= radius / np.linalg.norm(u, axis=1, keepdims=True)
+    taken = limit.coordinates(np.concatenate([task.driver.record()[0].u, batch]))
+    return u[farthest(limit.coordinates(u), taken, count)]
 
 
 def _checked(check: Check, before: Opinion, g: Array, log_likelihood: Array, depth: float) -> Check:
@@ -169,9 +159,9 @@ def _conclude(
     verdict: Verdict,
     confirmed: bool,
 ) -> Probability:
-    doubts: tuple[str, ...] = (
-        () if verdict.settled or task.driver.affordable else (out_of_budget(task),)
-    )
+    doubts: tuple[str, ...] = ()
+    if not (verdict.settled or task.driver.affordable):
+        doubts += (out_of_budget(task),)
     errors = [verdict.error / 1.6]  # for small errors, the bound is 1.6 standard deviations
     if posterior:
         pooled = sample_surrogate(replace(task, draws=2000), limit.log_likelihood)
@@ -194,10 +184,7 @@ def _conclude(
     if task.driver.met_failures or (integral.opinion.margin <= 0).any():
         more, noted = unsolved(weights @ (integral.opinion.margin <= 0))
         doubts, notes = doubts + more, notes + noted
-    failing = (
-        weights * ((integral.opinion.mean <= 0) | (integral.opinion.margin <= 0)) + 1e-9 * weights
-    )
-    samples = task.problem.to_physical(
-        integral.u[task.rng.permutation(resample(failing, task.draws, task.rng))]
-    )
+    failing = (integral.opinion.mean <= 0) | (integral.opinion.margin <= 0)
+    rows = task.rng.permutation(resample(weights * (failing + 1e-9), task.draws, task.rng))
+    samples = task.problem.to_physical(integral.u[rows])
     return Probability(min(integral.value, 1.0), cov, samples, False, doubts, notes)
