@@ -157,6 +157,9 @@ class BUAK(Learner):
         boundary = np.min([belief.margin(u) for belief in beliefs], axis=0)
         accepted = ndtr(margins / sds).prod(axis=1) * ndtr(boundary)
         doubt = ndtr(margins / sds) * ndtr(-margins / sds)  # (28), with U = |margin| / sd
+        # Where a factor should exceed its 1/c, acceptance is sure and yet the constant is wrong.
+        ceilings = [b.surrogate.squash(top) for b, top in zip(beliefs, tops)]
+        doubt += (means - ceilings).clip(0, 10) * accepted[:, None]
         # A boundary is costly to place, and is held only to the 0.1 that the other methods ask.
         across = 10 * self.tolerance * boundary_doubt(boundary)
         psi = (doubt.sum() + across.sum()) / (accepted.sum() + 1e-9)

@@ -8,7 +8,7 @@ Each round of algorithm 1
 4. stops once the coefficient of variation has been small for several rounds in a row.
 
 A square root hides a mode that no run has touched, for it is zero all around. So before it stops,
-a surrogate of the logarithm, fitted to the same runs, must agree within the tolerance.
+a surrogate of the logarithm, fitted to the same runs, must be fairly sure itself, and agree.
 """
 
 from __future__ import annotations
@@ -16,19 +16,22 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.stats import zscore
 
 from bupdate import checks
 from bupdate.methods.base import Solution, Task, out_of_budget, sampler_doubts
 from bupdate.methods.belief import Belief
 from bupdate.methods.finish import sample_surrogate
-from bupdate.methods.learning import Learner, choose, explore, refuse_many_inputs
-from bupdate.methods.pboq import survey_of
+from bupdate.methods.learning import Learner, choose, explore, leverage, refuse_many_inputs
+from bupdate.methods.pboq import Survey, survey_of
 from bupdate.points import Array, Asking, Points
-from bupdate.sampling.weights import log_normal
+from bupdate.sampling.pooling import Pooled
+from bupdate.sampling.weights import log_normal, normalised
 from bupdate.surrogate.quadrature import Quadrature
 
 _SCHEDULES = {"sqrt": np.sqrt, "log": np.log}
 _LEAST_EVIDENCE = 1e-4  # over the peak likelihood: the limit that the paper's authors state
+_MOST_SECOND_ERROR = 0.3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,18 +77,17 @@ class GPVC(Learner):
         rule, streak = Quadrature.fit(runs.u, runs.log_likelihood), 0
         while True:
             cov = np.sqrt(rule.evidence_variance) / rule.evidence
-            task.driver.note(rule.top + np.log(rule.evidence), cov)
+            task.driver.note(rule.log_evidence, cov)
             hopeless = rule.evidence < _LEAST_EVIDENCE and cov < 10 * self.tolerance
             streak = streak + 1 if cov < self.tolerance or hopeless else 0
             if streak >= self.confirmations or not task.driver.affordable:
-                belief = Belief.of(runs, task.problem.uniform)
-                second = _second_opinion(task, belief) - rule.top
-                gap = abs(second - np.log(rule.evidence))
-                agreed = gap < self.tolerance
-                if agreed or second < np.log(_LEAST_EVIDENCE) or not task.driver.affordable:
+                second = _SecondOpinion.of(task, runs)
+                agreed = second.agrees(task, rule, self.tolerance)
+                out_of_depth = second.pooled.log_evidence - rule.top < np.log(_LEAST_EVIDENCE)
+                if agreed or out_of_depth or not task.driver.affordable:
                     settled = agreed and streak >= self.confirmations
-                    return _conclude(task, rule, max(cov, gap), second, settled)
-                batch = _where_they_differ(task, rule, belief)
+                    return _conclude(task, rule, cov, second.pooled.log_evidence, settled)
+                batch = second.batch(task, rule)
             else:
                 batch = self._choose(task, rule, runs)
             runs += yield batch
@@ -111,21 +113,50 @@ class GPVC(Learner):
         return np.array(batch)
 
 
-def _second_opinion(task: Task, belief: Belief) -> float:
-    return sample_surrogate(replace(task, draws=1000, chains=2), belief.log_likelihood).log_evidence
+@dataclass(frozen=True)
+class _SecondOpinion:
+    """A surrogate of the log-likelihood, from the same runs."""
+
+    belief: Belief
+    survey: Survey
+    pooled: Pooled
+
+    @classmethod
+    def of(cls, task: Task, runs: Points) -> _SecondOpinion:
+        belief = Belief.of(runs, task.problem.uniform)
+        pooled = sample_surrogate(replace(task, draws=1000, chains=2), belief.log_likelihood)
+        return cls(belief, survey_of(task, belief), pooled)
+
+    def agrees(self, task: Task, rule: Quadrature, tolerance: float) -> bool:
+        """On the moments too: a tail may hardly move the evidence, and yet decide an sd."""
+        draws = self.pooled.points
+        weights = normalised(np.log(rule.likelihood(draws.u) + 1e-300) - draws.log_likelihood)
+        x = task.problem.to_physical(draws.u)
+        x = zscore(x[:, np.ptp(x, axis=0) > 0])
+        mean = weights @ x
+        sd = np.sqrt(weights @ (x - mean) ** 2)
+        return bool(
+            self.survey.error < _MOST_SECOND_ERROR
+            and abs(self.pooled.log_evidence - rule.log_evidence) < tolerance
+            and np.abs(mean).max() < 0.12
+            and np.abs(sd - 1).max() < 0.08
+        )
+
+    def batch(self, task: Task, rule: Quadrature) -> Array:
+        """Where it is itself unsure, or else where the two differ."""
+        u, weights = self.survey.u, self.survey.weights  # u follow prior x the highest plausible L
+        if self.survey.error < _MOST_SECOND_ERROR:
+            median, highest = (np.exp(self.belief.log_likelihood(u, s) - rule.top) for s in (0, 3))
+            weights = (np.abs(rule.likelihood(u) - median) / highest.clip(1e-300, 1)).clip(max=1)
+            weights *= leverage(task.problem.to_physical(u), median / highest.clip(1e-300))
+        return choose(self.belief.surrogate, u, weights, task.batch_size, task.rng)
 
 
-def _where_they_differ(task: Task, rule: Quadrature, belief: Belief) -> Array:
-    u = survey_of(task, belief).u  # which follow prior x the highest plausible likelihood
-    median, highest = (np.exp(belief.log_likelihood(u, sds) - rule.top) for sds in (0, 3))
-    weights = np.abs(rule.likelihood(u) - median) / highest.clip(1e-300, 1)
-    return choose(belief.surrogate, u, weights.clip(max=1), task.batch_size, task.rng)
-
-
-def _conclude(task: Task, rule: Quadrature, error: float, second: float, settled: bool) -> Solution:
+def _conclude(task: Task, rule: Quadrature, cov: float, second: float, settled: bool) -> Solution:
+    """`second` is the log evidence in the second opinion."""
     pooled = sample_surrogate(task, lambda u: np.log(rule.likelihood(u) + 1e-300))
     doubts = sampler_doubts(pooled, "The posterior may be too thin or too scattered for GPVC.")
-    if (depth := min(second, np.log(rule.evidence))) < np.log(_LEAST_EVIDENCE):
+    if (depth := min(second, rule.log_evidence) - rule.top) < np.log(_LEAST_EVIDENCE):
         doubts += (
             f"GPVC is out of its depth: the evidence is about {np.exp(depth):.0e} of the peak "
             f'likelihood, and it needs {_LEAST_EVIDENCE:.0e}. Use method="emulator" or "pboq".',
@@ -133,7 +164,7 @@ def _conclude(task: Task, rule: Quadrature, error: float, second: float, settled
     if not task.driver.affordable and not settled:
         doubts += (f'{out_of_budget(task)} Or use method="emulator" or "pboq".',)
     grid = np.linspace(-5, 5, 401)
-    log_evidence = rule.top + np.log(rule.evidence)
+    error = max(cov, abs(second - rule.log_evidence))
     return Solution(
-        pooled.points, log_evidence, error, doubts, marginals=(grid, rule.marginals(grid))
+        pooled.points, rule.log_evidence, error, doubts, marginals=(grid, rule.marginals(grid))
     )

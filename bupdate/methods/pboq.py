@@ -136,7 +136,8 @@ def survey_of(task: Task, belief: Belief, sds: float = PLAUSIBLE) -> Survey:
 def _audit(task: Task, belief: Belief, pooled: Pooled) -> Survey:
     """The surrogate's error on the draws that would be returned, which reach farther out."""
     u = pooled.points.u
-    weights = belief.surrogate.spread(u).clip(max=MOST_AUDITED_SPREAD)
+    cut_off = belief.surrogate.median(u) - pooled.points.log_likelihood
+    weights = (belief.surrogate.spread(u) + np.abs(cut_off)).clip(max=MOST_AUDITED_SPREAD)
     weights *= leverage(task.problem.to_physical(u), np.ones(len(u)))
     return Survey(u, weights, pooled.log_evidence, weights.mean())
 

@@ -59,6 +59,11 @@ class Quadrature:
         return float(self.floor + self._weights @ self._projected / 2)
 
     @property
+    def log_evidence(self) -> float:
+        """On the scale of the real likelihood."""
+        return self.top + float(np.log(self.evidence))
+
+    @property
     def evidence_variance(self) -> float:
         """Equation 15: the double integral of the covariance."""
         a, x = self.kriging.lengths**-2, self.kriging.x

@@ -3,8 +3,10 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from scipy import stats
 
 import bupdate
+from benchmarks.harness import on_grid
 from benchmarks.problems import PROBLEMS
 from benchmarks.rough import ROUGH
 from bupdate.models import sum_of_variables, tail
@@ -67,6 +69,23 @@ def test_what_a_method_cannot_do_is_refused_at_once(method):
 )
 def test_buak_settings_on_an_unmarked_model(method):
     assert_right(solve(linear(), method=method), LINEAR)
+
+
+def test_buak_goes_on_until_it_has_met_the_peak_of_each_factor():
+    def model():
+        a, b = (pyro.sample(name, dist.Normal(0.0, 1.0)) for name in "ab")
+        pyro.sample("y", dist.Normal(torch.stack(response(a, b)), 0.02).to_event(1), obs=data)
+
+    def response(a, b):
+        return (0.2 * a).exp() + 0.1 * b, (1 + (0.3 * b + 0.1 * a).exp()).sqrt()
+
+    def log_likelihood(a, b):
+        outputs = torch.stack(response(torch.tensor(a), torch.tensor(b)), dim=-1)
+        return dist.Normal(outputs, 0.02).log_prob(data).sum(dim=-1).numpy()
+
+    data = torch.stack(response(*torch.tensor([4.5, -2.0], dtype=torch.float64)))
+    reference = on_grid(log_likelihood, stats.norm(), stats.norm())
+    assert_right(solve(model, method="buak", seed=1), reference)
 
 
 def test_buak_corrects_a_constant_that_is_too_large():

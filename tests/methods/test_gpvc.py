@@ -1,8 +1,12 @@
 import numpy as np
+import pyro
+import pyro.distributions as dist
 import pytest
+import torch
 from scipy import stats
 
 import bupdate
+from benchmarks.harness import on_grid
 from benchmarks.problems import PROBLEMS
 from bupdate.surrogate.quadrature import Quadrature
 from tests.helpers import LINEAR, assert_right, linear, solve
@@ -61,3 +65,12 @@ def test_marginals_are_densities_in_the_users_units():
 def test_it_says_when_it_is_out_of_its_depth():
     with pytest.warns(bupdate.ConvergenceWarning, match="out of its depth"):
         solve(PROBLEMS["gauss2"].model, method="gpvc")
+
+
+def test_thin_tails_that_hardly_move_the_evidence_are_found():
+    def model():
+        a, b = (pyro.sample(name, dist.Normal(0.0, 1.0)) for name in "ab")
+        pyro.sample("y", dist.Normal(b - a**2, 0.1), obs=torch.tensor(-1.0))
+
+    reference = on_grid(lambda a, b: stats.norm.logpdf(-1, b - a**2, 0.1), *[stats.norm()] * 2)
+    assert_right(solve(model, method="gpvc", seed=1, max_calls=250), reference)
