@@ -104,6 +104,7 @@ def trial(problem, method, seed):
     return found | {
         "problem": problem,
         "method": method,
+        "seed": seed,
         "right": harness.is_right(found),
         "confidently_wrong": converged and not harness.is_right(found),
         "runs": int(np.sum(batches)),
@@ -124,8 +125,9 @@ def main():
         (p, method, seed) for p in options.problems for seed in seeds for method in options.methods
     ]
     rows = harness.study("peers", trial, cases, options.processes, fresh=True)
-    columns = rows.columns.drop(["log_error", "mean_error", "sd_error"])
-    harness.show(rows[columns].groupby(["problem", "method"], sort=False).mean())
+    columns = rows.columns.drop(["seed", "log_error", "mean_error", "sd_error"])
+    table = rows[columns].assign(log_error=rows.log_error.abs())
+    harness.show(table.groupby(["problem", "method"], sort=False).mean())
 
 
 if __name__ == "__main__":

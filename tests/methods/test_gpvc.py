@@ -67,10 +67,16 @@ def test_it_says_when_it_is_out_of_its_depth():
         solve(PROBLEMS["gauss2"].model, method="gpvc")
 
 
-def test_thin_tails_that_hardly_move_the_evidence_are_found():
-    def model():
-        a, b = (pyro.sample(name, dist.Normal(0.0, 1.0)) for name in "ab")
-        pyro.sample("y", dist.Normal(b - a**2, 0.1), obs=torch.tensor(-1.0))
+def test_a_tail_that_hardly_moves_the_evidence_is_found():
+    """A contact opens, and leaves a long ridge on which the first reading says nothing."""
 
-    reference = on_grid(lambda a, b: stats.norm.logpdf(-1, b - a**2, 0.1), *[stats.norm()] * 2)
-    assert_right(solve(model, method="gpvc", seed=1, max_calls=250), reference)
+    def log_likelihood(a, b):
+        gap, sway = np.maximum(a - 0.3 * b, 0), 0.5 * b + 0.1 * a**2
+        return stats.norm.logpdf(0.03, gap, 0.05) + stats.norm.logpdf(0.3, sway, 0.05)
+
+    def model():
+        a, b = (pyro.sample(name, dist.Normal(0.0, 1.0)).item() for name in "ab")
+        pyro.factor("y", torch.tensor(log_likelihood(a, b)))
+
+    reference = on_grid(log_likelihood, stats.norm(), stats.norm())
+    assert_right(solve(model, method="gpvc", seed=3), reference)
