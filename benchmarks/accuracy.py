@@ -33,11 +33,12 @@ def solve(case, method, seed, **options):
     }
 
 
+def case_of(problem, seed):
+    return ROUGH[problem](seed) if problem in ROUGH else PROBLEMS[problem]
+
+
 def trial(problem, method, seed, coupon=None):
-    if problem == "coupon":
-        case = coupon_case(coupon)
-    else:
-        case = ROUGH[problem](seed) if problem in ROUGH else PROBLEMS[problem]
+    case = coupon_case(coupon) if problem == "coupon" else case_of(problem, seed)
     return {"problem": problem} | solve(case, method, seed)
 
 

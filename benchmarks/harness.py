@@ -19,6 +19,7 @@ from bupdate.models import Reference
 from bupdate.results.inference_data import components
 
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_FIRST_SEED = 1000  # lower seeds are for tests, and for choosing defaults
 RESULTS = Path(__file__).parent / "results"
 
 
@@ -57,7 +58,7 @@ def on_grid(log_likelihood, *priors, size=601):
 def parser(description, seeds=20):
     options = argparse.ArgumentParser(description=description)
     options.add_argument("--seeds", type=int, default=seeds)
-    options.add_argument("--first-seed", type=int, default=0)
+    options.add_argument("--first-seed", type=int, default=_FIRST_SEED)
     options.add_argument("--processes", type=int, default=os.cpu_count())
     return options
 

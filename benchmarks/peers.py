@@ -14,7 +14,9 @@ from scipy.special import ndtri
 
 import bupdate
 from benchmarks import harness
+from benchmarks.accuracy import case_of
 from benchmarks.problems import PROBLEMS
+from benchmarks.rough import ROUGH
 from bupdate.sampling.weights import log_normal
 
 WORKERS = (1, 4, 16)
@@ -96,7 +98,7 @@ def waits(batches, workers):
 def trial(problem, method, seed):
     for module in IMPORTS.get(method, ["bupdate.api", "arviz"]):
         importlib.import_module(module)
-    case, started = PROBLEMS[problem], time.perf_counter()
+    case, started = case_of(problem, seed), time.perf_counter()
     run = run_peer if method in IMPORTS else run_ours
     draws, log_evidence, converged, batches, waited = run(case, method, seed)
     own = time.perf_counter() - started - waited
@@ -116,8 +118,8 @@ def trial(problem, method, seed):
 
 
 def main():
-    parser = harness.parser(__doc__, seeds=5)
-    parser.add_argument("problems", nargs="+", choices=PROBLEMS)
+    parser = harness.parser(__doc__, seeds=10)
+    parser.add_argument("problems", nargs="+", choices=[*PROBLEMS, *ROUGH])
     parser.add_argument("--methods", nargs="+", default=["emulator", "pboq", "pyvbmc", "dynesty"])
     options = parser.parse_args()
     seeds = harness.seeds_of(options)

@@ -62,6 +62,7 @@ def trial(problem, method, seed):
     return {
         "problem": problem,
         "method": method,
+        "seed": seed,
         "right": abs(error) <= 0.1,
         "converged": result.converged,
         "confidently_wrong": result.converged and abs(error) > 0.1,

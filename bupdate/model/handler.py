@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
@@ -135,7 +136,7 @@ class Execution(Messenger):
 
 
 def _draw_like(fn: Any, data: Tensor) -> Tensor:
-    batch = torch.broadcast_shapes(fn.batch_shape, data.shape[: data.dim() - len(fn.event_shape)])
+    batch = np.broadcast_shapes(fn.batch_shape, data.shape[: data.dim() - len(fn.event_shape)])
     with BatchedDraws(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "There is a performance drop")  # vmap, of a Gamma draw
         return fn.expand(batch).sample()
@@ -181,7 +182,7 @@ def _score(fn: Any, value: Tensor, scale: Any, mask: Any) -> tuple[Tensor, Tenso
         terms = torch.where(mask, terms, 0.0)
         mask = mask[(..., *[None] * len(base.event_shape))]
     outer = (*fn.batch_shape, *fn.event_shape[:inner])
-    return terms.expand(torch.broadcast_shapes(terms.shape, outer)), mask
+    return terms.expand(np.broadcast_shapes(terms.shape, outer)), mask
 
 
 def _normal_log_prob(normal: Any, value: Tensor) -> Tensor:
