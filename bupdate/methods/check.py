@@ -21,7 +21,7 @@ class Check:
     sds: tuple[float, ...] = ()
     """What the surrogate had expected of those errors."""
 
-    def after(self, predicted: Array, sd: Array, actual: Array, floor: float) -> Check:
+    def after(self, predicted: Array, sd: Array, actual: Array, floor: Array | float) -> Check:
         """Take in a batch. Only runs that were predicted, or found, above the `floor` count."""
         predicted, sd = predicted[: len(actual)], sd[: len(actual)]  # the budget may have cut it
         matters = np.isfinite(actual) & (np.maximum(predicted, actual) > floor)

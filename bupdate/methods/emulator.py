@@ -80,7 +80,7 @@ class Emulator(Learner):
             sd = emulation.spread(batch, task.rng, size=64, noisy=True)
             task.driver.expect(predicted, sd)
             fresh = yield batch
-            check = check.after(predicted, sd, fresh.log_likelihood, survey.floor)
+            check = check.after(predicted, sd, fresh.log_likelihood, survey.floor(fresh.u))
             runs = with_stored(task, frames, problem.runs_of(fresh, runs))
             emulation = Emulation.fit(problem, frames, runs, survey.focus, emulation)
 
@@ -93,7 +93,7 @@ def _choose(task: Task, emulation: Emulation, survey: Survey, confirming: bool) 
         x = emulation.coordinates(u)
         return u[representatives(x, weights, lambda i: emulation.correlation(u[i]), size, task.rng)]
 
-    inside = emulation.log_likelihood(survey.u)[0] > survey.floor
+    inside = emulation.log_likelihood(survey.u)[0] > survey.floor(survey.u)
     if not confirming or not inside.any():
         return pick(np.ones(len(survey.u), bool), task.batch_size)
     scouts = task.batch_size // 4

@@ -15,7 +15,7 @@ from bupdate.sampling.mixture import Mixture
 from bupdate.sampling.moves import rejuvenate
 from bupdate.sampling.pooling import evidence, zero_likelihood
 from bupdate.sampling.tempering import temper
-from bupdate.sampling.weights import normalised
+from bupdate.sampling.weights import log_normal, normalised
 from bupdate.surrogate.likelihood import relevant_depth
 
 _CAUTION = 2.0  # widens the emulator's error when looking for what is still plausible
@@ -46,10 +46,13 @@ class Survey:
         """In the log evidence, if the emulators err by `surprise` times what they expect."""
         return min(float(self.weights.sum()) - self.boundary, 10) * surprise + self.boundary
 
-    @property
-    def floor(self) -> float:
-        """A log-likelihood below this has no part in the posterior."""
-        return self.typical - relevant_depth(self.u.shape[1])
+    def floor(self, u: Array) -> Array:
+        """(n,) a log-likelihood below this has no part in the posterior.
+
+        It is higher for points that lie farther out in the prior than the posterior does.
+        """
+        usual = np.quantile(log_normal(self.u), 0.1, weights=self.share, method="inverted_cdf")
+        return self.typical - relevant_depth(u.shape[1]) + (usual - log_normal(u)).clip(0)
 
 
 def survey_of(task: Task, emulation: Emulation, rough: bool = False) -> Survey:
