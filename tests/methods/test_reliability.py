@@ -7,7 +7,7 @@ from scipy import stats
 
 import bupdate
 from benchmarks.reliability import PROBLEMS, linear
-from bupdate.models import dome
+from bupdate.models import dome, frame
 
 BEFORE, AFTER = stats.norm.sf(4 / np.sqrt(2)), 5.886e-6
 METHODS = {
@@ -99,6 +99,11 @@ def test_the_probability_given_the_data(method):
     assert result.converged
     assert result.history.value.max() < 1e-3
     assert method == "subset" or result.calls <= 40
+
+
+def test_the_last_round_on_record_agrees_with_the_probability_given_the_data():
+    result = assess(frame.drift, True)
+    assert result.history.value.iloc[-2] == pytest.approx(result.value, rel=0.1)
 
 
 def test_an_input_that_varies_only_in_the_tail():

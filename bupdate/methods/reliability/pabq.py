@@ -66,7 +66,7 @@ class PABQ(LearningSettings, ReliabilityMethod):
         while True:
             integral = self._integrate(task, limit, seed)
             error = integral.bound * check.surprise
-            task.driver.note(np.log(integral.value + 1e-300), error / 1.6)
+            task.driver.note(_log_probability(integral, posterior), error / 1.6)
             precise = integral.plausible > 0 and self._is_precise(integral, error)
             exact = isinstance(limit, EmulatedLimit) and not limit.emulation.surrogates
             settled = precise and (exact or (confirmed and check.passes(self.tolerance)))
@@ -128,6 +128,14 @@ class PABQ(LearningSettings, ReliabilityMethod):
         x, size = limit.coordinates(u), task.batch_size - count
         batch = u[representatives(x, worth, lambda i: limit.correlation(u[i]), size, task.rng)]
         return batch, _scouts(task, limit, batch, count) if count else batch[:0]
+
+
+def _log_probability(integral: Integral, posterior: Verdict | None) -> float:
+    """For the history. An integral's own evidence is rough, so the audit's replaces it."""
+    log = float(np.log(integral.value + 1e-300))
+    if posterior and posterior.audited and integral.plausible:
+        return log + integral.log_evidence - posterior.audited.log_evidence
+    return log
 
 
 def _scouts(task: Task, limit: Limit, batch: Array, count: int) -> Array:
