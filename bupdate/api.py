@@ -18,7 +18,7 @@ from bupdate.methods.reliability.base import ReliabilityMethod
 from bupdate.model.discovery import bind
 from bupdate.results.inference_data import to_arviz
 from bupdate.results.probability import FailureProbability
-from bupdate.results.summary import Evidence, Report, attributes
+from bupdate.results.summary import Evidence, Report, attributes, heavy_tail_note
 from bupdate.runs.driver import Driver
 from bupdate.runs.notes import failure_count, failure_note, store_note
 from bupdate.runs.session import RunOptions, Session, open_session
@@ -73,9 +73,8 @@ def update(
         driver.note(solution.log_evidence, solution.log_se)
         arrays = contents(task, solution)
         failures = failure_note(driver, solution.points.u, solution.fails, task.rng)
-    report = _report(
-        driver, chosen, started, solution.doubts, (*failures, *fallback, *solution.notes)
-    )
+    notes = (*failures, *fallback, *heavy_tail_note(arrays.latent), *solution.notes)
+    report = _report(driver, chosen, started, solution.doubts, notes)
     evidence = Evidence(solution.log_evidence, solution.log_se)
     idata = to_arviz(arrays, attributes(evidence, report, seed))
     _warn(solution.doubts, failures)

@@ -2,10 +2,14 @@
 
 import json
 import textwrap
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from bupdate.errors import BupdateError
+from bupdate.points import Array
 
 FORMAT = 1
 
@@ -49,6 +53,24 @@ class Report:
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))
+
+
+def heavy_tail_note(latent: Mapping[str, Array]) -> tuple[str, ...]:
+    """Of (chains, draws, ...) values whose kurtosis leaves a standard deviation unsure by 5%."""
+    heavy = []
+    for name, values in latent.items():
+        draws = np.concatenate(values)
+        with np.errstate(all="ignore"):
+            squares = (draws - draws.mean(axis=0)) ** 2
+            kurtosis = (squares**2).mean(axis=0) / squares.mean(axis=0) ** 2
+        if (kurtosis > max(20, 1 + 4 * len(draws) * 0.05**2)).any():
+            heavy.append(name)
+    if not heavy:
+        return ()
+    return (
+        f"The posterior of {', '.join(heavy)} has so heavy a tail that these draws do not settle "
+        "its standard deviation. Use quantiles, or ask for more draws.",
+    )
 
 
 def attributes(evidence: Evidence, report: Report, seed: int) -> dict[str, Any]:

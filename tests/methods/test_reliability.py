@@ -7,6 +7,8 @@ from scipy import stats
 
 import bupdate
 from benchmarks.reliability import PROBLEMS, linear
+from bupdate.methods.reliability.integration import Integral
+from bupdate.methods.reliability.limits import Opinion
 from bupdate.models import dome, frame
 
 BEFORE, AFTER = stats.norm.sf(4 / np.sqrt(2)), 5.886e-6
@@ -195,3 +197,10 @@ def test_workers_and_the_store_change_nothing(tmp_path):
 def test_a_bad_limit_state_lists_the_sites(site, cause):
     with pytest.raises(bupdate.ModelError, match=rf"{cause}.*sites are \['g'\]"):
         assess(declare(lambda x: x), limit_state=site)
+
+
+def test_a_pole_far_in_the_tail_does_not_set_the_scale_of_the_checks():
+    g = np.r_[-np.random.default_rng(0).standard_exponential(2000), -1e50]
+    nothing = np.zeros(len(g))
+    opinion = Opinion(g, nothing + 1e-3, nothing, nothing, nothing + np.inf)
+    assert Integral(nothing[:, None], opinion, nothing - 10).depth == pytest.approx(1, rel=0.1)

@@ -12,6 +12,7 @@ import pytest
 from scipy import stats
 
 import bupdate
+from bupdate.results.summary import heavy_tail_note
 from tests.results.synthetic import REPORT, result
 
 matplotlib.use("agg")
@@ -123,3 +124,11 @@ def test_files_of_format_1_open_whole():
     assert found.value == pytest.approx(5.24e-6, rel=0.1)
     assert found.samples["force"].shape == (5,)
     assert found.history.calls.iloc[-1] == found.calls
+
+
+def test_a_tail_too_heavy_for_the_draws_is_named():
+    normal = np.random.default_rng(0).standard_normal((4, 1000, 2))
+    tame = {"normal": normal, "skewed": np.exp(0.5 * normal), "constant": 0 * normal}
+    assert heavy_tail_note(tame) == ()
+    (note,) = heavy_tail_note(tame | {"wild": np.exp(1.5 * normal[..., 0])})
+    assert "of wild has" in note

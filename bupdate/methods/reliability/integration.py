@@ -79,8 +79,12 @@ class Integral:
     def depth(self) -> float:
         """How far g must move to change the probability by a factor of about e."""
         weights = self.weights * self.failing * (self.opinion.margin > 0)
-        depth = weights @ np.abs(self.opinion.mean) / (weights.sum() + 1e-300)
-        return float(depth or np.abs(self.opinion.mean).min() or 1.0)
+        sizes = np.abs(self.opinion.mean)
+        if not weights.any():
+            return float(sizes.min() or 1.0)
+        # Near a pole of the response, a few points would otherwise set the scale of every check.
+        most = 10 * np.quantile(sizes, 0.75, weights=weights, method="inverted_cdf")
+        return float(np.average(sizes.clip(max=most), weights=weights) or 1.0)
 
 
 def by_ball(task: Task, limit: Limit) -> Integral | None:
