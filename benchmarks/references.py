@@ -13,16 +13,17 @@ from bupdate.models import Reference
 from bupdate.points import Points
 from bupdate.sampling.asking import answer
 from bupdate.sampling.mixture import Mixture
+from bupdate.sampling.moves import Kernel
 from bupdate.sampling.tempering import temper
-from bupdate.sampling.weights import effective_size, log_mean, log_normal, normalised
+from bupdate.sampling.weights import effective_size, even, log_mean, log_normal, normalised
 
 
 def brute_force(model, args=(), runs=1_000_000):
     """The reference, and the effective number of samples behind it."""
     problem, rng = bupdate.BUSProblem.from_model(model, *args), np.random.default_rng(0)
-    chain = temper(problem.dim, 4000, 0, rng)
+    chain = temper(problem.dim, 4000, Kernel(), rng)
     u = answer(chain, lambda u: Points.of(u, problem.log_likelihood(u))).points.u
-    mixture = Mixture.around(u, rng)
+    mixture = Mixture.fit(u, even(len(u)), rng)
     wide = Mixture(mixture.shares, mixture.centres, 1.2 * mixture.factors)
     prior = rng.standard_normal((runs // 10, problem.dim))
     u = np.concatenate([prior, wide.sample(runs - len(prior), rng)])

@@ -11,7 +11,7 @@ from benchmarks import accuracy, harness
 from benchmarks.problems import PROBLEMS
 from bupdate.model.simulator import Call
 from bupdate.runs.jobs import Outcome
-from bupdate.runs.store import Store
+from bupdate.runs.store.records import Store
 
 
 def cost(folder):

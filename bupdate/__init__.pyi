@@ -5,18 +5,19 @@ from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import ModelError as ModelError
 from .errors import SimulatorError as SimulatorError
 from .errors import StoreError as StoreError
+from .learning.clustering import WeightedClustering as WeightedClustering
+from .methods.alpi import AKMCS as AKMCS
+from .methods.alpi import ALPI as ALPI
 from .methods.buak import BUAK as BUAK
 from .methods.bus import ABUS as ABUS
 from .methods.bus import BUS as BUS
 from .methods.emulator import Emulator as Emulator
 from .methods.gpvc import GPVC as GPVC
+from .methods.monte_carlo import MonteCarlo as MonteCarlo
+from .methods.monte_carlo import Subset as Subset
+from .methods.pabq import PABQ as PABQ
 from .methods.pboq import PBOQ as PBOQ
 from .methods.rejection import Rejection as Rejection
-from .methods.reliability.forerunners import AKMCS as AKMCS
-from .methods.reliability.forerunners import ALPI as ALPI
-from .methods.reliability.pabq import PABQ as PABQ
-from .methods.reliability.sampled import MonteCarlo as MonteCarlo
-from .methods.reliability.sampled import Subset as Subset
 from .methods.tmcmc import TMCMC as TMCMC
 from .model.adapter import BUSProblem as BUSProblem
 from .model.simulator import simulator as simulator
@@ -32,7 +33,7 @@ from .results.summary import Evidence as Evidence
 from .results.summary import Report as Report
 from .results.summary import evidence as evidence
 from .results.summary import report as report
-from .runs.external import ExternalSolver as ExternalSolver
-from .runs.store import read_runs as read_runs
+from .runs.external.solver import ExternalSolver as ExternalSolver
+from .runs.store.records import read_runs as read_runs
 
 __version__: str

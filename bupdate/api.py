@@ -9,12 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from bupdate import checks
+from bupdate import checks, registry
 from bupdate.assembly import contents
 from bupdate.errors import ConvergenceWarning, SettingError
-from bupdate.methods import registry
-from bupdate.methods.base import Method, Settings, Task
-from bupdate.methods.reliability.base import ReliabilityMethod
 from bupdate.model.discovery import bind
 from bupdate.results.inference_data import to_arviz
 from bupdate.results.probability import FailureProbability
@@ -22,6 +19,7 @@ from bupdate.results.summary import Evidence, Report, attributes, heavy_tail_not
 from bupdate.runs.driver import Driver
 from bupdate.runs.notes import failure_count, failure_note, store_note
 from bupdate.runs.session import RunOptions, Session, open_session
+from bupdate.task import Method, ReliabilityMethod, Settings, Task
 
 
 def update(

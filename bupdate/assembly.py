@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from bupdate.errors import ModelError
-from bupdate.methods.base import Solution, Task
 from bupdate.model.problem import Description
 from bupdate.points import Array
 from bupdate.results.inference_data import Arrays, Contents
 from bupdate.runs.driver import Driver
+from bupdate.task import Solution, Task
 
 
 def contents(task: Task, solution: Solution) -> Contents:

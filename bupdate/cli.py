@@ -65,7 +65,7 @@ def _parser() -> argparse.ArgumentParser:
 def _run(options: argparse.Namespace) -> int:
     model, site = _load(options.model)
     site, methods = options.limit_state or site, list(dict.fromkeys(options.method or ["auto"]))
-    from bupdate.methods import registry
+    from bupdate import registry
 
     for method in methods:
         (registry.reliability if site else registry.updating)(method)

@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import bupdate
-from bupdate.methods import registry
+from bupdate import registry
 from tests.helpers import LINEAR, assert_right, linear, solve
 
 ROOT = Path(__file__).parents[1]
@@ -57,3 +57,8 @@ def test_links_lead_somewhere(page):
         if heading:
             titles = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.M)
             assert heading in [title.lower().replace(" ", "-") for title in titles]
+
+
+def test_no_two_modules_share_a_name():
+    names = [path.name for path in (ROOT / "bupdate").rglob("[!_]*.py")]
+    assert len(set(names)) == len(names)

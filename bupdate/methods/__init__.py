@@ -1,1 +1,1 @@
-"""One file a method. A method asks for points and never runs a simulator itself."""
+"""One file a method. A method asks for points, and never runs a simulator itself."""

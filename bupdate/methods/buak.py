@@ -7,7 +7,7 @@ Each round
 1. fits a Gaussian process to each log W_i, all from the same runs;
 2. draws candidates where acceptance is still plausible, by Monte Carlo or subset simulation;
 3. runs those of smallest U (20), one for each cluster;
-4. stops once few signs can be wrong (28), and a fresh batch was predicted well.
+4. stops once few signs can be wrong (28), and the validation runs were predicted well.
 """
 
 from __future__ import annotations
@@ -15,34 +15,41 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import zip_longest
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import log_ndtr, ndtr
 
 from bupdate import checks
 from bupdate.errors import SettingError
-from bupdate.methods.base import Solution, Task, out_of_budget, sampler_doubts
-from bupdate.methods.belief import Belief
-from bupdate.methods.check import Check
-from bupdate.methods.finish import sample_surrogate
-from bupdate.methods.learning import (
-    PLAUSIBLE,
-    Learner,
-    boundary_doubt,
-    choose,
-    explore,
-    refuse_many_inputs,
-)
+from bupdate.learning.acquisition import boundary_doubt
+from bupdate.learning.clustering import choose
+from bupdate.learning.design import first_points
+from bupdate.learning.eligibility import refuse_many_inputs
+from bupdate.learning.final_sampling import sample_surrogate
+from bupdate.learning.locate_bus import LEAST_SD, SAMPLES
+from bupdate.learning.log_likelihood import LearntLikelihood
+from bupdate.learning.loop import MOST_ERROR, PLAUSIBLE, Estimate, LearningSettings, Steps, learn
+from bupdate.learning.validation import Validation
+from bupdate.methods.bus import HARMLESS_EXCESS
+from bupdate.numerics import safe_log
 from bupdate.points import Array, Asking, Points
 from bupdate.sampling.asking import answer
 from bupdate.sampling.subset import subset
 from bupdate.surrogate.likelihood import relevant_depth
+from bupdate.surrogate.posterior import marginals
+from bupdate.task import Method, Solution, Task, out_of_budget, sampler_doubts
+from bupdate.tensors import tensor
 
 _MOST_FACTORS = 12
+_HEADROOM = 0.5  # of each learnt -log c, above the best value seen
+_POPULATION, _LEAST_KEPT = 200_000, 100  # by Monte Carlo
+_CONFIRMING_SHARE = 1e-3  # the weight of lying near a limit state, when no doubt is left
 
 
 @dataclass(frozen=True, kw_only=True)
-class BUAK(Learner):
+class BUAK(LearningSettings, Method):
     """Learns each factor of the likelihood by itself.
 
     Args:
@@ -72,29 +79,17 @@ class BUAK(Learner):
                 checks.between("log_c", value, -math.inf)
 
     def _solve(self, task: Task) -> Asking[Solution]:
-        dim = task.problem.dim
-        refuse_many_inputs(self._name, dim)
-        self._split(task, task.problem.first)  # refuse now if the settings do not fit the model
-        runs = yield from explore(task, self.initial or max(12, 2 * dim + 4))
-        beliefs, check = self._fit(task, runs, []), Check()
-        while True:
-            u, doubt, psi, log_evidence = self._survey(task, beliefs)
-            # Psi is about half the surrogates' error in log L, when that is small.
-            error = min(2 * psi, 10) * check.surprise
-            task.driver.note(log_evidence, error)
-            settled = psi < self.tolerance and check.passes(0.1)
-            if settled or not task.driver.affordable:
-                return self._conclude(task, beliefs, error, check, settled)
-            surrogate = beliefs[doubt.sum(axis=0).argmax()].surrogate
-            batch = choose(surrogate, u, doubt.sum(axis=1), task.batch_size, task.rng)
-            predicted = sum(belief.surrogate.median(batch) for belief in beliefs)
-            sd = np.sqrt(sum(belief.surrogate.spread(batch) ** 2 for belief in beliefs))
-            task.driver.expect(np.asarray(predicted), sd)
-            fresh = yield batch
-            floor = runs.log_likelihood.max() - relevant_depth(dim)
-            check = check.after(np.asarray(predicted), sd, fresh.log_likelihood, floor)
-            runs += fresh
-            beliefs = self._fit(task, runs, beliefs)
+        learnt = yield from learn(BUAKSteps(self, task))
+        factors, estimate = learnt.fitted.factors, learnt.estimate
+        pooled = sample_surrogate(task, lambda u: sum(f.log_likelihood(u) for f in factors))
+        doubts = sampler_doubts(pooled, "The posterior may be too thin or too scattered for BUAK.")
+        if not estimate.settled:
+            doubts += (f'{out_of_budget(task)} Or use method="emulator".',)
+        notes = [learnt.validation.describe()]
+        if any(f.top + log_c > HARMLESS_EXCESS for f, log_c in zip(factors, self.log_c or ())):
+            notes.append("A factor above its 1/c turned up, and its constant was lowered to suit.")
+        log_se = float(np.hypot(pooled.log_se, estimate.error))
+        return Solution(pooled.points, pooled.log_evidence, log_se, doubts, tuple(notes))
 
     def _split(self, task: Task, runs: Points) -> Array:
         """(n, factors) logs, which are -inf for a failed run."""
@@ -118,66 +113,97 @@ class BUAK(Learner):
         logs[~runs.failed] = np.where(np.isfinite(terms), terms, -np.inf)
         return logs
 
-    def _fit(self, task: Task, runs: Points, previous: list[Belief]) -> list[Belief]:
-        return [
-            Belief.of(
-                replace(runs, log_likelihood=logs), task.problem.uniform, *previous[i : i + 1]
-            )
-            for i, logs in enumerate(self._split(task, runs).T)
-        ]
 
-    def _survey(self, task: Task, beliefs: list[Belief]) -> tuple[Array, Array, float, float]:
-        """Candidates, each factor's doubt of their sign, Psi, and a rough log evidence."""
-        count, tops = len(beliefs), np.array([belief.top for belief in beliefs])
+class Product(NamedTuple):
+    runs: Points
+    factors: list[LearntLikelihood]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Signs(Estimate):
+    u: Array
+    doubt: Array
+    """(n, factors) of the sign of each limit state."""
+    psi: float
+
+
+class BUAKSteps(Steps[BUAK, Product, Signs]):
+    def start(self) -> Asking[Product]:
+        task, dim = self.task, self.task.problem.dim
+        refuse_many_inputs("buak", dim)
+        self.settings._split(task, task.problem.first)  # refuse settings that do not fit the model
+        runs = yield from first_points(task, self.settings.initial or max(12, 2 * dim + 4))
+        return self._fit(runs, [])
+
+    def locate(self, product: Product, validation: Validation, last: Signs | None) -> Signs:
+        factors, log_c = product.factors, self.settings.log_c
+        tops = np.array([factor.top for factor in factors])
         # A given constant is overruled by a run that shows it to be too large.
-        tops = tops + 0.5 if self.log_c is None else np.maximum(tops, -np.array(self.log_c))
-
-        def system(points: Array) -> Points:
-            logs = np.column_stack(
-                [b.log_likelihood(points[:, count:], PLAUSIBLE) for b in beliefs]
-            )
-            return Points.of(points, (logs - tops - log_ndtr(points[:, :count])).min(axis=1))
-
-        size = count + task.problem.dim
-        if self.sampler == "mc":
-            drawn = system(task.rng.standard_normal((200_000, size)))
-            kept = max(int((drawn.log_likelihood >= 0).sum()), 100)
-            points, log_share = (
-                drawn[np.argsort(-drawn.log_likelihood)[:kept]],
-                np.log(kept / len(drawn)),
-            )
-        else:
-            level = answer(subset(size, 4000, lambda p: -p.log_likelihood, 0, task.rng), system)
-            points, log_share = level.points, level.log_probability
-        u, levels = points.u[:, count:], log_ndtr(points.u[:, :count]) + tops
-        means, sds = np.transpose([belief.surrogate.latent(u) for belief in beliefs], (1, 2, 0))
+        tops = tops + _HEADROOM if log_c is None else np.maximum(tops, -np.array(log_c))
+        points, log_share = self._plausible(factors, tops)
+        u, levels = points[:, len(tops) :], log_ndtr(points[:, : len(tops)]) + tops
+        means, sds = np.transpose([marginals(f.surrogate, u) for f in factors], (1, 2, 0))
         margins = means - np.column_stack(
-            [b.surrogate.squash(x) for b, x in zip(beliefs, levels.T)]
+            [f.surrogate.squash(x) for f, x in zip(factors, levels.T)]
         )
-        boundary = np.min([belief.margin(u) for belief in beliefs], axis=0)
+        boundary = np.min([factor.margin(u) for factor in factors], axis=0)
         accepted = ndtr(margins / sds).prod(axis=1) * ndtr(boundary)
         doubt = ndtr(margins / sds) * ndtr(-margins / sds)  # (28), with U = |margin| / sd
         # Where a factor should exceed its 1/c, acceptance is sure and yet the constant is wrong.
-        ceilings = [b.surrogate.squash(top) for b, top in zip(beliefs, tops)]
-        doubt += (means - ceilings).clip(0, 10) * accepted[:, None]
-        # A boundary is costly to place, and is held only to the 0.1 that the other methods ask.
-        across = 10 * self.tolerance * boundary_doubt(boundary)
+        ceilings = tops - [factor.top for factor in factors]
+        doubt += (means - ceilings).clip(0, MOST_ERROR) * accepted[:, None]
+        # A boundary is costly to place, and is held only to the tolerance of the other methods.
+        across = self.settings.tolerance / LearningSettings.tolerance * boundary_doubt(boundary)
         psi = (doubt.sum() + across.sum()) / (accepted.sum() + 1e-9)
-        # When no doubt is left, runs that confirm it still go near the limit states.
-        doubt += across[:, None] / count + ndtr(-np.abs(margins) / (sds + 0.02)) / 1000
-        return u, doubt, psi, log_share + np.log(accepted.mean() + 1e-300) + tops.sum()
+        doubt += across[:, None] / len(tops)
+        doubt += _CONFIRMING_SHARE * ndtr(-np.abs(margins) / (sds + LEAST_SD))
+        # Psi is about half the surrogates' error in log L, when that is small.
+        error = min(2 * psi, MOST_ERROR) * validation.surprise
+        log = log_share + safe_log(accepted.mean()) + tops.sum()
+        return Signs(log=log, error=error, u=u, doubt=doubt, psi=psi)
 
-    def _conclude(
-        self, task: Task, beliefs: list[Belief], error: float, check: Check, settled: bool
-    ) -> Solution:
-        pooled = sample_surrogate(
-            task, lambda u: np.sum([belief.log_likelihood(u) for belief in beliefs], axis=0)
-        )
-        doubts = sampler_doubts(pooled, "The posterior may be too thin or too scattered for BUAK.")
-        if not settled:
-            doubts += (f'{out_of_budget(task)} Or use method="emulator".',)
-        notes = [check.describe()]
-        if self.log_c and any(b.top + log_c > 0.01 for b, log_c in zip(beliefs, self.log_c)):
-            notes.append("A factor above its 1/c turned up, and its constant was lowered to suit.")
-        log_se = float(np.hypot(pooled.log_se, error))
-        return Solution(pooled.points, pooled.log_evidence, log_se, doubts, tuple(notes))
+    def stop(self, product: Product, signs: Signs, validation: Validation) -> Signs:
+        passes = validation.passes(LearningSettings.tolerance)
+        return replace(signs, settled=signs.psi < self.settings.tolerance and passes)
+
+    def select(self, product: Product, signs: Signs) -> Array:
+        task, worst = self.task, product.factors[signs.doubt.sum(axis=0).argmax()].surrogate
+        weights = signs.doubt.sum(axis=1)
+        return signs.u[choose(worst, tensor(signs.u), weights, task.batch_size, task.rng)]
+
+    def validate(
+        self, product: Product, signs: Signs, fresh: Points, validation: Validation
+    ) -> Validation:
+        predicted = np.sum([f.surrogate.median(fresh.u) for f in product.factors], axis=0)
+        sd = np.linalg.norm([f.surrogate.spread(fresh.u) for f in product.factors], axis=0)
+        self.task.driver.note_prediction(predicted, sd)
+        floor = product.runs.log_likelihood.max() - relevant_depth(self.task.problem.dim)
+        return validation.after(predicted, sd, fresh.log_likelihood, floor)
+
+    def refit(self, product: Product, signs: Signs, fresh: Points) -> Product:
+        return self._fit(product.runs + fresh, product.factors)
+
+    def _fit(self, runs: Points, previous: list[LearntLikelihood]) -> Product:
+        columns, uniform = self.settings._split(self.task, runs).T, self.task.problem.uniform
+        factors = [
+            LearntLikelihood.fit(replace(runs, log_likelihood=logs), uniform, earlier)
+            for logs, earlier in zip_longest(columns, previous)
+        ]
+        return Product(runs, factors)
+
+    def _plausible(self, factors: list[LearntLikelihood], tops: Array) -> tuple[Array, float]:
+        """Augmented points that every factor may accept, and the log of their probability."""
+        count, size, rng = len(tops), len(tops) + self.task.problem.dim, self.task.rng
+
+        def system(points: Array) -> Points:
+            logs = np.column_stack(
+                [f.log_likelihood(points[:, count:], PLAUSIBLE) for f in factors]
+            )
+            return Points.of(points, (logs - tops - log_ndtr(points[:, :count])).min(axis=1))
+
+        if self.settings.sampler == "subset":
+            level = answer(subset(size, SAMPLES, lambda p: -p.log_likelihood, 0, rng), system)
+            return level.points.u, level.log_probability
+        drawn = system(rng.standard_normal((_POPULATION, size)))
+        kept = max(int((drawn.log_likelihood >= 0).sum()), _LEAST_KEPT)
+        return drawn.u[np.argsort(-drawn.log_likelihood)[:kept]], np.log(kept / _POPULATION)

@@ -7,14 +7,16 @@ import numpy as np
 
 from bupdate import checks
 from bupdate.errors import SettingError
-from bupdate.methods.base import Method, Solution, Task, out_of_budget, sampler_doubts
 from bupdate.points import Asking
 from bupdate.sampling.asking import together
-from bupdate.sampling.bus import sample_posterior, without_auxiliary
+from bupdate.sampling.augmented import sample_posterior, without_auxiliary
 from bupdate.sampling.pooling import pool
-from bupdate.sampling.subset import Level
+from bupdate.sampling.subset import LEAST_LOG_PROBABILITY, Level
 from bupdate.sampling.tempering import Chain
 from bupdate.sampling.weights import log_mean, normalised, resample
+from bupdate.task import Method, Solution, Task, out_of_budget, sampler_doubts
+
+HARMLESS_EXCESS = 0.01  # in log c: it flattens too little of the peak to matter
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,8 +70,7 @@ class BUS(Method):
 
 
 def constant_doubts(log_c: float | None, largest: float) -> tuple[str, ...]:
-    """A c too large by under 1% flattens too little of the peak to matter."""
-    if log_c is None or log_c + largest <= 0.01:
+    if log_c is None or log_c + largest <= HARMLESS_EXCESS:
         return ()
     return (
         f"A likelihood above 1/c turned up: log L reached {largest:.6g}, and log_c is {log_c:.6g}, "
@@ -95,13 +96,13 @@ def _by_subset_simulation(task: Task, samples: int, log_c: float | None) -> Aski
 def _chain(level: Level, draws: int, rng: np.random.Generator) -> Chain:
     variance, points = level.variance, level.points
     if not np.isfinite(points.log_likelihood).any():
-        return Chain(points, -np.inf, np.inf, np.empty(0), finished=False)
-    if not level.interrupted and level.log_probability > -300:
+        return Chain(points, -np.inf, np.inf, finished=False)
+    if not level.interrupted and level.log_probability > LEAST_LOG_PROBABILITY:
         log_evidence = level.log_probability - level.threshold  # (7)
-        return Chain(level.draws(draws), log_evidence, variance, np.empty(0), finished=True)
+        return Chain(level.draws(draws), log_evidence, variance, finished=True)
     # The level follows prior x min(1, c L), so importance weights take it the rest of the way.
     log_weights = np.maximum(points.log_likelihood, -level.threshold)
     weights = normalised(log_weights)
     log_evidence = level.log_probability + log_mean(log_weights)
     drawn = points[resample(weights, draws, rng)]
-    return Chain(drawn, log_evidence, variance + weights @ weights, np.empty(0), finished=False)
+    return Chain(drawn, log_evidence, variance + weights @ weights, finished=False)

@@ -7,8 +7,8 @@ cost no runs. Each round
 2. samples the parameters and z together. That is the posterior under the expected likelihood,
    which keeps every mode that is still plausible;
 3. weights the samples by the spread of log L over z, and runs one point of each weighted cluster;
-4. stops once that spread is small, no unexplored place could hold a mode, a fresh batch was
-   predicted well, and the final draws do not fade out for want of runs.
+4. stops once that spread is small, no unexplored place could hold a mode, the validation runs
+   were predicted well, and the final draws do not fade out for want of runs.
 """
 
 from __future__ import annotations
@@ -17,23 +17,32 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bupdate.methods.base import Solution, Task, out_of_budget, sampler_doubts
-from bupdate.methods.check import Check
-from bupdate.methods.emulable import emulable, first_runs, input_frames, with_stored
-from bupdate.methods.emulation import Emulation
-from bupdate.methods.finish import AUDIT_SLACK, Verdict, final_sample, sample_to_audit
-from bupdate.methods.learning import Learner
-from bupdate.methods.survey import Survey, audit, survey_of, with_unexplored
+from bupdate.learning import locate_emulated
+from bupdate.learning.acquisition import LikelihoodSpread, values_of
+from bupdate.learning.clustering import representatives
+from bupdate.learning.design import design_reach, farthest, first_runs, with_stored_runs
+from bupdate.learning.eligibility import emulable, input_frames
+from bupdate.learning.emulation import Emulation, Focus
+from bupdate.learning.final_sampling import final_sample
+from bupdate.learning.locate_emulated import Samples
+from bupdate.learning.loop import MOST_ERROR, LearningSettings, Learnt, Steps, learn
+from bupdate.learning.stopping import confirmed
+from bupdate.learning.validation import Validation
 from bupdate.model.marked import Marked
 from bupdate.model.unmarked import Unmarked
+from bupdate.numerics import rms
 from bupdate.points import Array, Asking, Points
-from bupdate.surrogate.batches import design_reach, farthest, representatives
+from bupdate.task import Method, Solution, Task, out_of_budget, sampler_doubts
 
-_MOST_SMOOTHING = 0.3
+_FAR_OFF = 3.0  # an error in log Z above which the posterior need only be located roughly
+_LEAST_WEIGHT = 1e-3  # shared among the samples, so that a sure emulator still spreads its runs
+_WORTH_SCOUTING = 0.1  # the share of the error that lies off the posterior
+_MOST_SMOOTHING = 0.3  # in log L, by which the fit may miss its own runs on the posterior
+_RUNS_TO_TELL = 8
 
 
 @dataclass(frozen=True, kw_only=True)
-class Emulator(Learner):
+class Emulator(LearningSettings, Method):
     """Learns the outputs of the marked simulators. It needs the fewest runs.
 
     Args:
@@ -45,73 +54,86 @@ class Emulator(Learner):
     _name = "emulator"
 
     def _points_allowed(self, problem: Marked | Unmarked) -> int:
-        inputs = sum(slot.inputs.size for slot in getattr(problem, "slots", ()))
+        inputs = sum(call_site.inputs.size for call_site in getattr(problem, "call_sites", ()))
         return min(80 + 20 * min(inputs, problem.dim), 500)
 
     def _solve(self, task: Task) -> Asking[Solution]:
-        return _conclude(task, *(yield from self._learn(task)))
+        return _conclude(task, (yield from learn(EmulatorSteps(self, task))))
 
-    def _learn(self, task: Task) -> Asking[tuple[Emulation, Verdict]]:
-        problem = emulable(task.problem)
+
+class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
+    def start(self) -> Asking[Emulation]:
+        task, problem = self.task, emulable(self.task.problem)
         frames = input_frames(problem, task.rng)
-        runs, points = yield from first_runs(task, problem, frames, self.initial)
+        runs, points = yield from first_runs(task, problem, frames, self.settings.initial)
         best = points[np.argsort(-points.log_likelihood)[:1]]
-        emulation, check = Emulation.fit(problem, frames, runs, (best.u, best.payload)), Check()
-        if task.driver.horizon > len(problem.slots):
-            # Only a survey can say which of the stored runs matter.
-            emulation = Emulation.fit(problem, frames, runs, survey_of(task, emulation).focus)
-        error = np.inf
-        while True:
-            survey = survey_of(task, emulation, rough=error > 3)
-            if frames and survey.error(check.surprise) < self.tolerance:
-                survey = with_unexplored(task, emulation, survey)
-            error = survey.error(check.surprise)
-            if error < self.tolerance and (check.passes(self.tolerance) or not frames):
-                pooled = sample_to_audit(task, emulation.where_it_works, survey.u)
-                audited = audit(task, emulation, survey, pooled.points)
-                if audited.error() < AUDIT_SLACK * self.tolerance:
-                    return emulation, Verdict(error, check, True, survey.u, pooled)
-                survey, error = audited, audited.error()
-            task.driver.note(survey.log_evidence, error)
-            if not task.driver.affordable:
-                return emulation, Verdict(error, check, False, survey.u)
-            batch = _choose(task, emulation, survey, confirming=error < self.tolerance)
-            predicted = emulation.log_likelihood(batch)[0]
-            sd = emulation.spread(batch, task.rng, size=64, noisy=True)
-            task.driver.expect(predicted, sd)
-            fresh = yield batch
-            check = check.after(predicted, sd, fresh.log_likelihood, survey.floor(fresh.u))
-            runs = with_stored(task, frames, problem.runs_of(fresh, runs))
-            emulation = Emulation.fit(problem, frames, runs, survey.focus, emulation)
+        emulation = Emulation.fit(problem, frames, runs, Focus(best.u, best.payload))
+        if task.driver.horizon > len(problem.call_sites):
+            # Only the posterior can say which of the stored runs matter.
+            return Emulation.fit(
+                problem, frames, runs, locate_emulated.locate(task, emulation).focus
+            )
+        return emulation
 
+    def locate(self, emulation: Emulation, validation: Validation, last: Samples | None) -> Samples:
+        rough = last is None or last.error > _FAR_OFF
+        samples = locate_emulated.locate(self.task, emulation, validation.surprise, rough)
+        if emulation.frames and samples.error < self.settings.tolerance:
+            return locate_emulated.with_unexplored(
+                self.task, emulation, samples, validation.surprise
+            )
+        return samples
 
-def _choose(task: Task, emulation: Emulation, survey: Survey, confirming: bool) -> Array:
-    """A batch that only confirms stays on the posterior, but for a quarter of its runs."""
+    def stop(self, emulation: Emulation, samples: Samples, validation: Validation) -> Samples:
+        tolerance = self.settings.tolerance
+        if samples.error >= tolerance or (emulation.frames and not validation.passes(tolerance)):
+            return samples
+        return confirmed(
+            self.task,
+            samples,
+            tolerance,
+            emulation.where_it_works,
+            lambda draws: locate_emulated.examine(self.task, emulation, samples, draws.points),
+        )
 
-    def pick(rows: Array, size: int) -> Array:
-        u, weights = survey.u[rows], survey.weights[rows] + 1e-3 / len(survey.u)
-        x = emulation.coordinates(u)
-        return u[representatives(x, weights, lambda i: emulation.correlation(u[i]), size, task.rng)]
+    def select(self, emulation: Emulation, samples: Samples) -> Array:
+        """A batch that only validates stays on the posterior, but for a quarter of its runs."""
 
-    inside = emulation.log_likelihood(survey.u)[0] > survey.floor(survey.u)
-    if not confirming or not inside.any():
-        return pick(np.ones(len(survey.u), bool), task.batch_size)
-    scouts = task.batch_size // 4
-    batch = pick(inside, task.batch_size - scouts)
-    if not scouts:
-        return batch
-    if survey.weights[~inside].sum() > survey.weights.sum() / 10:
-        return np.concatenate([batch, pick(~inside, scouts)])
-    return np.concatenate([batch, _in_gaps(task, emulation, batch, scouts)])
+        def pick(rows: Array | slice, size: int) -> Array:
+            u, weights = samples.u[rows], samples.weights[rows] + _LEAST_WEIGHT / len(samples.u)
+            x, rng = emulation.coordinates(u), self.task.rng
+            return u[representatives(x, weights, lambda i: emulation.correlation(u[i]), size, rng)]
+
+        size, scouts = self.task.batch_size, self.task.batch_size // 4
+        inside = emulation.log_likelihood(samples.u) > samples.floor(samples.u)
+        if samples.error >= self.settings.tolerance or not inside.any():
+            return pick(slice(None), size)
+        batch = pick(inside, size - scouts)
+        if scouts and samples.weights[~inside].sum() > _WORTH_SCOUTING * samples.weights.sum():
+            return np.concatenate([batch, pick(~inside, scouts)])
+        return np.concatenate([batch, _in_gaps(self.task, emulation, batch, scouts)])
+
+    def validate(
+        self, emulation: Emulation, samples: Samples, fresh: Points, validation: Validation
+    ) -> Validation:
+        predicted = emulation.log_likelihood(fresh.u)
+        sd = values_of(LikelihoodSpread(emulation, self.task.rng, draws=64, noisy=True), fresh.u)
+        self.task.driver.note_prediction(predicted, sd)
+        return validation.after(predicted, sd, fresh.log_likelihood, samples.floor(fresh.u))
+
+    def refit(self, emulation: Emulation, samples: Samples, fresh: Points) -> Emulation:
+        problem, frames = emulation.problem, emulation.frames
+        runs = with_stored_runs(self.task, frames, problem.runs_of(fresh, emulation.runs))
+        return Emulation.fit(problem, frames, runs, samples.focus, emulation)
 
 
 def _in_gaps(task: Task, emulation: Emulation, batch: Array, size: int) -> Array:
     """Points of the prior that are far from every run, and where the solver should work."""
     problem = emulation.problem
     u = task.rng.uniform(-1, 1, (200, problem.dim)) * design_reach(problem.dim)
-    works = emulation.margin(problem.inputs(u)) > 1
-    u = u[works] if works.sum() >= size else u
-    i, frame = next((i, rivals[0]) for i, rivals in emulation.frames.items())
+    works = emulation.margin(u) > 1
+    u = u[works] if works.sum() >= max(size, 1) else u
+    i, frame = next((i, choices[0]) for i, choices in emulation.frames.items())
     taken = np.concatenate([emulation.runs[i].inputs, problem.inputs(batch)[i]])
     return u[farthest(frame(problem.inputs(u)[i]), frame(taken), size)]
 
@@ -123,17 +145,18 @@ def _smoothing(task: Task, emulation: Emulation, draws: Points) -> float:
     """
     runs = task.driver.record()[0]
     near = runs[runs.log_likelihood > np.quantile(draws.log_likelihood, 0.05)]
-    if len(near) < 8:
+    if len(near) < _RUNS_TO_TELL:
         return 0.0
-    errors = emulation.log_likelihood(near.u)[0] - near.log_likelihood
-    return float(np.sqrt(np.mean(errors.clip(-10, 10) ** 2)))
+    return rms(
+        (emulation.log_likelihood(near.u) - near.log_likelihood).clip(-MOST_ERROR, MOST_ERROR)
+    )
 
 
-def _conclude(task: Task, emulation: Emulation, verdict: Verdict) -> Solution:
-    problem = emulation.problem
-    pooled = final_sample(task, emulation.where_it_works, verdict)
+def _conclude(task: Task, learnt: Learnt[Emulation, Samples]) -> Solution:
+    emulation, estimate = learnt.fitted, learnt.estimate
+    pooled = final_sample(task, emulation.where_it_works, estimate)
     doubts = sampler_doubts(pooled, "The posterior may be too thin or too scattered.")
-    if not verdict.settled:
+    if not estimate.settled:
         doubts += (
             f"{out_of_budget(task)} The response is not yet learnt where the posterior lies. If it "
             "is rough or oscillates, narrow the priors or compare smoother features, such as "
@@ -148,7 +171,7 @@ def _conclude(task: Task, emulation: Emulation, verdict: Verdict) -> Solution:
     u = pooled.points.u
     points = replace(pooled.points, physical=emulation.physical(u), payload=emulation.outputs(u))
     note = "The response, deterministic sites, predictions and pointwise likelihood are emulated."
-    fails = (lambda u: emulation.margin(problem.inputs(u)) < 0) if emulation.boundaries else None
-    log_se = float(np.hypot(pooled.log_se, verdict.error))
-    notes = (verdict.check.describe(), note)
+    fails = (lambda u: emulation.margin(u) < 0) if emulation.boundaries else None
+    log_se = float(np.hypot(pooled.log_se, estimate.error))
+    notes = (learnt.validation.describe(), note)
     return Solution(points, pooled.log_evidence, log_se, doubts, notes, emulated=True, fails=fails)

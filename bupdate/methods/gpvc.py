@@ -14,28 +14,40 @@ a surrogate of the logarithm, fitted to the same runs, must be fairly sure itsel
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.stats import zscore
 
 from bupdate import checks
-from bupdate.methods.base import Solution, Task, out_of_budget, sampler_doubts
-from bupdate.methods.belief import Belief
-from bupdate.methods.finish import sample_surrogate
-from bupdate.methods.learning import Learner, choose, explore, leverage, refuse_many_inputs
-from bupdate.methods.pboq import Survey, survey_of
+from bupdate.learning import locate_bus
+from bupdate.learning.acquisition import QuadratureVariance, values_of
+from bupdate.learning.clustering import choose
+from bupdate.learning.design import LEAST_DESIGN, first_points
+from bupdate.learning.eligibility import refuse_many_inputs
+from bupdate.learning.final_sampling import sample_surrogate
+from bupdate.learning.log_likelihood import LearntLikelihood
+from bupdate.learning.loop import PLAUSIBLE, Estimate, LearningSettings, Steps, learn
+from bupdate.learning.stopping import leverage
+from bupdate.learning.validation import Validation
+from bupdate.numerics import TINY
 from bupdate.points import Array, Asking, Points
 from bupdate.sampling.pooling import Pooled
-from bupdate.sampling.weights import log_normal, normalised
+from bupdate.sampling.weights import moments, normalised
 from bupdate.surrogate.quadrature import Quadrature
+from bupdate.task import Method, Solution, Task, out_of_budget, sampler_doubts
+from bupdate.tensors import tensor
 
 _SCHEDULES = {"sqrt": np.sqrt, "log": np.log}
+_VARIANCES = {"gpvc": Quadrature.contribution, "gus": Quadrature.likelihood_variance}
 _LEAST_EVIDENCE = 1e-4  # over the peak likelihood: the limit that the paper's authors state
+_CANDIDATES = 1500  # around the runs, and as many across the prior
 _MOST_SECOND_ERROR = 0.3
+_MOST_SHIFT, _MOST_STRETCH = 0.12, 0.08  # between the two opinions' means and sds, in sds
 
 
 @dataclass(frozen=True, kw_only=True)
-class GPVC(Learner):
+class GPVC(LearningSettings, Method):
     """Evidence and marginals in closed form, for few parameters and a broad likelihood.
 
     Args:
@@ -61,7 +73,7 @@ class GPVC(Learner):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.one_of("learning", self.learning, ("gpvc", "gus"))
+        checks.one_of("learning", self.learning, _VARIANCES)
         if isinstance(self.variance_power, str):
             checks.one_of("variance_power", self.variance_power, _SCHEDULES)
         else:
@@ -72,99 +84,124 @@ class GPVC(Learner):
         checks.whole("confirmations", self.confirmations)
 
     def _solve(self, task: Task) -> Asking[Solution]:
-        refuse_many_inputs(self._name, task.problem.dim)
-        runs = yield from explore(task, self.initial or max(8, 2 * task.problem.dim + 4))
-        rule, streak = Quadrature.fit(runs.u, runs.log_likelihood), 0
-        while True:
-            cov = np.sqrt(rule.evidence_variance) / rule.evidence
-            task.driver.note(rule.log_evidence, cov)
-            hopeless = rule.evidence < _LEAST_EVIDENCE and cov < 10 * self.tolerance
-            streak = streak + 1 if cov < self.tolerance or hopeless else 0
-            if streak >= self.confirmations or not task.driver.affordable:
-                second = _SecondOpinion.of(task, runs)
-                agreed = second.agrees(task, rule, self.tolerance)
-                out_of_depth = second.pooled.log_evidence - rule.top < np.log(_LEAST_EVIDENCE)
-                if agreed or out_of_depth or not task.driver.affordable:
-                    settled = agreed and streak >= self.confirmations
-                    return _conclude(task, rule, cov, second.pooled.log_evidence, settled)
-                batch = second.batch(task, rule)
-            else:
-                batch = self._choose(task, rule, runs)
-            runs += yield batch
-            rule = Quadrature.fit(runs.u, runs.log_likelihood, rule)
-
-    def _choose(self, task: Task, rule: Quadrature, runs: Points) -> Array:
-        """The best of candidates across the prior and around the runs."""
-        dim, power = task.problem.dim, self.variance_power
-        power = max(1, _SCHEDULES[power](len(runs))) if isinstance(power, str) else power
-        weights = np.exp((runs.log_likelihood - rule.top) / 4)
-        near = runs.u[task.rng.choice(len(runs), 1500, p=weights / weights.sum())]
-        near = near + task.rng.standard_normal(near.shape) * rule.kriging.lengths.clip(max=1)
-        u = np.concatenate([near, 1.3 * task.rng.standard_normal((1500, dim))])
-        bonus = self.prior_power * log_normal(u) + self.likelihood_weight * rule.likelihood(u)
-        batch = []
-        for _ in range(task.batch_size):
-            variance = (
-                rule.contribution(u) if self.learning == "gpvc" else rule.likelihood_variance(u)
+        learnt = yield from learn(GPVCSteps(self, task))
+        rule, estimate = learnt.fitted.rule, learnt.estimate
+        assert estimate.second
+        second = estimate.second.pooled.log_evidence
+        pooled = sample_surrogate(task, rule.log_likelihood)
+        doubts = sampler_doubts(pooled, "The posterior may be too thin or too scattered for GPVC.")
+        if (depth := min(second, rule.log_evidence) - rule.top) < np.log(_LEAST_EVIDENCE):
+            doubts += (
+                f"GPVC is out of its depth: the evidence is about {np.exp(depth):.0e} of the peak "
+                f'likelihood, and it needs {_LEAST_EVIDENCE:.0e}. Use method="emulator" or "pboq".',
             )
-            best = (power * np.log(np.abs(variance) + 1e-300) + bonus).argmax()  # (22)
-            batch.append(u[best])
-            rule, bonus[best] = rule.believing(u[best, None]), -np.inf
-        return np.array(batch)
+        if not task.driver.affordable and not estimate.settled:
+            doubts += (f'{out_of_budget(task)} Or use method="emulator" or "pboq".',)
+        grid, error = np.linspace(-5, 5, 401), max(estimate.error, abs(second - rule.log_evidence))
+        return Solution(
+            pooled.points, rule.log_evidence, error, doubts, marginals=(grid, rule.marginals(grid))
+        )
+
+
+class Fitted(NamedTuple):
+    runs: Points
+    rule: Quadrature
+
+
+@dataclass(frozen=True, kw_only=True)
+class ClosedForm(Estimate):
+    streak: int
+    """Rounds in a row that have met the tolerance."""
+    second: _SecondOpinion | None = None
+
+
+class GPVCSteps(Steps[GPVC, Fitted, ClosedForm]):
+    def start(self) -> Asking[Fitted]:
+        dim = self.task.problem.dim
+        refuse_many_inputs("gpvc", dim)
+        size = self.settings.initial or max(LEAST_DESIGN, 2 * dim + 4)
+        runs = yield from first_points(self.task, size)
+        return Fitted(runs, Quadrature.fit(runs.u, runs.log_likelihood))
+
+    def locate(self, fitted: Fitted, validation: Validation, last: ClosedForm | None) -> ClosedForm:
+        rule, tolerance = fitted.rule, self.settings.tolerance
+        cov = np.sqrt(rule.evidence_variance) / rule.evidence
+        hopeless = rule.evidence < _LEAST_EVIDENCE and cov < 10 * tolerance
+        streak = (last.streak if last else 0) + 1 if cov < tolerance or hopeless else 0
+        return ClosedForm(log=rule.log_evidence, error=cov, streak=streak)
+
+    def stop(self, fitted: Fitted, found: ClosedForm, validation: Validation) -> ClosedForm:
+        steady, (runs, rule) = found.streak >= self.settings.confirmations, fitted
+        if not steady and self.task.driver.affordable:
+            return found
+        second = _SecondOpinion.of(self.task, runs)
+        settled = steady and second.agrees(self.task, rule, self.settings.tolerance)
+        out_of_depth = second.pooled.log_evidence - rule.top < np.log(_LEAST_EVIDENCE)
+        return replace(found, settled=settled, abandoned=out_of_depth, second=second)
+
+    def select(self, fitted: Fitted, found: ClosedForm) -> Array:
+        """The best of the candidates, each as if those before it had given what was expected."""
+        (runs, rule), settings, rng = fitted, self.settings, self.task.rng
+        if found.second:
+            return found.second.batch(self.task, rule)
+        power = settings.variance_power
+        power = max(1, _SCHEDULES[power](len(runs))) if isinstance(power, str) else power
+        weights = power, settings.prior_power, settings.likelihood_weight
+        near = runs.u[rng.choice(len(runs), _CANDIDATES, p=normalised(runs.log_likelihood / 4))]
+        near = near + rng.standard_normal(near.shape) * rule.kriging.lengths.clip(max=1)
+        u = np.concatenate([near, 1.3 * rng.standard_normal(near.shape)])
+        chosen: list[int] = []
+        for _ in range(self.task.batch_size):
+            values = values_of(QuadratureVariance(rule, _VARIANCES[settings.learning], *weights), u)
+            values[chosen] = -np.inf
+            chosen.append(values.argmax())
+            rule = rule.believing(u[chosen[-1:]])
+        return u[chosen]
+
+    def validate(
+        self, fitted: Fitted, found: ClosedForm, fresh: Points, validation: Validation
+    ) -> Validation:
+        return validation  # the second opinion takes the place of validation runs
+
+    def refit(self, fitted: Fitted, found: ClosedForm, fresh: Points) -> Fitted:
+        runs = fitted.runs + fresh
+        return Fitted(runs, Quadrature.fit(runs.u, runs.log_likelihood, fitted.rule))
 
 
 @dataclass(frozen=True)
 class _SecondOpinion:
     """A surrogate of the log-likelihood, from the same runs."""
 
-    belief: Belief
-    survey: Survey
+    learnt: LearntLikelihood
+    candidates: locate_bus.Candidates
     pooled: Pooled
 
     @classmethod
     def of(cls, task: Task, runs: Points) -> _SecondOpinion:
-        belief = Belief.of(runs, task.problem.uniform)
-        pooled = sample_surrogate(replace(task, draws=1000, chains=2), belief.log_likelihood)
-        return cls(belief, survey_of(task, belief), pooled)
+        learnt = LearntLikelihood.fit(runs, task.problem.uniform)
+        pooled = sample_surrogate(replace(task, draws=1000, chains=2), learnt.log_likelihood)
+        return cls(learnt, locate_bus.locate(task, learnt), pooled)
 
     def agrees(self, task: Task, rule: Quadrature, tolerance: float) -> bool:
         """On the moments too: a tail may hardly move the evidence, and yet decide an sd."""
         draws = self.pooled.points
-        weights = normalised(np.log(rule.likelihood(draws.u) + 1e-300) - draws.log_likelihood)
         x = task.problem.to_physical(draws.u)
-        x = zscore(x[:, np.ptp(x, axis=0) > 0])
-        mean = weights @ x
-        sd = np.sqrt(weights @ (x - mean) ** 2)
+        weights = normalised(rule.log_likelihood(draws.u) - draws.log_likelihood)
+        mean, covariance = moments(zscore(x[:, np.ptp(x, axis=0) > 0]), weights)
         return bool(
-            self.survey.error < _MOST_SECOND_ERROR
+            self.candidates.error < _MOST_SECOND_ERROR
             and abs(self.pooled.log_evidence - rule.log_evidence) < tolerance
-            and np.abs(mean).max() < 0.12
-            and np.abs(sd - 1).max() < 0.08
+            and np.abs(mean).max() < _MOST_SHIFT
+            and np.abs(np.sqrt(covariance.diagonal()) - 1).max() < _MOST_STRETCH
         )
 
     def batch(self, task: Task, rule: Quadrature) -> Array:
         """Where it is itself unsure, or else where the two differ."""
-        u, weights = self.survey.u, self.survey.weights  # u follow prior x the highest plausible L
-        if self.survey.error < _MOST_SECOND_ERROR:
-            median, highest = (np.exp(self.belief.log_likelihood(u, s) - rule.top) for s in (0, 3))
-            weights = (np.abs(rule.likelihood(u) - median) / highest.clip(1e-300, 1)).clip(max=1)
-            weights *= leverage(task.problem.to_physical(u), median / highest.clip(1e-300))
-        return choose(self.belief.surrogate, u, weights, task.batch_size, task.rng)
-
-
-def _conclude(task: Task, rule: Quadrature, cov: float, second: float, settled: bool) -> Solution:
-    """`second` is the log evidence in the second opinion."""
-    pooled = sample_surrogate(task, lambda u: np.log(rule.likelihood(u) + 1e-300))
-    doubts = sampler_doubts(pooled, "The posterior may be too thin or too scattered for GPVC.")
-    if (depth := min(second, rule.log_evidence) - rule.top) < np.log(_LEAST_EVIDENCE):
-        doubts += (
-            f"GPVC is out of its depth: the evidence is about {np.exp(depth):.0e} of the peak "
-            f'likelihood, and it needs {_LEAST_EVIDENCE:.0e}. Use method="emulator" or "pboq".',
-        )
-    if not task.driver.affordable and not settled:
-        doubts += (f'{out_of_budget(task)} Or use method="emulator" or "pboq".',)
-    grid = np.linspace(-5, 5, 401)
-    error = max(cov, abs(second - rule.log_evidence))
-    return Solution(
-        pooled.points, rule.log_evidence, error, doubts, marginals=(grid, rule.marginals(grid))
-    )
+        if self.candidates.error >= _MOST_SECOND_ERROR:
+            return self.candidates.batch(task, task.batch_size)
+        # The candidates follow prior x the highest plausible likelihood.
+        u, learnt = self.candidates.points[:, -task.problem.dim :], self.learnt
+        median, highest = (np.exp(learnt.log_likelihood(u, s) - rule.top) for s in (0, PLAUSIBLE))
+        weights = (np.abs(rule.likelihood(u) - median) / highest.clip(TINY, 1)).clip(max=1)
+        weights *= leverage(task.problem.to_physical(u), median / highest.clip(TINY))
+        return u[choose(learnt.surrogate, tensor(u), weights, task.batch_size, task.rng)]

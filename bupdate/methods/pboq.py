@@ -7,175 +7,145 @@ so the Gaussian process is put on log L alone. Each round then
 2. while c may yet change, weights those samples by expected improvement (24), and after that by
    their contribution to the variance of the failure probability (38);
 3. clusters them by weighted k-means (algorithm 1) and runs one point of each cluster;
-4. stops once that variance is small (39), a fresh batch was predicted well, and the surrogate is
-   sure of the final draws.
+4. stops once that variance is small (39), the validation runs were predicted well, and the
+   surrogate is sure of the final draws.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
-from scipy.special import log_ndtr, ndtr
 
-from bupdate.methods.base import Solution, Task, out_of_budget, sampler_doubts
-from bupdate.methods.belief import Belief
-from bupdate.methods.check import Check
-from bupdate.methods.finish import (
-    AUDIT_SLACK,
-    MOST_AUDITED_SPREAD,
-    Verdict,
-    final_sample,
-    sample_to_audit,
-)
-from bupdate.methods.learning import (
-    PLAUSIBLE,
-    Learner,
-    boundary_doubt,
-    choose,
-    explore,
-    leverage,
-    refuse_many_inputs,
-    with_stored_points,
-)
+from bupdate.errors import SettingError
+from bupdate.learning import locate_bus
+from bupdate.learning.design import LEAST_DESIGN, first_points, with_stored_points
+from bupdate.learning.eligibility import refuse_many_inputs
+from bupdate.learning.final_sampling import final_sample
+from bupdate.learning.locate_bus import Candidates
+from bupdate.learning.log_likelihood import LearntLikelihood
+from bupdate.learning.loop import LearningSettings, Learnt, Steps, learn
+from bupdate.learning.stopping import confirmed
+from bupdate.learning.validation import Validation
+from bupdate.methods.pboq_published import learn_as_published
 from bupdate.points import Array, Asking, Points
-from bupdate.sampling.asking import answer
-from bupdate.sampling.bus import bus_limit_state
-from bupdate.sampling.pooling import Pooled
-from bupdate.sampling.subset import subset
-from bupdate.surrogate.botorch import expected_improvement
-from bupdate.surrogate.learning import upvc
-from bupdate.surrogate.likelihood import relevant_depth
+from bupdate.surrogate.custom import Fit, rehearse
+from bupdate.task import Method, Solution, Task, out_of_budget, sampler_doubts
 
 _LEAST_CHOSEN = 6  # runs after the first design; a fit to fewer is too sure of its tails
-_SAMPLES = 4000  # in each level of subset simulation
+_LIKELY = 0.5  # standard deviations of optimism, for where the posterior is expected to be
 
 
 @dataclass(frozen=True, kw_only=True)
-class PBOQ(Learner):
+class PBOQ(LearningSettings, Method):
     """Learns the log-likelihood, and needs nothing else of the model.
 
     Args:
         batch_size: Runs in each round. By default 4, or the number of workers if that is larger.
         initial: Runs in the first design. By default 8, or two for each parameter and 4 more.
         tolerance: The surrogate's error in the log evidence at which to stop.
+        surrogate: `fit(train_X, train_Y)`, which returns a fitted BoTorch model to use in place of
+            ours. `train_X` (n, d) lies in the unit cube. `train_Y` (n, 1) is the log-likelihood
+            less its best, compressed far below that. It is first tried on made-up values.
     """
 
+    # A store knows an analysis by the repr of its settings, where a function has only an address.
+    surrogate: Fit | None = field(default=None, repr=False)
+
     _name = "pboq"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.surrogate is not None and (
+            not callable(self.surrogate) or hasattr(self.surrogate, "posterior")
+        ):
+            raise SettingError(
+                "surrogate must be a function, fit(train_X, train_Y), that returns a fitted "
+                f"BoTorch model, not {self.surrogate!r:.80}."
+            )
 
     @classmethod
     def published(cls, *, batch_size: int = 4) -> PBOQ:
         """The paper's Gaussian process, first design and stopping rules."""
-        from bupdate.methods.pboq_published import PublishedPBOQ
-
         return PublishedPBOQ(batch_size=batch_size, initial=10, tolerance=0.1)
 
     def _solve(self, task: Task) -> Asking[Solution]:
-        return conclude(task, *(yield from self._learn(task)))
-
-    def _learn(self, task: Task) -> Asking[tuple[Belief, Verdict]]:
-        dim = task.problem.dim
-        refuse_many_inputs(self._name, dim)
-        initial = self.initial or max(8, 2 * dim + 4)
-        runs = yield from explore(task, initial)
-        belief, check = Belief.of(runs, task.problem.uniform), Check()
-        while True:
-            survey = survey_of(task, belief)
-            error = survey.error * check.surprise
-            enough = len(belief.runs) > initial + _LEAST_CHOSEN
-            if enough and error < self.tolerance and check.passes(self.tolerance):
-                pooled = sample_to_audit(task, belief.log_likelihood, survey.u[::4])
-                audited = _audit(task, belief, pooled)
-                if audited.error < AUDIT_SLACK * self.tolerance:
-                    return belief, Verdict(error, check, True, survey.u[::4], pooled)
-                survey, error = audited, audited.error
-            task.driver.note(survey.log_evidence, error)
-            if not task.driver.affordable:
-                return belief, Verdict(error, check, False, survey.u[::4])
-            batch = _next_batch(task, belief, survey)
-            fresh, check = yield from run_and_check(task, belief, check, batch)
-            runs = with_stored_points(task, belief.runs + fresh)
-            belief = Belief.of(runs, task.problem.uniform, belief)
+        return _conclude(task, (yield from learn(PBOQSteps(self, task))))
 
 
-@dataclass(frozen=True)
-class Survey:
-    """Samples of where failure is plausible, and what they say of the evidence."""
+@dataclass(frozen=True, kw_only=True)
+class PublishedPBOQ(PBOQ):
+    """Made by `PBOQ.published()`. Its `tolerance` is the paper's epsilon_2."""
 
-    u: Array
-    weights: Array
-    log_evidence: float
-    error: float
+    def _solve(self, task: Task) -> Asking[Solution]:
+        return _conclude(task, (yield from learn_as_published(task, self)))
 
 
-def survey_of(task: Task, belief: Belief, sds: float = PLAUSIBLE) -> Survey:
-    def optimistic(augmented: Array) -> Points:
-        return Points.of(augmented, belief.log_likelihood(augmented[:, 1:], sds))
+class PBOQSteps(Steps[PBOQ, LearntLikelihood, Candidates]):
+    @property
+    def initial(self) -> int:
+        return self.settings.initial or max(LEAST_DESIGN, 2 * self.task.problem.dim + 4)
 
-    top, dim = belief.ceiling, belief.runs.u.shape[1]
-    level = answer(subset(1 + dim, _SAMPLES, bus_limit_state, -top, task.rng), optimistic)
-    u = level.points.u[:, 1:]
-    mean, sd = belief.surrogate.latent(u)
-    g = belief.surrogate.squash(log_ndtr(level.points.u[:, 0]) - level.threshold) - mean
-    margin = belief.margin(u)
-    failing = ndtr(-g / sd) * ndtr(margin)  # (29)
-    doubt = upvc(g, sd) * ndtr(margin) + 1.6 * ndtr(-g / sd) * boundary_doubt(margin)
-    doubt *= leverage(task.problem.to_physical(u), failing)
-    improvement = expected_improvement(belief.surrogate, u) * ndtr(margin)
-    probability = failing.mean() + 1e-300
-    optimising = improvement.mean() > probability
-    return Survey(
-        u,
-        improvement if optimising else doubt + upvc(g, sd + 0.02) / 100,
-        level.log_probability + np.log(probability) - level.threshold,
-        # For a small sd, the bound (32) is 1.6 times the mean sd of log L on the posterior.
-        min((doubt.mean() / 1.6 + improvement.mean() * optimising) / probability, 10),
-    )
+    def start(self) -> Asking[LearntLikelihood]:
+        problem, custom = self.task.problem, self.settings.surrogate
+        refuse_many_inputs("pboq", problem.dim)
+        if custom:
+            rehearse(custom, self.initial, problem.dim)
+        runs = yield from first_points(self.task, self.initial)
+        return LearntLikelihood.fit(runs, problem.uniform, None, custom)
 
+    def locate(
+        self, learnt: LearntLikelihood, validation: Validation, last: Candidates | None
+    ) -> Candidates:
+        return locate_bus.locate(self.task, learnt, validation.surprise)
 
-def _audit(task: Task, belief: Belief, pooled: Pooled) -> Survey:
-    """The surrogate's error on the draws that would be returned, which reach farther out."""
-    u = pooled.points.u
-    cut_off = belief.surrogate.median(u) - pooled.points.log_likelihood
-    weights = (belief.surrogate.spread(u) + np.abs(cut_off)).clip(max=MOST_AUDITED_SPREAD)
-    weights *= leverage(task.problem.to_physical(u), np.ones(len(u)))
-    return Survey(u, weights, pooled.log_evidence, weights.mean())
+    def stop(
+        self, learnt: LearntLikelihood, found: Candidates, validation: Validation
+    ) -> Candidates:
+        task, tolerance = self.task, self.settings.tolerance
+        enough = len(learnt.runs) > self.initial + _LEAST_CHOSEN
+        if not (enough and found.error < tolerance and validation.passes(tolerance)):
+            return found
+        examine = partial(locate_bus.examine, task, learnt)
+        return confirmed(task, found, tolerance, learnt.log_likelihood, examine)
 
+    def select(self, learnt: LearntLikelihood, found: Candidates) -> Array:
+        """While much is plausible, half of the runs go where the posterior is expected to be."""
+        task = self.task
+        if found.error < found.surprise:
+            return found.batch(task, task.batch_size)
+        near = (task.batch_size + len(learnt.runs) % 2) // 2
+        shares = (
+            (locate_bus.locate(task, learnt, sds=_LIKELY), near),
+            (found, task.batch_size - near),
+        )
+        return np.concatenate([candidates.batch(task, size) for candidates, size in shares if size])
 
-def _next_batch(task: Task, belief: Belief, survey: Survey) -> Array:
-    """While much is plausible, half of the runs go where the posterior is expected to be."""
-    if survey.error < 1:
-        return choose(belief.surrogate, survey.u, survey.weights, task.batch_size, task.rng)
-    near = (task.batch_size + len(belief.runs) % 2) // 2
-    shares = [(survey_of(task, belief, sds=0.5), near), (survey, task.batch_size - near)]
-    return np.concatenate(
-        [choose(belief.surrogate, s.u, s.weights, size, task.rng) for s, size in shares if size]
-    )
+    def validate(
+        self, learnt: LearntLikelihood, found: Candidates, fresh: Points, validation: Validation
+    ) -> Validation:
+        return learnt.validated(self.task, fresh, validation)
 
-
-def run_and_check(
-    task: Task, belief: Belief, check: Check, batch: Array
-) -> Asking[tuple[Points, Check]]:
-    predicted, sd = belief.surrogate.median(batch), belief.surrogate.spread(batch)
-    task.driver.expect(predicted, sd)
-    fresh = yield batch
-    floor = belief.top - relevant_depth(batch.shape[1])
-    return fresh, check.after(predicted, sd, fresh.log_likelihood, floor)
+    def refit(self, learnt: LearntLikelihood, found: Candidates, fresh: Points) -> LearntLikelihood:
+        runs = with_stored_points(self.task, learnt.runs + fresh)
+        return LearntLikelihood.fit(
+            runs, self.task.problem.uniform, learnt, self.settings.surrogate
+        )
 
 
-def conclude(task: Task, belief: Belief, verdict: Verdict) -> Solution:
+def _conclude(task: Task, outcome: Learnt[LearntLikelihood, Candidates]) -> Solution:
     """Sample the surrogate. Subset simulation is too noisy to give the evidence itself."""
-    pooled = final_sample(task, belief.log_likelihood, verdict)
+    learnt, estimate = outcome.fitted, outcome.estimate
+    pooled = final_sample(task, learnt.log_likelihood, estimate)
     doubts = sampler_doubts(pooled, "The posterior may be too thin or too scattered for PBOQ.")
-    if not verdict.settled:
+    if not estimate.settled:
         advice = "" if task.driver.affordable else out_of_budget(task) + " "
         doubts += (
             f"{advice}The log-likelihood is not yet learnt. It is often much rougher than the "
             "simulator's outputs, which "
             'method="emulator" learns for a simulator marked with @bupdate.simulator.',
         )
-    fails = (lambda u: belief.margin(u) < 0) if belief.runs.failed.any() else None
-    log_se = float(np.hypot(pooled.log_se, verdict.error))
-    return Solution(
-        pooled.points, pooled.log_evidence, log_se, doubts, (verdict.check.describe(),), fails=fails
-    )
+    fails = (lambda u: learnt.margin(u) < 0) if learnt.runs.failed.any() else None
+    log_se, notes = float(np.hypot(pooled.log_se, estimate.error)), (outcome.validation.describe(),)
+    return Solution(pooled.points, pooled.log_evidence, log_se, doubts, notes, fails=fails)

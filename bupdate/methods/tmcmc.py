@@ -4,11 +4,14 @@ from dataclasses import dataclass
 
 from bupdate import checks
 from bupdate.errors import SettingError
-from bupdate.methods.base import Method, Solution, Task, out_of_budget, sampler_doubts
 from bupdate.points import Asking
 from bupdate.sampling.asking import together
-from bupdate.sampling.pooling import pool
+from bupdate.sampling.collecting import Collector
+from bupdate.sampling.moves import Kernel
 from bupdate.sampling.tempering import temper
+from bupdate.task import Method, Solution, Task, out_of_budget, sampler_doubts
+
+_MEMORY, _SD_ERROR = 0.35, 0.015  # looser than on a surrogate, for each move is a run
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,10 +42,12 @@ class TMCMC(Method):
                 f"TMCMC learns a covariance from its particles, and {particles} are too few for "
                 f'{dim} parameters. Use method="abus", or TMCMC(particles={20 * dim}).'
             )
+        kernel = Kernel(task.problem.centring)
         chains = yield from together(
-            [temper(dim, particles, task.draws, rng) for rng in task.rng.spawn(task.chains)]
+            [temper(dim, particles, kernel, rng) for rng in task.rng.spawn(task.chains)]
         )
-        pooled = pool(chains, task.draws)
+        collector = Collector(task.chains, lambda p: p.physical, _MEMORY, _SD_ERROR, task.rng)
+        pooled = yield from collector.collect(chains, task.draws)
         doubts = sampler_doubts(pooled, f"Try TMCMC(particles={4 * particles}).")
         if not pooled.finished:
             doubts += (out_of_budget(task),)

@@ -123,7 +123,7 @@ class Execution(Messenger):
                 f"{(*fn.batch_shape, *fn.event_shape)}: {error}"
             ) from error
         self.pointwise[name] = terms
-        if isinstance(_unwrap(fn, None)[0], dist.Unit):  # pyro.factor
+        if isinstance(unwrap(fn)[0], dist.Unit):  # pyro.factor
             return
         self.data[name] = value
         self._check_data(name, value, used)
@@ -152,7 +152,7 @@ def _refuse_subsampling(site: dict[str, Any]) -> None:
         )
 
 
-def _unwrap(fn: Any, mask: Any) -> tuple[Any, Any]:
+def unwrap(fn: Any, mask: Any = None) -> tuple[Any, Any]:
     """The distribution inside `to_event`, `mask` and `expand`, and the mask of its entries."""
     while True:
         if isinstance(fn, torch.distributions.Independent):
@@ -167,7 +167,7 @@ def _unwrap(fn: Any, mask: Any) -> tuple[Any, Any]:
 
 def _score(fn: Any, value: Tensor, scale: Any, mask: Any) -> tuple[Tensor, Tensor | None]:
     """The log density of each independent entry, and which entries of `value` it uses."""
-    base, mask = _unwrap(fn, mask)
+    base, mask = unwrap(fn, mask)
     inner = len(fn.event_shape) - len(base.event_shape)
     terms = _normal_log_prob(base, value) if type(base) is dist.Normal else base.log_prob(value)
     # With validation off, some densities are finite, and wrong, outside their support.

@@ -21,6 +21,7 @@ from bupdate.points import Array
 class Site:
     """A latent site, as the inspection met it."""
 
+    distribution: Any
     prior: PriorMap
     dependent: bool
     """Its prior derives from earlier sites or from a simulator."""
@@ -77,7 +78,7 @@ class Inspection(Execution):
         dependent = self.tracker.derived((prior, value))
         if not dependent and not doubtful:
             _check_parameters(name, prior, value)
-        self.sites[name] = Site(mapping, dependent, doubtful, seconds)
+        self.sites[name] = Site(prior, mapping, dependent, doubtful, seconds)
         self.tracker.mark(value := value.clone())
         self._started = time.perf_counter() - seconds  # our time is not the model's
         return value

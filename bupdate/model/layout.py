@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Mapping
-
-from bupdate.points import Array
+from typing import Any
 
 
 class Layout:
@@ -17,7 +16,7 @@ class Layout:
             self.columns[name] = slice(self.size, self.size + math.prod(shape))
             self.size += math.prod(shape)
 
-    def split(self, rows: Array) -> dict[str, Array]:
+    def split(self, rows: Any) -> dict[str, Any]:
         """(..., size) to arrays of shape (..., *shape) by name."""
         return {
             name: rows[..., self.columns[name]].reshape((*rows.shape[:-1], *shape))

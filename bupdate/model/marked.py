@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from bupdate.errors import ModelError
 from bupdate.model.discovery import equal
@@ -19,13 +20,14 @@ from bupdate.model.problem import (
 from bupdate.model.replay import Query, Replay, replay
 from bupdate.model.simulator import Call, is_numeric
 from bupdate.points import Array, Points
+from bupdate.tensors import differentiable
 
 Simulate = Callable[[Sequence[Call]], list[Array | None]]
 """Runs the calls. None stands for a failed run."""
 
 
 @dataclass(frozen=True)
-class Slot:
+class CallSite:
     """One place in the model where a simulator is called."""
 
     name: str
@@ -33,7 +35,7 @@ class Slot:
     inputs: Layout
     """The arguments that vary. The rest are as in the first call."""
     columns: slice
-    """Where its output stands among those of all the slots."""
+    """Where its output stands among those of all the call sites."""
 
     def call(self, row: Array) -> Call:
         return self.first.replace({name: v[()] for name, v in self.inputs.split(row).items()})
@@ -41,7 +43,7 @@ class Slot:
 
 @dataclass(frozen=True)
 class SimulatorRuns:
-    """What is known of one slot: (n, k) inputs, and (n, m) outputs that are NaN where it failed."""
+    """Of one call site: (n, k) inputs, and (n, m) outputs that are NaN where it failed."""
 
     inputs: Array
     outputs: Array
@@ -65,8 +67,8 @@ class Marked(Problem):
         super().__init__(model, found)
         outputs = self.plan.outputs
         probes = 1.5 * np.random.default_rng(0).standard_normal((16, self.dim))
-        self.slots = [
-            Slot(
+        self.call_sites = [
+            CallSite(
                 name,
                 replace(call, shape=outputs.shapes[name]),
                 Layout(shapes),
@@ -84,7 +86,7 @@ class Marked(Problem):
             self._check_batching(probes[:3], looped)
         self._live = [name for name, s in found.sites.items() if s.dependent or s.doubtful]
         self.stages, self.fed_prior = self._follow_outputs(probes[:4])
-        """Slots that can run together, in order; and a site whose prior needs an output."""
+        """Call sites that can run together, in order; and a site whose prior needs an output."""
         self.first = self.score(found.u[None], self._outputs[None])
 
     def evaluate(self, u: Array, simulate: Simulate) -> Points:
@@ -94,40 +96,43 @@ class Marked(Problem):
         for stage in self.stages:
             inputs = self.inputs(u, outputs, stage[-1])
             jobs = [
-                (row, self.slots[i], inputs[i][row])
+                (row, self.call_sites[i], inputs[i][row])
                 for row in np.flatnonzero(np.isfinite(outputs).all(axis=1))
                 for i in stage
-                if self.slots[i].inputs.size  # a call with fixed arguments ran in the inspection
+                if self.call_sites[
+                    i
+                ].inputs.size  # a call with fixed arguments ran in the inspection
             ]
-            for row, slot, _ in jobs:
-                outputs[row, slot.columns] = np.nan
+            for row, call_site, _ in jobs:
+                outputs[row, call_site.columns] = np.nan
             jobs = [job for job in jobs if np.isfinite(job[2]).all()]
-            results = simulate([slot.call(x) for _, slot, x in jobs])
-            for (row, slot, _), result in zip(jobs, results):
+            results = simulate([call_site.call(x) for _, call_site, x in jobs])
+            for (row, call_site, _), result in zip(jobs, results):
                 failed[row] |= result is None
-                outputs[row, slot.columns] = np.nan if result is None else result.ravel()
+                outputs[row, call_site.columns] = np.nan if result is None else result.ravel()
         return self.score(u, outputs, failed)
 
+    @differentiable
     def inputs(
-        self, u: Array, outputs: Array | None = None, last: int | None = None
-    ) -> list[Array]:
-        """The varying arguments of each slot up to `last`, as (n, size) matrices."""
-        slots = self.slots[: None if last is None else last + 1]
+        self, u: Tensor, outputs: Tensor | None = None, last: int | None = None
+    ) -> list[Tensor]:
+        """The varying arguments of each call site up to `last`, as (n, size) matrices."""
+        call_sites = self.call_sites[: None if last is None else last + 1]
 
         def extract(played: Replay) -> Iterator[Any]:
-            for slot, call in zip(slots, played.calls):
+            for call_site, call in zip(call_sites, played.calls):
                 if self.unbatchable:
-                    _require_fixed(slot, call)
-                yield from (call.arguments[name] for name in slot.inputs.shapes)
+                    _require_fixed(call_site, call)
+                yield from (call.arguments[name] for name in call_site.inputs.shapes)
 
-        edges = np.cumsum([slot.inputs.size for slot in slots])
-        rows = self._replay(Query(extract, edges[-1], until=len(slots) - 1), u, outputs)
-        return np.split(rows, edges[:-1], axis=1)
+        sizes = [call_site.inputs.size for call_site in call_sites]
+        rows = self._replay(Query(extract, sum(sizes), until=len(call_sites) - 1), u, outputs)
+        return list(rows.split(sizes, dim=1))
 
     def runs_of(self, points: Points, earlier: Sequence[SimulatorRuns] = ()) -> list[SimulatorRuns]:
-        """The simulator runs behind some points, slot by slot, after any `earlier` ones."""
-        pairs = zip(self.slots, self.inputs(points.u))
-        runs = [SimulatorRuns(x, points.payload[:, slot.columns]) for slot, x in pairs]
+        """Each call site's simulator runs behind some points, after any `earlier` ones."""
+        pairs = zip(self.call_sites, self.inputs(points.u))
+        runs = [SimulatorRuns(x, points.payload[:, call_site.columns]) for call_site, x in pairs]
         return [old + new for old, new in zip(earlier, runs)] if earlier else runs
 
     def score(self, u: Array, outputs: Array, failed: Array | None = None) -> Points:
@@ -138,7 +143,8 @@ class Marked(Problem):
         rows[known] = self._replay(query, u[known], outputs[known])
         return self._points(u, rows, np.zeros(len(u), bool) if failed is None else failed, outputs)
 
-    def log_likelihood(self, u: Array, outputs: Array) -> Array:
+    @differentiable
+    def log_likelihood(self, u: Tensor, outputs: Tensor) -> Tensor:
         query = Query(lambda played: [played.log_likelihood], 1)
         return finite_or_impossible(self._replay(query, u, outputs)[:, 0])
 
@@ -202,13 +208,15 @@ class Marked(Problem):
         stages: list[list[int]] = [[]]
         waiting: set[int] = set()
         fed = None
-        for index, slot in enumerate(self.slots):
+        for index, call_site in enumerate(self.call_sites):
             if index in waiting:
                 stages, waiting = [*stages, []], set()
             stages[-1].append(index)
             outputs = np.tile(self._outputs, (len(u), 1))
-            wobble = np.random.default_rng(index).uniform(0.5, 2, outputs[:, slot.columns].shape)
-            outputs[:, slot.columns] = outputs[:, slot.columns] * wobble + wobble - 1
+            wobble = np.random.default_rng(index).uniform(
+                0.5, 2, outputs[:, call_site.columns].shape
+            )
+            outputs[:, call_site.columns] = outputs[:, call_site.columns] * wobble + wobble - 1
             moved = zip(inputs, self.inputs(u, outputs))
             waiting |= {i for i, (before, after) in enumerate(moved) if not equal(before, after)}
             after = self._latent(u, outputs)
@@ -217,9 +225,11 @@ class Marked(Problem):
         return stages, fed
 
 
-def _require_fixed(slot: Slot, call: Call) -> None:
+def _require_fixed(call_site: CallSite, call: Call) -> None:
     for name, value in call.to_numpy().arguments.items():
-        if name not in slot.inputs.shapes and not equal(slot.first.arguments[name], value):
+        if name not in call_site.inputs.shapes and not equal(
+            call_site.first.arguments[name], value
+        ):
             raise _changing_argument(call, name)
 
 

@@ -184,15 +184,18 @@ def _constant(prior: Any) -> PriorMap:
     return PriorMap((0,), lambda u: prior.v.expand(u.shape[:-1] + prior.v.shape))
 
 
-@_map.register(td.TransformedDistribution)
-def _transformed(prior: Any) -> PriorMap:
-    base = _resolve(prior.base_dist)
-    try:  # Keep scalar maps increasing, so that u is the normal score of the value.
+def orientation(prior: Any) -> Any:
+    """-1 where a prior's transforms decrease. Scalar maps rise, so that u is a normal score."""
+    try:
         sign = math.prod(transform.sign for transform in prior.transforms)
     except NotImplementedError:
-        sign = 1
-    if prior.base_dist.event_shape and isinstance(sign, Tensor):
-        sign = 1
+        return 1
+    return 1 if prior.base_dist.event_shape and isinstance(sign, Tensor) else sign
+
+
+@_map.register(td.TransformedDistribution)
+def _transformed(prior: Any) -> PriorMap:
+    base, sign = _resolve(prior.base_dist), orientation(prior)
 
     def apply(u: Tensor) -> Tensor:
         value = base.apply(u * sign)

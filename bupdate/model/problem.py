@@ -4,17 +4,20 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from bupdate.errors import ModelError
+from bupdate.model.centring import Centring
 from bupdate.model.handler import isolated
 from bupdate.model.inspection import Inspection
 from bupdate.model.layout import Layout
 from bupdate.model.replay import Plan, Query, Replay, replay, run
 from bupdate.points import Array, Points
+from bupdate.tensors import array, differentiable, tensor
 
 _GROUPS = ("deterministic", "pointwise", "predictive")
 
@@ -84,6 +87,15 @@ class Problem(ABC):
     def limit_state(self, site: str, points: Points) -> Array:
         """(n,) values of a scalar deterministic site, which are NaN where a run failed."""
 
+    @cached_property
+    def centring(self) -> Centring | None:
+        """The other coordinates in which a sampler may propose."""
+        return Centring.of(self.plan, self._outputs, self._priors_are_cheap())
+
+    def _priors_are_cheap(self) -> bool:
+        """Whether the model may be executed at will, as far as its last dependent prior."""
+        return True
+
     def _scoring(self, details: bool = False) -> Query:
         """The log-likelihood, the latent values and, if asked, the details."""
 
@@ -101,7 +113,8 @@ class Problem(ABC):
         physical = rows[:, 1 : 1 + self.plan.physical.size]
         if (unknown := np.isnan(physical).any(axis=1)).any():
             physical = np.where(np.c_[unknown], self.plan.fixed(u), physical)
-        return Points(u, finite_or_impossible(rows[:, 0], failed), failed, physical, payload)
+        log_likelihood = np.where(failed, -np.inf, finite_or_impossible(rows[:, 0]))
+        return Points(u, log_likelihood, failed, physical, payload)
 
     def _description(self, details: Array, responses: dict[str, Array]) -> Description:
         edges = np.cumsum([layout.size for layout in self._details.values()])[:-1]
@@ -109,10 +122,11 @@ class Problem(ABC):
         deterministic, pointwise, predictive = (layout.split(part) for layout, part in parts)
         return Description(deterministic, pointwise, predictive, responses)
 
-    def _replay(self, query: Query, u: Array, outputs: Array | None = None) -> Array:
+    @differentiable
+    def _replay(self, query: Query, u: Tensor, outputs: Tensor | None = None) -> Tensor:
         """For cheap executions, where a row that raises has zero likelihood."""
         if outputs is None:
-            outputs = np.broadcast_to(self._outputs, (len(u), len(self._outputs)))
+            outputs = tensor(self._outputs).expand(len(u), -1)
         rows, failures = replay(self.plan, query, u, outputs, not self.unbatchable)
         for cause in list(failures.values())[:1]:
             warnings.warn(
@@ -127,7 +141,7 @@ class Problem(ABC):
         matrices = (u, self.plan.fixed(u), np.tile(self._outputs, (len(u), 1)))
         try:
             with isolated():
-                rows = run(self.plan, self._scoring(details), list(matrices), True)
+                rows = array(run(self.plan, self._scoring(details), [*map(tensor, matrices)], True))
         except Exception as error:
             self.unbatchable = f"torch.vmap refused it: {str(error).splitlines()[0]:.200}"
         else:
@@ -137,9 +151,10 @@ class Problem(ABC):
                 self.unbatchable = "it gives other values under torch.vmap"
 
 
-def finite_or_impossible(log_likelihood: Array, failed: Array | bool = False) -> Array:
-    """A likelihood that is not a number is zero, and so is that of a failed run."""
-    return np.where(np.isfinite(log_likelihood) & ~np.asarray(failed), log_likelihood, -np.inf)
+@differentiable
+def finite_or_impossible(log_likelihood: Tensor) -> Tensor:
+    """A likelihood that is not a number is zero."""
+    return log_likelihood.nan_to_num(-np.inf, -np.inf, -np.inf)
 
 
 def depends_on_expensive_code(site: str) -> ModelError:

@@ -10,7 +10,11 @@ from scipy import interpolate, special
 from torch import Tensor
 from torch.distributions import VonMises, biject_to, constraints
 
+from bupdate.numerics import HUGE, safe_log
 from bupdate.points import Array
+from bupdate.tensors import array, tensor
+
+_STEP = 1e-6  # near the cube root of the rounding error, which suits a central difference
 
 
 def from_nearer_tail(
@@ -24,27 +28,47 @@ def from_nearer_tail(
             values[side] = function(*(p[side] for p in parameters), np.asarray(tail)[side])
         return values
 
-    return _Elementwise.apply(quantile, *torch.broadcast_tensors(u, *parameters))
+    return elementwise(quantile, u, *parameters)
+
+
+def elementwise(function: Callable[..., Array], *tensors: Tensor) -> Tensor:
+    """A NumPy function of tensors that broadcast, which `torch.vmap` and autograd pass through."""
+    return _Elementwise.apply(function, *torch.broadcast_tensors(*tensors))
 
 
 class _Elementwise(torch.autograd.Function):
-    """A NumPy function of tensors of one shape, which `torch.vmap` can pass through."""
-
     @staticmethod
     def forward(function: Callable[..., Array], *tensors: Tensor) -> Tensor:
         with torch._C.DisableTorchFunction():  # this detour through NumPy is ours, and harmless
-            return torch.from_numpy(function(*(t.detach().numpy() for t in tensors)))
+            return tensor(function(*array(tensors)))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        """Nothing is differentiated."""
+        ctx.function = inputs[0]
+        ctx.save_for_backward(*inputs[1:])
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        """By central differences: a quantile has no formula for its slope in a shape parameter."""
+        values = array(ctx.saved_tensors)
+
+        def slope(i: int) -> Tensor:
+            step = _STEP * (1 + np.abs(values[i]))
+            up, down = (
+                ctx.function(*values[:i], values[i] + change, *values[i + 1 :])
+                for change in (step, -step)
+            )
+            with np.errstate(invalid="ignore", over="ignore"):
+                return upstream * tensor((up - down) / (2 * step))
+
+        return None, *(slope(i) if due else None for i, due in enumerate(ctx.needs_input_grad[1:]))
 
     @staticmethod
     def vmap(info: Any, axes: Any, function: Any, *tensors: Tensor) -> tuple[Tensor, int]:
         leading = [
             t[None] if axis is None else t.movedim(axis, 0) for t, axis in zip(tensors, axes[1:])
         ]
-        return _Elementwise.apply(function, *torch.broadcast_tensors(*leading)), 0
+        return elementwise(function, *leading), 0
 
 
 def by_quadrature(prior: Any) -> Callable[[Tensor], Tensor]:
@@ -72,7 +96,7 @@ def by_quadrature(prior: Any) -> Callable[[Tensor], Tensor]:
             values[element == i] = inverse(np.clip(u[element == i], *inverse.x[[0, -1]]))
         return values
 
-    return lambda u: to_support(_Elementwise.apply(quantile, u))
+    return lambda u: to_support(elementwise(quantile, u))
 
 
 def _location(prior: Any, to_support: Any) -> tuple[Tensor, Tensor]:
@@ -85,9 +109,9 @@ def _location(prior: Any, to_support: Any) -> tuple[Tensor, Tensor]:
 
 def _invert(grid: Array, log_density: Array) -> interpolate.PchipInterpolator:
     """The grid as a function of its normal score. The log density is linear in each cell."""
-    log_density = np.nan_to_num(log_density, nan=-1e300, posinf=-1e300, neginf=-1e300)
-    cells = np.maximum(log_density[1:], log_density[:-1]) + np.log(
-        np.diff(grid) * special.exprel(-np.abs(np.diff(log_density))) + 1e-300
+    log_density = np.nan_to_num(log_density, nan=-HUGE, posinf=-HUGE, neginf=-HUGE)
+    cells = np.maximum(log_density[1:], log_density[:-1]) + safe_log(
+        np.diff(grid) * special.exprel(-np.abs(np.diff(log_density)))
     )
     below = np.logaddexp.accumulate(cells)
     above = np.logaddexp.accumulate(cells[::-1])[::-1]

@@ -7,7 +7,6 @@ from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,9 +17,7 @@ from bupdate.model.layout import Layout
 from bupdate.model.modes import Accommodating
 from bupdate.model.priors import prior_map
 from bupdate.model.simulator import Call
-from bupdate.points import Array
-
-_CHUNK_VALUES = 400_000  # numbers in flight at once; more would fall out of the cache
+from bupdate.tensors import CHUNK_VALUES, array, differentiable
 
 
 @dataclass(frozen=True)
@@ -38,14 +35,15 @@ class Plan:
     size: int
     """Roughly how many numbers one execution handles."""
 
-    def fixed(self, u: Array) -> Array:
+    @differentiable
+    def fixed(self, u: Tensor) -> Tensor:
         """(n, d) to (n, D): every site's value, were its prior the one first met."""
         columns = []
         with isolated(), Accommodating() if self.needs_accommodating else nullcontext():
             for name, part in self.coordinates.split(u).items():
-                value = self.sites[name].prior.apply(torch.tensor(part))
-                columns.append(value.detach().numpy().reshape(len(u), self.physical.width(name)))
-        return np.concatenate(columns, axis=1)
+                value = self.sites[name].prior.apply(part)
+                columns.append(value.reshape(len(u), self.physical.width(name)))
+        return torch.cat(columns, dim=1)
 
 
 class Replay(Execution):
@@ -122,13 +120,14 @@ class Query:
     predict: bool = False
 
 
+@differentiable
 def replay(
-    plan: Plan, query: Query, u: Array, outputs: Array, batched: bool
-) -> tuple[Array, dict[int, str]]:
+    plan: Plan, query: Query, u: Tensor, outputs: Tensor, batched: bool
+) -> tuple[Tensor, dict[int, str]]:
     """(n, width) answers, and the traceback of each row that raised, whose answer is NaN."""
     matrices = (u, plan.fixed(u), outputs)
-    answers, failures = np.full((len(u), query.width), np.nan), {}
-    step = max(8, _CHUNK_VALUES // plan.size) if batched else 1
+    answers, failures = u.new_full((len(u), query.width), torch.nan), {}
+    step = max(8, CHUNK_VALUES // plan.size) if batched else 1
 
     def attempt(rows: slice, batched: bool) -> None:
         try:
@@ -144,13 +143,13 @@ def replay(
 
     with isolated():
         if query.predict:
-            torch.default_generator.manual_seed(zlib.crc32(u.tobytes()))
+            torch.default_generator.manual_seed(zlib.crc32(array(u).tobytes()))
         for start in range(0, len(u), step):
             attempt(slice(start, start + step), batched)
     return answers, failures
 
 
-def run(plan: Plan, query: Query, matrices: list[Array], batched: bool) -> Array:
+def run(plan: Plan, query: Query, matrices: list[Tensor], batched: bool) -> Tensor:
     """One batch, or the one row of the matrices. Errors pass through."""
 
     def answer(*rows: Tensor) -> Tensor:
@@ -162,9 +161,10 @@ def run(plan: Plan, query: Query, matrices: list[Array], batched: bool) -> Array
                 "A site or a simulator's argument changes shape from one run of the model to "
                 "the next. Pad it to one shape, and mask what is not used."
             )
-        return torch.cat([*flat, rows[0][:0]]).detach()
+        return torch.cat([*flat, rows[0][:0]])
 
-    tensors = [torch.from_numpy(np.require(matrix, float, ["C", "W"])) for matrix in matrices]
     if batched:
-        return torch.vmap(answer, randomness="different")(*tensors).numpy()
-    return answer(*(tensor[0] for tensor in tensors)).numpy()
+        answers = torch.vmap(answer, randomness="different")(*matrices)
+    else:
+        answers = answer(*(matrix[0] for matrix in matrices))
+    return answers if any(matrix.requires_grad for matrix in matrices) else answers.detach()

@@ -59,7 +59,7 @@ class Unmarked(Problem):
         last = [name for name in self.plan.sites if name in self._dependent][-1]
         site = self.plan.sites[last]
         query = Query(Replay.latent, self.plan.physical.size, until=last)
-        if site.seconds > _CHEAP_SECONDS and self._is_slow(query, site.seconds):
+        if self._is_slow(last):
             raise depends_on_expensive_code(last)
         if site.doubtful and len(u):
             warnings.warn(
@@ -70,10 +70,16 @@ class Unmarked(Problem):
             )
         return replay(self.plan, query, u, np.empty((len(u), 0)), batched=not site.doubtful)[0]
 
-    def _is_slow(self, query: Query, seconds: float) -> bool:
+    def _priors_are_cheap(self) -> bool:
+        sites = self.plan.sites
+        last = [name for name, site in sites.items() if site.dependent and not site.doubtful][-1:]
+        return not any(self._is_slow(name) for name in last)
+
+    def _is_slow(self, site: str) -> bool:
         """A first execution may only have been loading torch, so a short one is timed again."""
-        if seconds > 100 * _CHEAP_SECONDS:
-            return True
+        seconds, query = self.plan.sites[site].seconds, Query(lambda played: [], 0, until=site)
+        if not _CHEAP_SECONDS < seconds < 100 * _CHEAP_SECONDS:
+            return seconds > _CHEAP_SECONDS
         started = time.perf_counter()
         replay(self.plan, query, self.first.u, np.empty((1, 0)), batched=False)
         return time.perf_counter() - started > _CHEAP_SECONDS

@@ -20,7 +20,7 @@ _MOST_IDLE = 60  # rounds that need no run, and so would never reach a budget
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Progress:
     """What a method believed after `calls` runs: a log evidence or log probability."""
 
     calls: int
@@ -37,13 +37,12 @@ class Driver:
         self.problem, self.runner, self._show = problem, runner, show
         self._batches = [_without_payload(problem.first)]
         self._expected = [np.full((1, 2), np.nan)]
-        self._expectation: Array | None = None
         self._bulk = False
-        self.cost = max(1, sum(bool(s.inputs.size) for s in getattr(problem, "slots", ())))
+        self.cost = max(1, sum(bool(s.inputs.size) for s in getattr(problem, "call_sites", ())))
         """Runs a point."""
         self.rounds = min(1, runner.calls)
         """Batches that needed a run. The inspection is the first."""
-        self.estimates: list[Estimate] = []
+        self.estimates: list[Progress] = []
         self.horizon = 0
         """The id of the last stored run that the analysis starts from."""
         self._inspection_calls, self._idle = runner.calls, 0
@@ -55,7 +54,7 @@ class Driver:
         return left if left == np.inf else left // self.cost
 
     def stored(self) -> list[SimulatorRuns]:
-        """Each slot's runs in the store that the method has not been given before.
+        """Each call site's runs in the store that the method has not been given before.
 
         While an earlier start of this analysis is being retraced, those are the runs that were
         there when it began. Once it needs runs of its own, it is given all that there are.
@@ -64,23 +63,23 @@ class Driver:
         if not store or not isinstance(problem, Marked):
             return []
         runs = store.unseen(np.inf if self.runner.calls > self._inspection_calls else self.horizon)
-        slots = []
-        for slot in problem.slots:
-            blank = np.full(problem.plan.outputs.width(slot.name), np.nan)
-            found = store.matching(runs, slot.first, list(slot.inputs.shapes))
+        call_sites = []
+        for call_site in problem.call_sites:
+            blank = np.full(problem.plan.outputs.width(call_site.name), np.nan)
+            found = store.matching(runs, call_site.first, list(call_site.inputs.shapes))
             rows = [np.r_[x, blank if y is None else y.ravel()] for x, y in found]
-            table = np.reshape(rows, (-1, slot.inputs.size + len(blank)))
-            slots.append(SimulatorRuns(*np.split(table, [slot.inputs.size], axis=1)))
+            table = np.reshape(rows, (-1, call_site.inputs.size + len(blank)))
+            call_sites.append(SimulatorRuns(*np.split(table, [call_site.inputs.size], axis=1)))
             self.runner.reused += len(rows)
-        return slots
+        return call_sites
 
-    def expect(self, log_likelihood: Array, sd: Array) -> None:
-        """Put on record what a surrogate predicts of the points it is about to ask for."""
-        self._expectation = np.column_stack([log_likelihood, sd])
+    def note_prediction(self, log_likelihood: Array, sd: Array) -> None:
+        """Put on record what a surrogate, before it saw them, predicted of the latest points."""
+        self._expected[-1] = np.column_stack([log_likelihood, sd])
 
     def note(self, log: float, log_se: float) -> None:
         """Put on record, and show, the current estimate."""
-        self.estimates.append(Estimate(self.runner.calls, log, log_se))
+        self.estimates.append(Progress(self.runner.calls, log, log_se))
         self._show(f"round {self.rounds}, log estimate {log:.2f} ± {log_se:.2g}")
 
     def drive(self, asking: Asking[Result], bulk: bool) -> Result:
@@ -119,11 +118,8 @@ class Driver:
             points = self.runner.execute(problem, u, batched)
         self.rounds += self.runner.calls > calls
         self._idle += not self._bulk and (self.runner.calls, self.runner.reused) == (calls, reused)
-        expected, self._expectation = self._expectation, None
         self._batches.append(_without_payload(points))
-        self._expected.append(
-            np.full((len(u), 2), np.nan) if expected is None else expected[: len(u)]
-        )
+        self._expected.append(np.full((len(u), 2), np.nan))
         first_design = len(self._batches) == 2 and len(u) >= 4 and not self.runner.reused
         if first_design and points.failed.all():
             raise SimulatorError(

@@ -14,7 +14,7 @@ from bupdate.points import Array, Points
 from bupdate.runs import jobs
 from bupdate.runs.jobs import Outcome, Parcel
 from bupdate.runs.pools import Job, Pool
-from bupdate.runs.store import Store
+from bupdate.runs.store.records import Store
 
 _BATCHED_POINTS = 512  # a job's share is fixed, so that results do not depend on the workers
 _REPEATABLE = 3  # inputs that must fail twice, with none recovering, before retries cease

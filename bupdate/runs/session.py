@@ -15,7 +15,7 @@ from bupdate.model.marked import Marked
 from bupdate.runs.driver import Driver
 from bupdate.runs.pools import open_pool
 from bupdate.runs.runner import Runner
-from bupdate.runs.store import Store
+from bupdate.runs.store.records import Store
 
 
 @dataclass(frozen=True)

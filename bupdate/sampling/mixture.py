@@ -12,9 +12,11 @@ import numpy as np
 from scipy.special import gammaln
 
 from bupdate.points import Array
-from bupdate.sampling.weights import effective_size
+from bupdate.sampling.weights import effective_size, moments
 
-_MOST_COMPONENTS = 8
+MOST_COMPONENTS = 8
+_ITERATIONS = 8  # a proposal need only be good, and not the best
+_TWINS_SHARE = 0.2  # of the proposal, in wider components that reach beyond the particles
 
 
 @dataclass(frozen=True)
@@ -24,36 +26,31 @@ class Mixture:
     factors: Array  # (k, d, d): each times its transpose is a scale matrix
 
     @classmethod
-    def fit(cls, u: Array, weights: Array, rng: np.random.Generator) -> Mixture:
+    def fit(
+        cls, u: Array, weights: Array, rng: np.random.Generator, most: int = MOST_COMPONENTS
+    ) -> Mixture:
         """A few steps of weighted expectation-maximisation, from k-means++ seeds."""
         u, weights = u[weights > 1e-9], weights[weights > 1e-9]
         dim, size = u.shape[1], effective_size(weights)
-        centre = weights @ u
-        scatter = (u - centre).T * weights @ (u - centre)
+        centre, scatter = moments(u, weights)
         if size < dim + 2:  # too few to say anything about shape
             scatter = np.eye(dim) * max(np.trace(scatter) / dim, 0.1 / size)
         frame = np.linalg.cholesky(scatter + np.eye(dim) * (1e-12 * np.trace(scatter) + 1e-28))
         white = np.linalg.solve(frame, (u - centre).T).T
         # Too many components would fit the noise, and the particles would close in on themselves.
-        count = int(np.clip(size / (24 + 6 * dim + dim**2), 1, _MOST_COMPONENTS))
+        count = int(np.clip(size / (24 + 6 * dim + dim**2), 1, most))
         fitted = cls(np.ones(1), np.zeros((1, dim)), np.eye(dim)[None])
         if count > 1:
             membership = _seeded_membership(white, weights, count, rng)
-            for _ in range(8):
+            for _ in range(_ITERATIONS):
                 fitted = cls._maximise(white, membership * weights, size)
                 membership = fitted._membership(white)[0]
-        # Each has a wider twin, to reach where the particles have not yet been.
         factors = frame @ fitted.factors
         return cls(
-            np.r_[0.8 * fitted.shares, 0.2 * fitted.shares],
+            np.r_[(1 - _TWINS_SHARE) * fitted.shares, _TWINS_SHARE * fitted.shares],
             np.tile(centre + fitted.centres @ frame.T, (2, 1)),
             np.r_[factors, (1 + 1.4 / np.sqrt(dim)) * factors],
         )
-
-    @classmethod
-    def around(cls, u: Array, rng: np.random.Generator) -> Mixture:
-        """Fitted to particles of equal weight."""
-        return cls.fit(u, np.full(len(u), 1 / len(u)), rng)
 
     @classmethod
     def of(cls, mixtures: list[Mixture]) -> Mixture:

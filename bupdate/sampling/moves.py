@@ -1,65 +1,166 @@
 """Metropolis-Hastings moves of a whole population, aimed at prior x likelihood^beta."""
 
-from dataclasses import dataclass
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from bupdate.numerics import bounded
 from bupdate.points import Array, Asking, Points
-from bupdate.sampling.mixture import Mixture
+from bupdate.sampling import hamiltonian
+from bupdate.sampling.proposal import Centring, Proposal
 from bupdate.sampling.weights import log_normal
 
-_ACCEPTANCE = 0.44  # Betz, Papaioannou and Straub (2014), section 3
+ACCEPTANCE = 0.44  # of local steps: Betz, Papaioannou and Straub (2014), section 3
+_FAIR_ACCEPTANCE = 0.33  # of independent draws, above which a proposal fits well
+_POOR_ACCEPTANCE = 0.15  # and below which other moves must help
+_LOCAL_STEPS = 3  # after each such round of draws
+_BEST = 0.8  # the quantile of the likelihood above which particles will be copied most
 
 
 @dataclass(frozen=True)
-class Moved:
+class Kernel:
+    """What the moves may use beside the likelihood's values, and their tuned sizes."""
+
+    centring: Centring | None = None
+    gradient: Callable[[Array], Array] | None = None
+    """Of the log-likelihood. Without it, local steps take the place of Hamiltonian moves."""
+    most_moves: int = 20
+    most_leapfrogs: int = 25
+    awkward: bool = False
+    """Proposals have begun to fit poorly, and are now made with more care."""
+    local_step: float = 0.7
+    leapfrog_step: float = 0.5
+
+
+@dataclass(frozen=True)
+class Population:
+    """Particles on the move."""
+
     points: Points
-    step: float
-    """The tuned size of local steps, for the next stage to start from."""
+    beta: float
+    proposal: Proposal
+    kernel: Kernel
     log_weights: Array
-    """Target over proposal at every independent proposal: an importance sample, for free."""
-    memory: float
-    """How much of their starting places the particles keep, from 1 down to 0."""
-    interrupted: bool
+    """Target over proposal, at each particle."""
+    memory: Array
+    """How much of its starting place each keeps, from 1 down to 0."""
+    drawn: Array = field(default_factory=lambda: np.empty(0))
+    """The log weights of every independent draw so far: an importance sample, for free."""
+    acceptance: float = 1.0
+    """Of the last move."""
+    interrupted: bool = False
+
+    @classmethod
+    def of(cls, points: Points, beta: float, proposal: Proposal, kernel: Kernel) -> Population:
+        log_weights = _log_weights(points, beta, proposal)
+        return cls(points, beta, proposal, kernel, log_weights, np.ones(len(points)))
 
 
 def rejuvenate(
-    points: Points,
-    beta: float,
-    proposal: Mixture,
-    step: float,
-    memory: float,
-    most_moves: int,
-    rng: np.random.Generator,
-) -> Asking[Moved]:
+    population: Population, memory: float, rng: np.random.Generator
+) -> Asking[Population]:
     """Move until the particles keep no more than `memory` of where they started.
 
-    Independent draws from the mixture forget at once and jump between modes. When few of them
-    are accepted, three local steps follow each.
+    Independent draws forget at once, and jump between modes. When few of them are accepted,
+    moves along the posterior follow each.
     """
-
-    def log_weight(points: Points) -> Array:
-        return beta * points.log_likelihood + log_normal(points.u) - proposal.log_density(points.u)
-
-    current, kept = log_weight(points), np.ones(len(points))
-    # The best particles will be copied most at the next stage, and are often the slowest to move.
-    best = points.log_likelihood >= np.quantile(points.log_likelihood, 0.8)
-    sampled, local_left = [np.empty(0)], 0
-    for _ in range(most_moves):
-        local = local_left > 0
-        u = proposal.step(points.u, step, rng) if local else proposal.sample(len(points), rng)
-        proposed = yield u
-        if len(proposed) < len(u):
-            return Moved(points, step, np.concatenate(sampled), kept.mean(), interrupted=True)
-        weight = log_weight(proposed)
-        accept = -rng.standard_exponential(len(u)) < weight - current
-        points, current = proposed.where(accept, points), np.where(accept, weight, current)
-        kept[accept] *= np.sqrt(1 - step**2) if local else 0
-        if local:
-            step, local_left = min(1.0, step * np.exp(accept.mean() - _ACCEPTANCE)), local_left - 1
-        else:
-            sampled.append(weight)
-            local_left = 3 * (accept.mean() < 0.15)
-        if max(kept.mean(), kept[best].mean()) <= memory:
+    log_likelihood = population.points.log_likelihood
+    best = log_likelihood >= np.quantile(bounded(log_likelihood), _BEST)  # often the slowest
+    queue: list[Move] = []
+    for _ in range(population.kernel.most_moves):
+        move = queue.pop(0) if queue else independent_move
+        population = yield from move(population, rng)
+        if move is independent_move and population.acceptance < _POOR_ACCEPTANCE:
+            queue = moves_along(population.kernel)
+        kept = max(population.memory.mean(), population.memory[best].mean())
+        if population.interrupted or kept <= memory:
             break
-    return Moved(points, step, np.concatenate(sampled), kept.mean(), interrupted=False)
+    return population
+
+
+Move = Callable[[Population, np.random.Generator], Asking[Population]]
+
+
+def moves_along(kernel: Kernel) -> list[Move]:
+    """A hard edge stops a trajectory, so a local step goes with every Hamiltonian move."""
+    return [hamiltonian_move, local_move] if kernel.gradient else [local_move] * _LOCAL_STEPS
+
+
+def independent_move(old: Population, rng: np.random.Generator) -> Asking[Population]:
+    new, accepted, drawn = yield from _metropolis(
+        old, old.proposal.sample(len(old.points), rng), None, rng
+    )
+    kernel = replace(old.kernel, awkward=old.kernel.awkward or new.acceptance < _FAIR_ACCEPTANCE)
+    return replace(new, kernel=kernel, memory=old.memory * ~accepted, drawn=np.r_[old.drawn, drawn])
+
+
+def local_move(old: Population, rng: np.random.Generator) -> Asking[Population]:
+    step = old.kernel.local_step
+    u = old.proposal.step(old.points.u, step, rng)
+    new, accepted, _ = yield from _metropolis(old, u, None, rng)
+    kernel = replace(old.kernel, local_step=min(1, step * np.exp(new.acceptance - ACCEPTANCE)))
+    return replace(new, kernel=kernel, memory=old.memory * np.sqrt(1 - accepted * step**2))
+
+
+def hamiltonian_move(old: Population, rng: np.random.Generator) -> Asking[Population]:
+    kernel, start, gradient = old.kernel, old.points.u, old.kernel.gradient
+    assert gradient is not None
+    u, log_ratio = hamiltonian.trajectories(
+        start,
+        lambda u: bounded(old.beta * gradient(u) - u),
+        kernel.leapfrog_step,
+        kernel.most_leapfrogs,
+        rng,
+    )
+    new, accepted, _ = yield from _metropolis(old, u, log_ratio, rng)
+    step = kernel.leapfrog_step * np.exp(1.5 * (new.acceptance - hamiltonian.ACCEPTANCE))
+    # The correlation of start and end, in the coordinate that moved least.
+    jumps = ((new.points.u - start) ** 2).sum(axis=0) / max(accepted.sum(), 1)
+    correlation = np.max(1 - jumps / (start.var(axis=0) + new.points.u.var(axis=0) + 1e-30))
+    memory = old.memory * np.where(accepted, max(correlation, 0), 1)
+    return replace(new, kernel=replace(kernel, leapfrog_step=step), memory=memory)
+
+
+def _metropolis(
+    old: Population, u: Array, log_ratio: Array | None, rng: np.random.Generator
+) -> Asking[tuple[Population, Array, Array]]:
+    """The population after proposing `u`, which of them were accepted, and their log weights.
+
+    With no `log_ratio` of the ways back and forth, the move is reversible under the proposal.
+    A point that is not finite is refused unasked.
+    """
+    valid: Array = np.isfinite(u).min(axis=1)
+    proposed = old.points
+    if valid.any():
+        answered = yield u[valid]
+        if len(answered) < valid.sum():
+            return replace(old, interrupted=True), np.zeros(len(u), bool), np.empty(0)
+        proposed = answered if valid.all() else answered[valid.cumsum() - 1].where(valid, proposed)
+    log_weights = np.where(valid, _log_weights(proposed, old.beta, old.proposal), -np.inf)
+    if log_ratio is None:
+        gain = bounded(log_weights) - bounded(old.log_weights)
+    else:
+        before, after = (bounded(_log_target(p, old.beta)) for p in (old.points, proposed))
+        gain = after - before + log_ratio
+    accepted = (-rng.standard_exponential(len(u)) < gain) & (log_weights > -np.inf)
+    new = replace(
+        old,
+        points=proposed.where(accepted, old.points),
+        log_weights=np.where(accepted, log_weights, old.log_weights),
+        acceptance=float(accepted.mean()),
+    )
+    return new, accepted, log_weights
+
+
+def _log_target(points: Points, beta: float) -> Array:
+    return beta * points.log_likelihood + log_normal(points.u)
+
+
+def _log_weights(points: Points, beta: float, proposal: Proposal) -> Array:
+    """-inf too where the proposal's coordinates have run out of digits."""
+    with np.errstate(invalid="ignore"):
+        log_weights = _log_target(points, beta) - proposal.log_density(points.u)
+    return np.where(np.isfinite(log_weights), log_weights, -np.inf)

@@ -9,8 +9,8 @@ from scipy.stats import rankdata
 
 from bupdate.errors import ModelError
 from bupdate.points import Array, Points
+from bupdate.sampling.evidence import by_chains
 from bupdate.sampling.tempering import Chain
-from bupdate.sampling.weights import effective_size, log_mean, normalised
 
 _MOST_RHAT = 1.05
 MOST_LOG_SE = 0.15
@@ -28,37 +28,26 @@ class Pooled:
 
 
 def pool(chains: Sequence[Chain], draws: int) -> Pooled:
-    found = [chain for chain in chains if np.isfinite(chain.log_evidence)]
+    """Of chains as they stand. One that found nothing borrows the draws of another."""
+    found = [chain for chain in chains if chain.found]
     if not found:
         raise zero_likelihood(sum(len(chain.points) for chain in chains))
-    log_evidence, log_se = evidence(chains)
-    # A chain that found nothing borrows draws so that there is something to return.
-    usable = [chain if np.isfinite(chain.log_evidence) else found[0] for chain in chains]
-    points = Points.join([chain.points for chain in usable])
+    log_evidence, log_se = by_chains(chains)
+    parts = [(chain if chain.found else found[0]).points for chain in chains]
+    points = Points.join([part[np.arange(draws) * len(part) // draws] for part in parts])
     finished = all(chain.finished for chain in chains)
+    doubts = disagreement(points, len(chains), log_se) if finished else ()
+    return Pooled(points, log_evidence, log_se, finished, doubts)
+
+
+def disagreement(points: Points, chains: int, log_se: float) -> tuple[str, ...]:
     doubts = []
-    if finished and (worst := rhat(points, len(chains))) > _MOST_RHAT + 20 / draws:
+    chance = 20 * chains / len(points)  # short chains differ by this much
+    if (worst := rhat(points, chains)) > _MOST_RHAT + chance:
         doubts.append(f"its chains disagree (R-hat {worst:.2f})")
-    if finished and not log_se < MOST_LOG_SE:
+    if not log_se < MOST_LOG_SE:
         doubts.append(f"its log evidence is uncertain by {log_se:.2g}")
-    return Pooled(points, log_evidence, log_se, finished, tuple(doubts))
-
-
-def evidence(chains: Sequence[Chain]) -> tuple[float, float]:
-    """The log evidence and its error: by importance sampling, if that has worked."""
-    logs = np.array([chain.log_evidence for chain in chains])
-    variances = np.array([chain.variance for chain in chains])
-    if all(len(chain.log_weights) and chain.log_weights.max() > -np.inf for chain in chains):
-        sizes = np.array([effective_size(normalised(chain.log_weights)) for chain in chains])
-        counts = np.array([len(chain.log_weights) for chain in chains])
-        if sizes.mean() > 40:
-            logs = np.array([log_mean(chain.log_weights) for chain in chains])
-            variances = 1 / sizes - 1 / counts
-    log = log_mean(logs)
-    variance = variances.mean()
-    if len(chains) > 1:
-        variance = max(variance, np.exp(logs - log).var(ddof=1))
-    return log, float(np.sqrt(max(variance, 0) / len(chains)))
+    return tuple(doubts)
 
 
 def zero_likelihood(tried: int) -> ModelError:

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special, stats
 
+from bupdate.numerics import HUGE
 from bupdate.points import Array, Asking, Points
-from bupdate.sampling.bus import (
+from bupdate.sampling.augmented import (
     bus_limit_state,
     redraw_auxiliary,
     sample_posterior,
@@ -17,7 +18,7 @@ from bupdate.sampling.mixture import Mixture
 from bupdate.sampling.subset import Level, reach
 from bupdate.sampling.weights import log_normal, normalised
 
-LEAST_LOG_PROBABILITY = np.log(1e-20)
+LOG_RAREST = np.log(1e-20)  # no structure is assessed to less
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ def descend_to_failure(
         return (yield from without_auxiliary(_from_posterior(dim, samples, rng)))
     level = Level((yield rng.standard_normal((samples, dim))))
     level = yield from reach(
-        level, samples, lambda p: p.payload[:, 0], lambda p: 0.0, rng, None, LEAST_LOG_PROBABILITY
+        level, samples, lambda p: p.payload[:, 0], lambda p: 0.0, rng, None, LOG_RAREST
     )
     return Descent(level, np.zeros(len(level.points)), 0.0)
 
@@ -57,9 +58,9 @@ def _from_posterior(dim: int, samples: int, rng: np.random.Generator) -> Asking[
     level = Level(posterior.points, family=posterior.family, interrupted=posterior.interrupted)
     if np.isfinite(log_c):
         level = yield from reach(
-            level, samples, limit_state, lambda p: 0.0, rng, refresh, LEAST_LOG_PROBABILITY
+            level, samples, limit_state, lambda p: 0.0, rng, refresh, LOG_RAREST
         )
-    log_weights = np.maximum(level.points.log_likelihood + min(log_c, 1e300), 0)
+    log_weights = np.maximum(level.points.log_likelihood + min(log_c, HUGE), 0)
     level = replace(level, points=replace(level.points, u=level.points.u[:, 1:]))
     return Descent(level, log_weights, posterior.log_probability - log_c)
 

@@ -6,15 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bupdate.points import Array, Asking, Points
+from bupdate.sampling.moves import ACCEPTANCE
 
 LimitState = Callable[[Points], Array]
 Refresh = Callable[[Points, float, np.random.Generator], Points]
 """Draws the first coordinate anew within a threshold, so that the chains need not move it."""
 
+LEAST_LOG_PROBABILITY = -300.0  # near where a probability underflows
 _MOST_LEVELS = 200
 _LEVELS_CORRELATE = 1.5  # on the variance, since each level's error is measured as if they did not
 LEVEL_PROBABILITY = 0.1
-_ACCEPTANCE = 0.44
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ def reach(
     target: Callable[[Points], float],
     rng: np.random.Generator,
     refresh: Refresh | None = None,
-    least_log_probability: float = -300.0,
+    least_log_probability: float = LEAST_LOG_PROBABILITY,
 ) -> Asking[Level]:
     """Descend level by level to the `target`, which may move with what the samples show.
 
@@ -110,7 +111,7 @@ def descend(
             break
         accept = limit_state(proposed) <= threshold
         current = proposed.where(accept, current)
-        step *= np.exp((accept.mean() - _ACCEPTANCE) * min(1, len(u) / 50) / np.sqrt(len(states)))
+        step *= np.exp((accept.mean() - ACCEPTANCE) * min(1, len(u) / 50) / np.sqrt(len(states)))
         states.append(refresh(current, threshold, rng) if refresh else current)
         count += len(current)
     family = np.concatenate([np.arange(len(state)) for state in states])

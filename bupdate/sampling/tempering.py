@@ -3,18 +3,21 @@
 Equation numbers are those of Betz, Papaioannou and Straub (2014), section 2.4.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import brentq
 
 from bupdate.points import Array, Asking, Points
-from bupdate.sampling.mixture import Mixture
-from bupdate.sampling.moves import Moved, rejuvenate
-from bupdate.sampling.weights import effective_size, log_mean, normalised, resample
+from bupdate.sampling.moves import Kernel, Population, rejuvenate
+from bupdate.sampling.proposal import Proposal
+from bupdate.sampling.weights import effective_size, even, log_mean, normalised, resample
 
 _MOST_STAGES = 300
-_MOST_PASSES = 8
+_MOST_PASSES = 8  # of refitting the proposal and moving, in one stage
+_MEMORY = 0.5  # of their start, that particles may keep from one stage to the next
+_LEAST_POSSIBLE = 20  # prior draws with a likelihood, from which to start
+_MOST_FIRST_BATCHES = 10  # in search of them
 
 
 @dataclass(frozen=True)
@@ -25,27 +28,22 @@ class Chain:
     log_evidence: float
     variance: float
     """Of `log_evidence`."""
-    log_weights: Array
-    """An importance sample of the evidence. It may be empty."""
     finished: bool
+    last: Population | None = None
+    """Its particles as they ended, if it has moved any at the posterior."""
+
+    @property
+    def found(self) -> bool:
+        """Whether the likelihood was above zero anywhere that it was tried."""
+        return bool(np.isfinite(self.log_evidence))
 
 
-def temper(
-    dim: int,
-    particles: int,
-    draws: int,
-    rng: np.random.Generator,
-    most_moves: int = 20,
-) -> Asking[Chain]:
-    """Sample prior x likelihood. With `draws=0`, return the last population as it stands.
-
-    If the likelihood was zero wherever it was tried, the log evidence is -inf.
-    """
+def temper(dim: int, particles: int, kernel: Kernel, rng: np.random.Generator) -> Asking[Chain]:
+    """Sample prior x likelihood."""
     points = yield from _first_population(dim, particles, rng)
     if not np.isfinite(points.log_likelihood).any():
-        return Chain(points, -np.inf, np.inf, np.empty(0), finished=False)
-    beta, step, log_evidence, variance, stopped = 0.0, 0.7, 0.0, 0.0, len(points) < particles
-    stale = 0.0
+        return Chain(points, -np.inf, np.inf, finished=False)
+    beta, log_evidence, variance, stale, stopped = 0.0, 0.0, 0.0, 0.0, len(points) < particles
     for stage in range(_MOST_STAGES):
         # Out of budget, the rest of the way is taken in one importance step.
         stopped |= stage == _MOST_STAGES - 1
@@ -55,23 +53,21 @@ def temper(
         log_evidence += log_mean(rise * points.log_likelihood)  # (12)
         variance += (1 / effective_size(weights) - 1 / len(points)) * (1 + stale) / (1.01 - stale)
         if stopped:
-            drawn = points[resample(weights, draws or particles, rng)]
-            return Chain(drawn, log_evidence, variance, np.empty(0), finished=False)
-        moved = yield from _equilibrate(points, weights, particles, beta, step, most_moves, rng)
-        points, step, stale, stopped = moved.points, moved.step, moved.memory, moved.interrupted
+            return Chain(points[resample(weights, particles, rng)], log_evidence, variance, False)
+        moved = yield from equilibrate(points, weights, particles, beta, kernel, rng)
+        points, kernel, stopped = moved.points, moved.kernel, moved.interrupted
+        stale = moved.memory.mean()
         if beta == 1 and not stopped:
             break
-    chain = Chain(points, log_evidence, variance, moved.log_weights, finished=True)
-    if not draws:
-        return chain
-    return (yield from collect(chain, Mixture.around(points.u, rng), draws, 0.35, rng))
+    return Chain(points, log_evidence, variance, True, moved)
 
 
 def _first_population(dim: int, particles: int, rng: np.random.Generator) -> Asking[Points]:
     """Prior draws, and more of them if nearly all have zero likelihood."""
     points = yield rng.standard_normal((particles, dim))
-    for batches in range(1, 10):
-        if len(points) < batches * particles or np.isfinite(points.log_likelihood).sum() > 20:
+    for batches in range(1, _MOST_FIRST_BATCHES):
+        possible = np.isfinite(points.log_likelihood).sum()
+        if len(points) < batches * particles or possible > _LEAST_POSSIBLE:
             break
         points += yield rng.standard_normal((particles, dim))
     return points
@@ -90,44 +86,25 @@ def _next_rise(log_likelihood: Array, most: float) -> float:
     return float(np.exp(brentq(surplus, least, np.log(most), xtol=1e-3)))
 
 
-def _equilibrate(
+def equilibrate(
     points: Points,
     weights: Array,
     particles: int,
     beta: float,
-    step: float,
-    most_moves: int,
+    kernel: Kernel,
     rng: np.random.Generator,
-) -> Asking[Moved]:
+) -> Asking[Population]:
     """Resample and move; then refit the proposal and move again, while the likelihood drifts.
 
     With unknown noise the posterior is a funnel, down which a population travels slowly. One
     that is left behind gives a wrong evidence and can miss the best fit altogether.
     """
     for _ in range(_MOST_PASSES):
-        proposal = Mixture.fit(points.u, weights, rng)
+        proposal = Proposal.fit(points.u, weights, kernel.centring, kernel.awkward, rng)
         points = points[resample(weights, particles, rng)]
-        moved = yield from rejuvenate(points, beta, proposal, step, 0.5, most_moves, rng)
+        moved = yield from rejuvenate(Population.of(points, beta, proposal, kernel), _MEMORY, rng)
         change = beta * (moved.points.log_likelihood - points.log_likelihood)
         if moved.interrupted or abs(change.mean()) <= 2 * change.std() / np.sqrt(particles):
             break
-        points, step, weights = moved.points, moved.step, np.full(particles, 1 / particles)
+        points, kernel, weights = moved.points, moved.kernel, even(particles)
     return moved
-
-
-def collect(
-    chain: Chain, proposal: Mixture, draws: int, memory: float, rng: np.random.Generator
-) -> Asking[Chain]:
-    """Go on moving at the posterior, under one fixed proposal, until there are enough draws."""
-    snapshots: list[Points] = []
-    points, step, log_weights, finished = chain.points, 0.5, [], True
-    while finished and len(snapshots) * len(points) < draws:
-        moved = yield from rejuvenate(points, 1.0, proposal, step, memory, 30, rng)
-        points, step, finished = moved.points, moved.step, not moved.interrupted
-        snapshots.append(points)
-        log_weights.append(moved.log_weights)
-    # Each particle's draws stand together, so that the effective sample size is honest.
-    order = np.arange(len(snapshots) * len(points)).reshape(len(snapshots), -1).T.ravel()
-    chosen = order[np.arange(draws) * len(order) // draws]
-    points = Points.join(snapshots)[chosen]
-    return replace(chain, points=points, log_weights=np.concatenate(log_weights), finished=finished)

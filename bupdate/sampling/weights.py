@@ -20,6 +20,16 @@ def effective_size(weights: Array) -> float:
     return float(1 / (weights @ weights))
 
 
+def moments(values: Array, weights: Array) -> tuple[Array, Array]:
+    """The mean and the covariance of (n, d) values, under normalised weights."""
+    mean = weights @ values
+    return mean, (values - mean).T * weights @ (values - mean)
+
+
+def even(size: int) -> Array:
+    return np.full(size, 1 / size)
+
+
 def resample(weights: Array, size: int, rng: np.random.Generator) -> Array:
     """Systematic resampling. Copies stay adjacent, where a chain diagnostic can see them."""
     cumulative = np.cumsum(weights)
@@ -29,3 +39,10 @@ def resample(weights: Array, size: int, rng: np.random.Generator) -> Array:
 def log_normal(u: Array) -> Array:
     """The standard normal log density of (n, d) points."""
     return -0.5 * (np.einsum("ij,ij->i", u, u) + u.shape[1] * np.log(2 * np.pi))
+
+
+def thin(ranked: Array, size: int) -> Array:
+    """At most `size` of them: all of the first few, and ever fewer of the later ones."""
+    if len(ranked) <= size:
+        return ranked
+    return ranked[np.unique(np.geomspace(1, len(ranked), size).astype(int)) - 1]

@@ -1,1 +1,1 @@
-"""Gaussian processes, learning functions and batch selection. The only layer that knows BoTorch."""
+"""Gaussian processes, as BoTorch models with differentiable posteriors."""

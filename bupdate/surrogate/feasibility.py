@@ -72,3 +72,8 @@ def _kernel(a: Array, b: Array, shape: tuple[float, float]) -> Array:
     amplitude, length = shape
     bend = np.exp(-0.5 * cdist(a, b, "sqeuclidean") / length**2 / a.shape[1])
     return 1 + a @ b.T / a.shape[1] + amplitude**2 * bend
+
+
+def margin_of(feasibility: Feasibility | None, x: Array) -> Array:
+    """Infinite, if no run has failed."""
+    return feasibility.margin(x) if feasibility else np.full(len(x), np.inf)

@@ -1,16 +1,26 @@
-"""A surrogate of the log-likelihood, chosen among rivals by how it predicts the best runs."""
+"""A surrogate of the log-likelihood, in the form that cross-validates best on the best runs."""
 
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
+import torch
+from botorch.models.model import Model
+from torch import Tensor
 
 from bupdate.points import Array
-from bupdate.surrogate.kriging import Kernel, Kriging, Trend, shortlist, supports
+from bupdate.surrogate.fitting import Training, shortlist
+from bupdate.surrogate.kernels import KERNELS, Kernel, Trend, supports
+from bupdate.surrogate.kriging import Kriging
+from bupdate.surrogate.posterior import WIDTH, Surrogate, marginals
+from bupdate.tensors import differentiable, in_chunks, tensor
+
+_POWERS = (1, 0.5, 0)
+_FAR_SAY = 0.2  # in cross-validation, of a run far below the posterior
+_MOST_LOG_DEPTH = 60  # so that an exponential stays finite
 
 
 def relevant_depth(dim: int) -> float:
@@ -29,17 +39,20 @@ class Squash:
     knee: float
     power: float
 
-    def __call__(self, log_likelihood: Array) -> Array:
+    @differentiable
+    def __call__(self, log_likelihood: Tensor) -> Tensor:
         depth = (self.top - log_likelihood) / self.knee
-        grown = np.log1p(np.maximum(depth, 0))
-        squashed = np.expm1(self.power * grown) / self.power if self.power else grown
-        return -self.knee * np.where(depth > 0, squashed, depth)
+        grown = depth.clamp_min(0).log1p()
+        squashed = (self.power * grown).expm1() / self.power if self.power else grown
+        return -self.knee * torch.where(depth > 0, squashed, depth)
 
-    def inverse(self, value: Array) -> Array:
+    @differentiable
+    def inverse(self, value: Tensor) -> Tensor:
         squashed = -value / self.knee
-        below = np.maximum(squashed, 0)
-        grown = np.log1p(self.power * below) / self.power if self.power else below
-        return self.top - self.knee * np.where(squashed > 0, np.expm1(grown.clip(max=60)), squashed)
+        below = squashed.clamp_min(0)
+        grown = (self.power * below).log1p() / self.power if self.power else below
+        depth = grown.clamp_max(_MOST_LOG_DEPTH).expm1()
+        return self.top - self.knee * torch.where(squashed > 0, depth, squashed)
 
     def log_slope(self, log_likelihood: Array) -> Array:
         return (self.power - 1) * np.log1p(np.maximum(self.top - log_likelihood, 0) / self.knee)
@@ -58,9 +71,17 @@ class Frame:
     def plain(cls, flat: Array) -> Frame:
         return cls(flat, np.zeros(len(flat)), np.eye(len(flat)))
 
-    def __call__(self, u: Array) -> Array:
-        x = np.where(self.flat, np.sqrt(12) * (ndtr(u) - 0.5), u) if self.flat.any() else u
-        return (x - self.centre) @ self.axes
+    @classmethod
+    def unit_cube(cls, u: Array) -> Frame:
+        """Around these points, as BoTorch's default priors expect."""
+        low, high = u.min(axis=0) - 0.01, u.max(axis=0) + 0.01
+        return cls(np.zeros(len(low), bool), low, np.diag(1 / (high - low)))
+
+    @differentiable
+    def __call__(self, u: Tensor) -> Tensor:
+        if self.flat.any():
+            u = torch.where(torch.tensor(self.flat), 3**0.5 * torch.erf(u / 2**0.5), u)
+        return (u - tensor(self.centre)) @ tensor(self.axes)
 
     def whitened(self, best: Array) -> Frame:
         """Turned and scaled so that these runs are uncorrelated, with unit variance."""
@@ -71,7 +92,7 @@ class Frame:
         return Frame(self.flat, x.mean(axis=0), directions / sds)
 
 
-class Recipe(NamedTuple):
+class Form(NamedTuple):
     power: float
     trend: Trend
     kernel: Kernel
@@ -79,74 +100,71 @@ class Recipe(NamedTuple):
     whitened: bool
 
 
-@dataclass(frozen=True)
-class LikelihoodSurrogate:
-    """A Gaussian process on the squashed log-likelihood."""
+class LikelihoodSurrogate(Surrogate):
+    """A BoTorch model of the squashed log-likelihood, over standard normal coordinates."""
 
-    kriging: Kriging
-    squash: Squash
-    coordinates: Frame
-    rivals: dict[Recipe, Array] = field(default_factory=dict)
-    """The fitted parameters of every recipe tried, the best first."""
+    def __init__(self, model: Model, squash: Squash, frame: Frame) -> None:
+        super().__init__()
+        self.model, self.squash, self.frame = model, squash, frame
+        self.tried: dict[Form, Array] = {}
+        """The fitted parameters of every form, the best first."""
 
-    def latent(self, u: Array) -> tuple[Array, Array]:
-        """The (n,) mean and sd of the squashed log-likelihood."""
-        prediction = self.kriging.predict(self.coordinates(u))
-        variance = prediction.sd**2 + self.kriging.nugget
-        return prediction.mean[:, 0], np.sqrt(variance) * self.kriging.scale[0]
+    def transform_inputs(self, X: Tensor, input_transform: Any = None) -> Tensor:
+        return self.frame(X)
 
-    def median(self, u: Array) -> Array:
-        return self.squash.inverse(self.kriging.mean(self.coordinates(u))[:, 0])
+    def _posterior(self, X: Tensor, noisy: bool) -> Any:
+        with torch.set_grad_enabled(X.requires_grad):  # not for a user's model's parameters
+            return self.model.posterior(self.frame(X), observation_noise=noisy)
 
-    def quantile(self, u: Array, sds: float) -> Array:
-        mean, sd = self.latent(u)
+    @differentiable
+    def median(self, u: Tensor) -> Tensor:
+        mean = in_chunks(lambda u: self.posterior(u[:, None]).mean[:, 0, 0], WIDTH, u)
+        return self.squash.inverse(mean)
+
+    @differentiable
+    def quantile(self, u: Tensor, sds: float) -> Tensor:
+        mean, sd = marginals(self, u)
         return self.squash.inverse(mean + sds * sd)
 
     def spread(self, u: Array) -> Array:
         """The sd of the log-likelihood itself."""
-        mean, sd = self.latent(u)
+        mean, sd = marginals(self, u)
         return (self.squash.inverse(mean + sd) - self.squash.inverse(mean - sd)) / 2
-
-    def covariance(self, u: Array) -> Array:
-        return self.kriging.covariance(self.coordinates(u))
 
 
 def fit_likelihood(
     u: Array, log_likelihood: Array, uniform: Array, previous: LikelihoodSurrogate | None = None
 ) -> LikelihoodSurrogate:
-    """Fit rival recipes to finite log-likelihoods, and keep the one that predicts best."""
+    """Fit several forms to finite log-likelihoods, and keep the one that predicts best."""
     dim, top = u.shape[1], log_likelihood.max()
     knee = relevant_depth(dim)
     # The runs that matter: those on the posterior, and at least the better half.
-    near = log_likelihood >= min(top - 2 * knee, np.median(log_likelihood))
+    say = np.where(log_likelihood >= min(top - 2 * knee, np.median(log_likelihood)), 1, _FAR_SAY)
     best = u[np.argsort(-log_likelihood)[: max(len(u) // 3, 2 * dim + 2)]]
-    starts = previous.rivals if previous else {}
+    starts = previous.tried if previous else {}
     scored = []
-    for recipe in shortlist(_recipes(u, bool(uniform.any())), list(starts), len(u)):
-        squash, frame = Squash(top, knee, recipe.power), Frame.plain(uniform & recipe.flat)
-        frame = frame.whitened(best) if recipe.whitened else frame
+    for form in shortlist(_forms(u, bool(uniform.any())), list(starts), len(u)):
+        squash, frame = Squash(top, knee, form.power), Frame.plain(uniform & form.flat)
+        frame = frame.whitened(best) if form.whitened else frame
         x, y = frame(u), squash(log_likelihood)
-        if recipe.trend != "constant" and not supports(x, recipe.trend):
+        if form.trend != "constant" and not supports(x, form.trend):
             continue
         beyond = np.maximum(-y - knee, 0)
         remoteness = (beyond / max(beyond.max(), knee)) ** 2
-        kriging = Kriging.fit(
-            x, y[:, None], recipe.kernel, recipe.trend, remoteness, starts.get(recipe)
-        )
+        data = Training(x, y[:, None], form.kernel, form.trend, remoteness)
+        kriging = Kriging.fit(data, starts.get(form))
         densities = kriging.left_out_density()[:, 0] + squash.log_slope(log_likelihood)
-        score = np.nan_to_num(densities @ np.where(near, 1, 0.2), nan=-np.inf)
-        scored.append((score, recipe, LikelihoodSurrogate(kriging, squash, frame)))
+        scored.append((np.nan_to_num(densities @ say, nan=-np.inf), form, kriging, squash, frame))
     scored.sort(key=lambda entry: -entry[0])
-    return replace(scored[0][2], rivals={r: fit.kriging.parameters for _, r, fit in scored})
+    surrogate = LikelihoodSurrogate(*scored[0][2:])
+    surrogate.tried = {form: kriging.log_parameters for _, form, kriging, *_ in scored}
+    return surrogate
 
 
-def _recipes(u: Array, any_uniform: bool) -> list[Recipe]:
+def _forms(u: Array, any_uniform: bool) -> list[Form]:
     size, dim = u.shape
     curved: list[Trend] = ["quadratic", "squares"]
     trends: list[Trend] = ["constant", *[t for t in curved if supports(u, t)][: 1 + (dim > 3)]]
-    kernels: list[Kernel] = ["gaussian", "matern"]
     whitened = {False, dim > 1 and size > 3 * dim + 4}
-    parts = itertools.product((1, 0.5, 0), trends, kernels, {False, any_uniform}, whitened)
-    return [
-        r for r in itertools.starmap(Recipe, parts) if not (r.whitened and r.trend == "squares")
-    ]
+    parts = itertools.product(_POWERS, trends, KERNELS, {False, any_uniform}, whitened)
+    return [f for f in itertools.starmap(Form, parts) if not (f.whitened and f.trend == "squares")]

@@ -11,9 +11,16 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from torch import Tensor
 
+from bupdate.numerics import TINY
 from bupdate.points import Array
-from bupdate.surrogate.kriging import Kriging
+from bupdate.surrogate.fitting import Training, fit_parameters
+from bupdate.surrogate.kriging import Kriging, Prediction
+from bupdate.tensors import differentiable
+
+_FLOOR = 0.8  # of the least likelihood, as the paper has it
+_LEAST_LOG_NUGGET = np.log(1e-7)  # the variance is a difference of large terms
 
 
 @dataclass(frozen=True)
@@ -28,30 +35,31 @@ class Quadrature:
     @classmethod
     def fit(cls, u: Array, log_likelihood: Array, previous: Quadrature | None = None) -> Quadrature:
         likelihood = np.exp(log_likelihood - log_likelihood.max())
-        floor = 0.8 * likelihood.min()
-        root = np.sqrt(2 * (likelihood - floor))[:, None]
-        start = previous.kriging.parameters if previous else None
-        fitted = Kriging.fit(u, root, "gaussian", "zero", np.zeros(len(u)), start)
-        # The variance is a difference of large terms, which needs a well-conditioned matrix.
-        parameters = np.r_[fitted.parameters[:-2], np.maximum(fitted.parameters[-2:], np.log(1e-7))]
-        kriging = Kriging(u, root, "gaussian", "zero", np.zeros(len(u)), parameters)
+        floor = _FLOOR * likelihood.min()
+        data = _training(u, np.sqrt(2 * (likelihood - floor))[:, None])
+        fitted = fit_parameters(data, previous.kriging.log_parameters if previous else None, 0.0)
+        kriging = Kriging(data, np.r_[fitted[:-2], fitted[-2:].clip(_LEAST_LOG_NUGGET)])
         return cls(kriging, kriging.scale[0] ** 2, floor, log_likelihood.max())
 
     def believing(self, point: Array) -> Quadrature:
         """As it would be after a run at (1, d) `point` that gave just what was expected."""
         old = self.kriging
-        u = np.concatenate([old.x, point])
+        u = np.concatenate([old.data.x, point])
         root = old.mean(u) + np.r_[old.nugget * old.weights, [[0]]]
-        return replace(
-            self, kriging=Kriging(u, root, "gaussian", "zero", np.zeros(len(u)), old.parameters)
-        )
+        return replace(self, kriging=Kriging(_training(u, root), old.log_parameters))
 
-    def likelihood(self, u: Array) -> Array:
+    @differentiable
+    def likelihood(self, u: Tensor) -> Tensor:
         return self.floor + self.kriging.mean(u)[:, 0] ** 2 / 2
 
-    def likelihood_variance(self, u: Array) -> Array:
-        prediction = self.kriging.predict(u)
-        return self.variance * (prediction.mean[:, 0] * prediction.sd) ** 2
+    @differentiable
+    def log_likelihood(self, u: Tensor) -> Tensor:
+        return (self.likelihood(u) + TINY).log()
+
+    @differentiable
+    def likelihood_variance(self, u: Tensor) -> Tensor:
+        prediction = Prediction(self.kriging, u)
+        return self.variance * prediction.mean[:, 0] ** 2 * prediction.variance
 
     @property
     def evidence(self) -> float:
@@ -66,28 +74,28 @@ class Quadrature:
     @property
     def evidence_variance(self) -> float:
         """Equation 15: the double integral of the covariance."""
-        a, x = self.kriging.lengths**-2, self.kriging.x
+        a, x = self.kriging.lengths**-2, self.kriging.data.x
         determinant, squares = (1 + a) * (1 + 3 * a), x[:, None] ** 2 + x**2
         exponent = (
             a**2 * ((1 + 2 * a) * squares + 2 * a * x[:, None] * x) / determinant - a * squares
         )
         triple = np.exp((exponent - np.log(determinant)).sum(axis=2) / 2)
-        explained = self.kriging.whiten(self._projected)
+        explained = self.kriging.factors.inverse_factor @ self._projected
         return float(
             self.variance * max(self._weights @ triple @ self._weights - explained @ explained, 0)
         )
 
     def contribution(self, u: Array) -> Array:
         """Equation 19: the covariance with each point, integrated over the prior."""
-        across = self.kriging.correlation(u)
-        explained = self.kriging.whiten(across.T).T @ self.kriging.whiten(self._projected)
+        across, whitening = self.kriging.correlation(u), self.kriging.factors.inverse_factor
+        explained = across @ whitening.T @ (whitening @ self._projected)
         return (
             self.variance * (across @ self._weights) * (self._pairs(u) @ self._weights - explained)
         )
 
     def marginals(self, grid: Array) -> Array:
         """(g, d) posterior density of each coordinate on a (g,) grid."""
-        x, lengths = self.kriging.x, self.kriging.lengths
+        x, lengths = self.kriging.data.x, self.kriging.lengths
         columns = []
         for axis in range(x.shape[1]):
             own = self._weights * np.exp(
@@ -104,14 +112,18 @@ class Quadrature:
     @cached_property
     def _projected(self) -> Array:
         """The integral of k(., x_i) m over the prior."""
-        return self._pairs(self.kriging.x) @ self._weights
+        return self._pairs(self.kriging.data.x) @ self._weights
 
     def _pairs(self, u: Array, without: int | None = None) -> Array:
         """The integral of k(., u_i) k(., x_j) over the prior, in every coordinate but one."""
-        exponent = np.zeros((len(u), len(self.kriging.x)))
+        exponent = np.zeros((len(u), len(self.kriging.data.x)))
         for axis, length in enumerate(self.kriging.lengths):
             if axis != without:
-                a, b = u[:, axis, None], self.kriging.x[:, axis]
+                a, b = u[:, axis, None], self.kriging.data.x[:, axis]
                 exponent += ((a - b) / length) ** 2 / 4 + (a + b) ** 2 / (4 * length**2 + 8)
                 exponent += np.log1p(2 / length**2) / 2
         return np.exp(-exponent.clip(max=300))
+
+
+def _training(u: Array, root: Array) -> Training:
+    return Training(u, root, "gaussian", "zero", np.zeros(len(u)))

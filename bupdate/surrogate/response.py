@@ -1,39 +1,54 @@
-"""An emulator of a simulator's outputs, chosen among rivals by how it predicts the nearest runs."""
+"""An emulator of the outputs, in the form that cross-validates best on the nearest runs."""
 
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass, field
+from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
+from bupdate.numerics import HUGE, TINY
 from bupdate.points import Array
-from bupdate.surrogate.kriging import Kernel, Kriging, Trend, shortlist, supports
+from bupdate.surrogate.fitting import Training, shortlist
+from bupdate.surrogate.kernels import KERNELS, Kernel, Trend, supports
+from bupdate.surrogate.kriging import Kriging, Prediction
+from bupdate.surrogate.posterior import Surrogate
 from bupdate.surrogate.scaling import Columns, Inputs
+from bupdate.tensors import differentiable, tensor
 
 _FITTED_OUTPUTS = 40  # of a long history, this many decide the kernel for all
 _NEGLIGIBLE = 1e-3  # of the change in an output that the likelihood would notice
+_FAR_SAY = 0.3  # in cross-validation, of a run in the farther half
+_ERROR_HELD = 0.99  # by the leading rows of the error's factor
 
 
-class Recipe(NamedTuple):
+class Form(NamedTuple):
     inputs: int
     log_outputs: bool
     trend: Trend
     kernel: Kernel
 
 
-@dataclass(frozen=True)
-class ResponseSurrogate:
-    """One kernel for all outputs. Its error at x is sd(x) z B, with z standard normal."""
+class ResponseSurrogate(Surrogate):
+    """One kernel for all outputs. Its error at x is sd(x) z B, with z standard normal.
 
-    kriging: Kriging
-    inputs: Inputs
-    outputs: Columns
-    importance: Array
-    """(m,) how strongly the likelihood depends on each standardised output."""
-    rivals: dict[Recipe, Array] = field(default_factory=dict)
+    As a BoTorch model, it goes from the simulator's inputs to its outputs as scaled.
+    """
+
+    def __init__(self, kriging: Kriging, inputs: Inputs, outputs: Columns, importance: Array):
+        super().__init__()
+        self.kriging, self.inputs, self.outputs = kriging, inputs, outputs
+        self.num_outputs = kriging.num_outputs
+        self.importance = importance
+        """(m,) how strongly the likelihood depends on each standardised output."""
+        self.tried: dict[Form, Array] = {}
+        """The fitted parameters of every form, the best first."""
+
+    def _posterior(self, X: Tensor, noisy: bool) -> Any:
+        return self.kriging.posterior(self.inputs(X), observation_noise=noisy)
 
     @cached_property
     def factor(self) -> Array:
@@ -47,33 +62,46 @@ class ResponseSurrogate:
     @cached_property
     def rank(self) -> int:
         """How many rows of the factor hold nearly all of the error that matters."""
-        return int(np.searchsorted(self._sizes.cumsum(), 0.99 * self._sizes.sum())) + 1
+        return int(np.searchsorted(self._sizes.cumsum(), _ERROR_HELD * self._sizes.sum())) + 1
 
-    def mean(self, x: Array) -> Array:
-        return self.outputs.inverse(self.kriging.mean(self.inputs(x)))
+    @differentiable
+    def mean(self, x: Tensor) -> Tensor:
+        return self.outputs.inverse(self._predict(x).mean)
 
-    def sample(self, x: Array, z: Array, noisy: bool = False) -> tuple[Array, Array]:
+    @differentiable
+    def sample(self, x: Tensor, z: Tensor, noisy: bool = False) -> tuple[Tensor, Tensor]:
         """The outputs at (n, k) inputs, with (n, r) errors z. A real run is `noisy`.
 
         Also the (n,) ignorance: roughly what an error of the usual size costs the log-likelihood.
         """
-        prediction = self.kriging.predict(self.inputs(x))
-        sd = np.sqrt(prediction.sd**2 + noisy * self.kriging.nugget)
-        standard = (sd[:, None] * z) @ self.factor[: z.shape[1]]
-        standard += prediction.mean
-        return self.outputs.inverse(standard), sd**2 * self._sizes.sum() / 2
+        prediction = self._predict(x)
+        variance = prediction.variance + noisy * self.kriging.nugget
+        errors = variance.sqrt()[:, None] * z
+        standard = prediction.mean.addmm(errors, tensor(self.factor[: z.shape[1]]))
+        return self.outputs.inverse(standard), variance * self._sizes.sum() / 2
 
-    def blur(self, x: Array) -> tuple[Array, int]:
+    @differentiable
+    def blur(self, x: Tensor) -> tuple[Tensor, int]:
         """(n,) the error's variance over the data's, if shared evenly among so many directions."""
         ways = max(int((self._sizes > 1e-6 * self._sizes[0]).sum()), 1)
-        return self.kriging.predict(self.inputs(x)).sd ** 2 * self._sizes.sum() / ways, ways
+        return self._predict(x).variance * self._sizes.sum() / ways, ways
 
-    def shifted(self, x: Array, sds: float, rank: int) -> tuple[Array, list[Array]]:
+    def shifted(self, x: Tensor, sds: float, rank: int) -> list[Tensor]:
         """The mean outputs, and those with each of the first errors `sds` up, then down."""
-        prediction = self.kriging.predict(self.inputs(x))
-        steps = [sign * sds * row for row in self.factor[:rank] for sign in (1, -1)]
-        moved = [self.outputs.inverse(prediction.mean + prediction.sd[:, None] * s) for s in steps]
-        return self.outputs.inverse(prediction.mean), moved
+        prediction = self._predict(x)
+        steps = [sign * sds * tensor(row) for row in self.factor[:rank] for sign in (1, -1)]
+        mean, sd = prediction.mean, prediction.variance.sqrt()[:, None]
+        return [self.outputs.inverse(y) for y in (mean, *(mean + sd * step for step in steps))]
+
+    @differentiable
+    def correlation(self, x: Tensor) -> Tensor:
+        """(n, n) between its errors."""
+        prediction = self._predict(x)
+        sd = prediction.variance.sqrt()
+        return (prediction.covariance / sd / sd[:, None]).clamp(-1, 1)
+
+    def _predict(self, x: Tensor) -> Prediction:
+        return Prediction(self.kriging, self.inputs(x))
 
     @cached_property
     def _sizes(self) -> Array:
@@ -89,36 +117,38 @@ def fit_response(
     previous: ResponseSurrogate | None = None,
     logs: bool = True,
 ) -> ResponseSurrogate:
-    """Fit rival recipes to inputs x (n, k) and outputs y (n, m), and keep the best.
+    """Fit several forms to inputs x (n, k) and outputs y (n, m), and keep the best.
 
     `focus` (f, m) holds responses that matter, and `sensitivity` (m,) how much a change of
     each output matters to the likelihood. Together they say which runs and outputs to favour.
     Without `logs`, outputs that have kept their sign so far may still change it.
     """
-    distance = distance_from(focus, y, sensitivity) + 1e-300
+    distance = distance_from(focus, y, sensitivity) + TINY
     remoteness = (distance / np.quantile(distance, 0.75)).clip(max=2) ** 4
-    say = np.where(distance <= np.median(distance), 1, 0.3)
+    say = np.where(distance <= np.median(distance), 1, _FAR_SAY)
     fitted = _telling_outputs(sensitivity * y.std(axis=0))
-    starts = previous.rivals if previous else {}
+    starts = previous.tried if previous else {}
     scored = []
-    for recipe in shortlist(_recipes(x, y[:, fitted], frames, logs), list(starts), len(x)):
-        columns = Columns.of(y[:, fitted], recipe.log_outputs)
-        arguments = frames[recipe.inputs](x), columns(y[:, fitted]), recipe.kernel, recipe.trend
+    for form in shortlist(_forms(x, y[:, fitted], frames, logs), list(starts), len(x)):
+        columns = Columns.of(y[:, fitted], form.log_outputs)
+        scaled = frames[form.inputs](x), columns(y[:, fitted])
         log_slope = columns.log_slope(y[:, fitted])
-        negligible = _NEGLIGIBLE * np.exp(log_slope) / (sensitivity[fitted] + 1e-100)
-        kriging = Kriging.fit(*arguments, remoteness, starts.get(recipe), negligible.min(axis=0))
+        negligible = _NEGLIGIBLE * np.exp(log_slope) / (sensitivity[fitted] + 1 / HUGE)
+        data = Training(*scaled, form.kernel, form.trend, remoteness)
+        kriging = Kriging.fit(data, starts.get(form), negligible.min(axis=0))
         densities = kriging.left_out_density(negligible) + log_slope
-        scored.append((np.nan_to_num(say @ densities.mean(axis=1), nan=-np.inf), recipe, kriging))
+        scored.append((np.nan_to_num(say @ densities.mean(axis=1), nan=-np.inf), form, kriging))
     scored.sort(key=lambda entry: -entry[0])
-    _, recipe, best = scored[0]
-    outputs = Columns.of(y, recipe.log_outputs)
-    return ResponseSurrogate(
-        Kriging(best.x, outputs(y), recipe.kernel, recipe.trend, remoteness, best.parameters),
-        frames[recipe.inputs],
+    _, form, best = scored[0]
+    outputs = Columns.of(y, form.log_outputs)
+    surrogate = ResponseSurrogate(
+        Kriging(replace(best.data, y=outputs(y)), best.log_parameters),
+        frames[form.inputs],
         outputs,
         sensitivity * outputs.scale * np.where(outputs.sign, np.abs(focus).mean(axis=0), 1),
-        {recipe: kriging.parameters for _, recipe, kriging in scored},
     )
+    surrogate.tried = {form: kriging.log_parameters for _, form, kriging in scored}
+    return surrogate
 
 
 def distance_from(focus: Array, y: Array, sensitivity: Array) -> Array:
@@ -128,23 +158,22 @@ def distance_from(focus: Array, y: Array, sensitivity: Array) -> Array:
 
 def _telling_outputs(importance: Array) -> Array:
     """Outputs that the likelihood uses, spread by their importance if there are many."""
-    used = np.flatnonzero(importance >= 1e-3 * importance.max())
+    used = np.flatnonzero(importance >= _NEGLIGIBLE * importance.max())
     if len(used) <= _FITTED_OUTPUTS:
         return used
-    cumulative = np.cumsum(importance[used] + 1e-300)
+    cumulative = np.cumsum(importance[used] + TINY)
     targets = (np.arange(_FITTED_OUTPUTS) + 0.5) / _FITTED_OUTPUTS * cumulative[-1]
     return used[np.unique(np.searchsorted(cumulative, targets))]
 
 
-def _recipes(x: Array, y: Array, frames: list[Inputs], logs: bool) -> list[Recipe]:
+def _forms(x: Array, y: Array, frames: list[Inputs], logs: bool) -> list[Form]:
     logged = {False, logs and bool(Columns.of(y, True).sign.any())}
     polynomials: list[Trend] = ["linear", "quadratic"]
-    kernels: list[Kernel] = ["gaussian", "matern"]
-    recipes = []
+    forms = []
     for i, frame in enumerate(frames):
         trends: list[Trend] = [
             t for t in polynomials if supports(frame(x), t, 2 if t == "linear" else 5)
         ]
-        parts = itertools.product([i], logged, ["constant", *trends], kernels)
-        recipes += list(itertools.starmap(Recipe, parts))
-    return recipes
+        parts = itertools.product([i], logged, ["constant", *trends], KERNELS)
+        forms += list(itertools.starmap(Form, parts))
+    return forms

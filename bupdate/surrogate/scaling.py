@@ -5,8 +5,17 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from bupdate.numerics import TINY
 from bupdate.points import Array
+from bupdate.tensors import differentiable, tensor
+
+_MOST_LOG = 300  # of an output, so that it stays finite
+_MOST_SKEW = 3  # of an input that is left as it is: a long tail would squeeze the bulk together
+_LEAST_QUARTILE_RANGE = 0.5  # in standard deviations; a normal's is 1.35
+_FARTHEST = 8  # in standard deviations of the prior, for a run from elsewhere to be of use
 
 
 @dataclass(frozen=True)
@@ -27,16 +36,21 @@ class Columns:
         warped = cls(sign, np.zeros(1), np.ones(1))(values)
         return cls(sign, warped.mean(axis=0), warped.std(axis=0) * varies)
 
-    def __call__(self, values: Array) -> Array:
+    @differentiable
+    def __call__(self, values: Tensor) -> Tensor:
         if self.sign.any():
-            values = np.where(self.sign, np.log((values * self.sign).clip(1e-300)), values)
-        return (values - self.centre) / np.where(self.scale > 0, self.scale, np.inf)
+            sign = tensor(self.sign)
+            values = torch.where(sign != 0, (values * sign).clamp_min(TINY).log(), values)
+        return (values - tensor(self.centre)) / tensor(np.where(self.scale > 0, self.scale, np.inf))
 
-    def inverse(self, standard: Array) -> Array:
-        values = standard * self.scale
-        values += self.centre
+    @differentiable
+    def inverse(self, standard: Tensor) -> Tensor:
+        values = torch.addcmul(tensor(self.centre), standard, tensor(self.scale))
         if self.sign.any():
-            values = np.where(self.sign, self.sign * np.exp(values.clip(-300, 300)), values)
+            sign = tensor(self.sign)
+            values = torch.where(
+                sign != 0, sign * values.clamp(-_MOST_LOG, _MOST_LOG).exp(), values
+            )
         return values
 
     def log_slope(self, values: Array) -> Array:
@@ -56,22 +70,22 @@ class Inputs:
     """Drops what is constant or redundant: a stiffness matrix has more entries than parameters."""
 
     @classmethod
-    def rivals(cls, prior: Array) -> list[Inputs]:
+    def choices(cls, prior: Array) -> list[Inputs]:
         """From (n, k) prior draws: with logs of the skewed columns, of all, and of none."""
         prior = prior[np.isfinite(prior).all(axis=1)]
         raw, logs = Columns.of(prior, False), Columns.of(prior, True)
         skews = [np.abs((columns(prior) ** 3).mean(axis=0)) for columns in (raw, logs)]
         options = [Columns.of(prior, skews[1] < skews[0] - 0.1), logs]
-        if skews[0].max() < 3:  # a long tail would squeeze the bulk into a corner
+        if skews[0].max() < _MOST_SKEW:
             options.append(raw)
         distinct = {columns.sign.tobytes(): columns for columns in options}
-        rivals = [cls._on(columns, prior) for columns in distinct.values()]
-        return [rival for rival in rivals if rival.dim <= 2 * min(r.dim for r in rivals)]
+        choices = [cls._on(columns, prior) for columns in distinct.values()]
+        return [choice for choice in choices if choice.dim <= 2 * min(r.dim for r in choices)]
 
     @classmethod
     def _on(cls, columns: Columns, prior: Array) -> Inputs:
         low, middle, high = np.quantile(columns(prior), [0.25, 0.5, 0.75], axis=0)
-        wild = (high > low) & (high - low < 0.5)
+        wild = (high > low) & (high - low < _LEAST_QUARTILE_RANGE)
         scale = columns.scale * np.where(wild, high - low, 1)
         columns = Columns(columns.sign, columns.centre + wild * middle * columns.scale, scale)
         return cls(columns, wild, _axes(cls(columns, wild, np.empty(0))._standardise(prior)))
@@ -97,16 +111,19 @@ class Inputs:
         return (
             same.all(axis=1)
             & (np.abs(aside) < 1e-3).all(axis=1)
-            & (np.abs(standard) < 8).all(axis=1)
+            & (np.abs(standard) < _FARTHEST).all(axis=1)
         )
 
-    def __call__(self, values: Array) -> Array:
-        return self._standardise(values) @ self.axes
+    @differentiable
+    def __call__(self, values: Tensor) -> Tensor:
+        return self._standardise(values) @ tensor(self.axes)
 
-    def _standardise(self, values: Array) -> Array:
-        standard = np.nan_to_num(self.columns(values))
-        standard[:, self.wild] = np.arcsinh(standard[:, self.wild])
-        return standard.clip(-1e3, 1e3)
+    @differentiable
+    def _standardise(self, values: Tensor) -> Tensor:
+        standard = self.columns(values).nan_to_num()
+        if self.wild.any():
+            standard = torch.where(torch.tensor(self.wild), standard.asinh(), standard)
+        return standard.clamp(-1e3, 1e3)
 
 
 def _axes(standard: Array) -> Array:

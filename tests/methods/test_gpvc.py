@@ -8,6 +8,7 @@ from scipy import stats
 import bupdate
 from benchmarks.harness import on_grid
 from benchmarks.problems import PROBLEMS
+from bupdate.surrogate.kriging import Prediction
 from bupdate.surrogate.quadrature import Quadrature
 from tests.helpers import LINEAR, assert_right, linear, solve
 
@@ -24,7 +25,8 @@ def rule():
 
 def test_the_closed_forms_match_numerical_integration(rule):
     weights, root = np.outer(WEIGHTS, WEIGHTS).ravel(), rule.kriging.mean(GRID)[:, 0]
-    covariance = rule.variance * root[:, None] * rule.kriging.covariance(GRID) * root
+    of_root = Prediction(rule.kriging, torch.tensor(GRID)).covariance.numpy()
+    covariance = rule.variance * root[:, None] * of_root * root
     assert rule.evidence == pytest.approx(weights @ rule.likelihood(GRID), rel=1e-6)
     assert rule.evidence_variance == pytest.approx(weights @ covariance @ weights, rel=1e-5)
     np.testing.assert_allclose(rule.contribution(GRID), covariance @ weights, rtol=1e-5, atol=1e-9)

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import bupdate
 from bupdate import ExternalSolver, SimulatorError
 from bupdate.models import cantilever
-from bupdate.runs.templates import fixed
+from bupdate.runs.external.templates import fixed
 from tests.helpers import LINEAR, assert_right, linear, solve
 
 COPY = "import shutil; shutil.copy('in.txt', 'out.txt')"

@@ -3,9 +3,13 @@ import pytest
 from scipy import stats
 
 from bupdate.points import Points
+from bupdate.sampling import collecting
 from bupdate.sampling.asking import answer, together
+from bupdate.sampling.collecting import Collector
 from bupdate.sampling.mixture import Mixture
+from bupdate.sampling.moves import Kernel, Population, hamiltonian_move
 from bupdate.sampling.pooling import pool
+from bupdate.sampling.proposal import Proposal
 from bupdate.sampling.subset import subset
 from bupdate.sampling.tempering import temper
 
@@ -18,11 +22,12 @@ def two_peaks(u):
 
 def chains(evaluate, seed=0, count=4):
     rngs = np.random.default_rng(seed).spawn(count)
-    return answer(together([temper(2, 1000, 1000, rng) for rng in rngs]), evaluate)
+    return answer(together([temper(2, 1000, Kernel(), rng) for rng in rngs]), evaluate)
 
 
 def test_tempering_weighs_separate_modes():
-    pooled = pool(chains(two_peaks), 1000)
+    collector = Collector(4, lambda points: points.u, 0.35, 0.015, np.random.default_rng(0))
+    pooled = answer(collector.collect(chains(two_peaks), 1000), two_peaks)
     truth = 2 * stats.norm(0, np.hypot(1, 0.05)).logpdf(2)
     assert pooled.log_evidence == pytest.approx(truth, abs=3 * pooled.log_se)
     assert (pooled.points.u[:, 0] > 0).mean() == pytest.approx(0.75, abs=0.03)
@@ -55,3 +60,42 @@ def test_subset_simulation_reaches_a_rare_event():
     # Seven levels of 20,000 correlated samples have an error near 0.1.
     assert level.log_probability == pytest.approx(stats.norm.logsf(5), abs=0.3)
     assert level.points.log_likelihood.min() >= 5
+
+
+def parabola(width):
+    """u_0 = 0.4 u_1^2 within `width`: the log-likelihood, its gradient, and the true sd of u_0."""
+
+    def evaluate(u):
+        return Points.of(u, -0.5 * ((u[:, 0] - 0.4 * u[:, 1] ** 2) / width) ** 2)
+
+    def gradient(u):
+        across = (0.4 * u[:, 1] ** 2 - u[:, 0]) / width**2
+        return np.column_stack([across, -0.8 * u[:, 1] * across])
+
+    along = np.linspace(-6, 6, 2001)
+    weights = stats.norm.pdf(along) * stats.norm.pdf(0.4 * along**2)
+    return evaluate, gradient, np.sqrt(np.cov(0.4 * along**2, aweights=weights) + width**2)
+
+
+@pytest.mark.parametrize("slope", [1.0, 0.8])
+def test_hamiltonian_moves_regain_a_lost_tail_even_with_a_wrong_gradient(slope):
+    (evaluate, gradient, sd), rng = parabola(0.05), np.random.default_rng(0)
+    along = rng.uniform(-0.5, 0.5, 4000)
+    points = evaluate(np.column_stack([0.4 * along**2 + rng.normal(0, 0.05, 4000), along]))
+    kernel = Kernel(gradient=lambda u: slope * gradient(u))
+    population = Population.of(points, 1, Proposal.around([points.u], None, False, rng), kernel)
+    for _ in range(80):
+        population = answer(hamiltonian_move(population, rng), evaluate)
+    # A kurtosis of 7 leaves 4,000 particles an error of 2%.
+    assert population.points.u[:, 0].std() == pytest.approx(sd, rel=0.06)
+
+
+def test_a_tail_that_the_draws_lack_is_doubted(monkeypatch):
+    (evaluate, _, _), rng = parabola(0.02), np.random.default_rng(0)
+    short = chains(
+        lambda u: Points.of(u, np.where(abs(u[:, 1]) < 1, evaluate(u).log_likelihood, -np.inf))
+    )
+    monkeypatch.setattr(collecting, "_MOST_MOVES", 1)
+    monkeypatch.setattr(collecting, "_MOST_CATCHING_UP", 0)
+    pooled = answer(Collector(4, lambda p: p.u, 0.35, 0.05, rng).collect(short, 1000), evaluate)
+    assert "thin tail" in pooled.doubts[0]

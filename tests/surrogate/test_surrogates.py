@@ -2,17 +2,20 @@ import gpytorch
 import numpy as np
 import pytest
 import torch
+from botorch.acquisition import qLogExpectedImprovement
 from botorch.models import SingleTaskGP
+from botorch.optim import optimize_acqf
+from botorch.utils.sampling import manual_seed
 from scipy import stats
 from scipy.optimize import approx_fprime
 
-from bupdate.surrogate import kriging
-from bupdate.surrogate.batches import representatives
-from bupdate.surrogate.botorch import expected_improvement
+from bupdate.learning.acquisition import log_expected_improvement, upvc, values_of
+from bupdate.learning.clustering import representatives
 from bupdate.surrogate.feasibility import Feasibility
+from bupdate.surrogate.fitting import Training, objective
 from bupdate.surrogate.kriging import Kriging
-from bupdate.surrogate.learning import upvc
 from bupdate.surrogate.likelihood import Squash, fit_likelihood
+from bupdate.surrogate.posterior import marginals
 
 RNG = np.random.default_rng(0)
 X, NEW = RNG.uniform(-2, 2, (30, 2)), RNG.uniform(-2, 2, (50, 2))
@@ -22,7 +25,7 @@ PARAMETERS = np.log([0.9, 1.4, 1e-4, 1e-3])
 
 @pytest.mark.filterwarnings("ignore")
 def test_kriging_predicts_as_botorch_does():
-    ours = Kriging(X, Y[:, :1], "matern", "constant", np.zeros(30), PARAMETERS).predict(NEW)
+    ours = Kriging(Training(X, Y[:, :1], "matern", "constant", np.zeros(30)), PARAMETERS)
     kernel = gpytorch.kernels.MaternKernel(ard_num_dims=2).double()
     kernel.lengthscale = torch.tensor([0.9, 1.4], dtype=torch.float64)
     trend = gpytorch.kernels.ConstantKernel().double()
@@ -31,21 +34,43 @@ def test_kriging_predicts_as_botorch_does():
     theirs = SingleTaskGP(
         x, y, torch.full_like(y, 1e-4), covar_module=kernel + trend, outcome_transform=None
     )
-    posterior = theirs.posterior(torch.tensor(NEW))
-    np.testing.assert_allclose(ours.mean, posterior.mean.detach(), atol=1e-4)
-    np.testing.assert_allclose(ours.sd**2, posterior.variance.detach()[:, 0], atol=1e-5)
+    mine, expected = (model.posterior(torch.tensor(NEW)).distribution for model in (ours, theirs))
+    np.testing.assert_allclose(mine.mean, expected.mean.detach(), atol=1e-4)
+    np.testing.assert_allclose(
+        mine.covariance_matrix / ours.scale[0] ** 2, expected.covariance_matrix.detach(), atol=1e-5
+    )
+
+
+@pytest.mark.parametrize("kernel", ["gaussian", "matern"])
+def test_the_posterior_is_differentiable(kernel):
+    model = Kriging(Training(X, Y, kernel, "quadratic", np.zeros(30)), PARAMETERS)
+
+    def moments(x):
+        posterior = model.posterior(x)
+        return posterior.mean, posterior.variance, posterior.distribution.covariance_matrix
+
+    assert torch.autograd.gradcheck(moments, torch.tensor(NEW[:6]).view(2, 3, 2).requires_grad_())
+
+
+def test_botorch_finds_the_peak_of_a_surrogate():
+    bowl = -((X - [0.5, -1]) ** 2).sum(axis=1)
+    acquisition = qLogExpectedImprovement(fit_likelihood(X, bowl, np.zeros(2, bool)), best_f=0.0)
+    bounds = torch.tensor([[-2.0, -2], [2, 2]], dtype=torch.float64)
+    with manual_seed(0):
+        best, _ = optimize_acqf(acquisition, bounds, q=1, num_restarts=2, raw_samples=64)
+    np.testing.assert_allclose(best[0], [0.5, -1], atol=0.01)
 
 
 @pytest.mark.parametrize("kernel", ["gaussian", "matern"])
 def test_the_gradient_is_exact(kernel):
-    objective = kriging._Objective(X, Y, kernel, "linear", np.linspace(0, 1, 30))
-    numerical = approx_fprime(PARAMETERS, lambda p: objective(p)[0], 1e-6)
-    np.testing.assert_allclose(objective(PARAMETERS)[1], numerical, rtol=1e-3, atol=1e-3)
+    data = Training(X, Y, kernel, "linear", np.linspace(0, 1, 30))
+    numerical = approx_fprime(PARAMETERS, lambda p: objective(p, data, Y)[0], 1e-6)
+    np.testing.assert_allclose(objective(PARAMETERS, data, Y)[1], numerical, rtol=1e-3, atol=1e-3)
 
 
 def test_an_output_that_the_trend_explains_does_not_sway_the_kernel():
     alone, beside = (
-        Kriging.fit(X, y, "matern", "linear", np.zeros(30)).parameters
+        Kriging.fit(Training(X, y, "matern", "linear", np.zeros(30))).log_parameters
         for y in (np.abs(X[:, :1]), np.column_stack([np.abs(X[:, 0]), X @ [1.0, 2.0]]))
     )
     np.testing.assert_allclose(beside, alone)
@@ -53,7 +78,7 @@ def test_an_output_that_the_trend_explains_does_not_sway_the_kernel():
 
 def test_repeated_points_do_not_end_a_fit():
     x = np.repeat(X[:10], 3, axis=0)
-    fitted = Kriging.fit(x, x[:, :1] ** 2, "gaussian", "constant", np.zeros(30))
+    fitted = Kriging.fit(Training(x, x[:, :1] ** 2, "gaussian", "constant", np.zeros(30)))
     np.testing.assert_allclose(fitted.mean(X[:10]), X[:10, :1] ** 2, atol=1e-3)
 
 
@@ -67,9 +92,11 @@ def test_squashing_inverts_and_has_its_slope(power):
 
 def test_learning_functions_match_their_formulas():
     surrogate = fit_likelihood(X[:12], Y[:12, 0], np.zeros(2, bool))
-    mean, sd = surrogate.latent(NEW)
+    mean, sd = marginals(surrogate, NEW)
     expected = mean * stats.norm.cdf(mean / sd) + sd * stats.norm.pdf(mean / sd)
-    np.testing.assert_allclose(expected_improvement(surrogate, NEW), expected, atol=1e-10)
+    np.testing.assert_allclose(
+        np.exp(values_of(log_expected_improvement(surrogate), NEW)), expected, atol=1e-10
+    )
     np.testing.assert_allclose(
         upvc(np.array([0.0, 2.0]), 2.0), [0.5, np.sqrt(0.841345 * 0.158655)], 1e-5
     )

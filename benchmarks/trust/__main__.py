@@ -1,0 +1,32 @@
+"""How far bupdate can be trusted, on problems drawn at random from a seed."""
+
+import argparse
+import datetime
+import os
+
+from benchmarks import harness
+from benchmarks.trust.families import FAMILIES
+from benchmarks.trust.judging import summarise, trial
+
+
+def main():
+    today = int(datetime.date.today().strftime("%Y%m%d"))
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.trust", description=__doc__)
+    parser.add_argument("--seed", type=int, default=today, help="by default, today's date")
+    parser.add_argument("--problems", type=int, default=150)
+    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
+    parser.add_argument("--method", default="auto")
+    parser.add_argument("--processes", type=int, default=os.cpu_count())
+    options = parser.parse_args()
+    turns = (divmod(i, len(options.families)) for i in range(options.problems))
+    cases = [(options.families[i], options.seed, number, options.method) for number, i in turns]
+    rows = harness.study("trust", trial, cases, options.processes)
+    print(f"Seed {options.seed}")
+    harness.show(summarise(rows))
+    if not rows.solved.all():
+        errors = ["converged", "log_error", "mean_error", "sd_error", "runs"]
+        harness.show(rows[~rows.solved].set_index(["family", "number"])[errors])
+
+
+if __name__ == "__main__":
+    main()

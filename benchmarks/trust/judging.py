@@ -1,0 +1,66 @@
+"""Solving one random problem, and holding the result to its true answer."""
+
+import zlib
+
+import numpy as np
+import pandas as pd
+
+import bupdate
+from benchmarks import harness
+from benchmarks.trust.answers import SCORES, cached
+from benchmarks.trust.families import FAMILIES
+from bupdate.models import Reference
+
+_HEAVY = 20  # the kurtosis from which 4,000 exact draws leave an sd unsure by 3.5%
+
+
+def pose(family, seed, number):
+    problem = FAMILIES[family](np.random.default_rng([seed, zlib.crc32(family.encode()), number]))
+    return problem, cached(f"{family}-{seed}-{number}", problem.answer)
+
+
+def errors(draws, log_evidence, answer):
+    """A heavy-tailed parameter is judged by its quantiles: as the normal score of its true rank."""
+    heavy = np.greater(answer.kurtosis, _HEAVY)
+    scores = np.column_stack([np.interp(x, q, SCORES) for x, q in zip(draws.T, answer.quantiles)])
+    mean, sd = np.where(heavy, 0, answer.mean), np.where(heavy, 1, answer.sd)
+    reference = Reference(answer.log_evidence, mean, sd)
+    return harness.errors(np.where(heavy, scores, draws), log_evidence, reference)
+
+
+def trial(family, seed, number, method):
+    problem, answer = pose(family, seed, number)
+    idata = bupdate.update(problem.model, method=method, seed=seed + number, progress=False)
+    report, evidence = bupdate.report(idata), bupdate.evidence(idata)
+    found = errors(harness.draws_of(idata), evidence.log, answer)
+    right = harness.is_right(found)
+    # The true answer is itself a Monte Carlo estimate.
+    log_se = np.hypot(evidence.log_se, answer.effective_size**-0.5)
+    return found | {
+        "family": family,
+        "number": number,
+        "right": right,
+        "converged": report.converged,
+        "solved": right and report.converged,
+        "wrong_yet_converged": report.converged and not right,
+        "covered": abs(found["log_error"]) <= 2 * evidence.log_se,
+        "covered_with_answers_error": abs(found["log_error"]) <= 2 * log_se,
+        "log_se": evidence.log_se,
+        "runs": report.calls,
+        "rounds": report.rounds,
+        "own_seconds": report.seconds - report.simulator_seconds,
+        "messages": report.messages,
+    }
+
+
+def summarise(rows):
+    counts = ["right", "solved", "wrong_yet_converged", "covered", "covered_with_answers_error"]
+    return (
+        pd.concat([rows, rows.assign(family="all")])
+        .groupby("family", sort=False)
+        .agg(
+            problems=("number", "size"),
+            **{name: (name, "sum") for name in counts},
+            **{name: (name, "mean") for name in ("runs", "rounds", "own_seconds")},
+        )
+    )

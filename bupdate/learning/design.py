@@ -1,0 +1,104 @@
+"""The runs that no acquisition function chooses: the first design, stored runs, and gap fillers."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.stats import qmc
+
+from bupdate.learning.emulation import Frames
+from bupdate.model.inversion import locate
+from bupdate.model.marked import Marked, SimulatorRuns
+from bupdate.points import Array, Asking, Points
+from bupdate.sampling.pooling import zero_likelihood
+from bupdate.sampling.weights import thin
+from bupdate.task import Task
+
+Design = Callable[[int, int, np.random.Generator], Array]
+"""Makes so many points, in so many dimensions."""
+
+BALL_RADIUS = 5.0  # in u, which reaches a probability of 3e-7
+LEAST_DESIGN = 8
+_MOST_DESIGNS = 8  # while most runs of each fail
+_LEAST_POSSIBLE = 4  # runs with a likelihood above zero, to fit a first surrogate to
+_MOST_IMPOSSIBLE = 40  # beyond the design, before the likelihood is said to be zero everywhere
+_MOST_STORED = 100  # runs that a surrogate of the likelihood takes from a store at once
+
+
+def first_design(size: int, dim: int, rng: np.random.Generator) -> Array:
+    """A Latin hypercube that reaches into the prior's tails."""
+    cube = qmc.LatinHypercube(dim, optimization="random-cd", rng=rng).random(size)
+    centres = (np.floor(cube * size) + 0.5) / size
+    return (2 * (centres + (cube - centres) / 2) - 1) * design_reach(dim)
+
+
+def ball_design(size: int, dim: int, rng: np.random.Generator) -> Array:
+    """For rare events: a Latin hypercube, stretched to fill a ball far into the tails."""
+    cube = first_design(size, dim, rng)
+    stretch = np.abs(cube).max(axis=1) / np.linalg.norm(cube, axis=1) / np.abs(cube).max()
+    return cube * BALL_RADIUS * stretch[:, None]
+
+
+def design_reach(dim: int) -> float:
+    """In standard deviations of the prior: farther where a few points can cover more."""
+    return 1.7 + 1.2 / dim
+
+
+def farthest(candidates: Array, taken: Array, size: int) -> Array:
+    """The indices of candidates that fill the largest gaps between the points taken."""
+    gaps, chosen = cdist(candidates, taken).min(axis=1), []
+    for _ in range(size):
+        chosen.append(best := int(gaps.argmax()))
+        gaps = np.minimum(gaps, cdist(candidates, candidates[best, None])[:, 0])
+    return np.array(chosen, int)
+
+
+def first_points(task: Task, size: int) -> Asking[Points]:
+    """To learn the likelihood from: those known, a first design, and more if few are possible."""
+    task.problem.to_physical(task.problem.first.u)  # refuse now if draws would cost runs
+    runs, dim = with_stored_points(task, task.problem.first), task.problem.dim
+    if len(runs) <= size:
+        runs += yield first_design(task.whole_batches(size + 1 - len(runs)), dim, task.rng)
+    while (possible := np.isfinite(runs.log_likelihood).sum()) < _LEAST_POSSIBLE:
+        if not task.driver.affordable or (not possible and len(runs) > _MOST_IMPOSSIBLE + size):
+            break
+        runs += yield 1.5 * task.rng.standard_normal((task.whole_batches(LEAST_DESIGN), dim))
+    if not possible:
+        raise zero_likelihood(len(runs))
+    return runs
+
+
+def with_stored_points(task: Task, runs: Points) -> Points:
+    """The runs, and the stored ones that can be placed among this model's parameters."""
+    stored, problem = task.driver.stored(), task.problem
+    if not isinstance(problem, Marked) or not any(len(known.inputs) for known in stored):
+        return runs
+    points = locate(problem, stored, task.rng)
+    return runs + points[thin(np.argsort(-points.log_likelihood), _MOST_STORED)]
+
+
+def first_runs(
+    task: Task, problem: Marked, frames: Frames, size: int | None, design: Design = first_design
+) -> Asking[tuple[list[SimulatorRuns], Points]]:
+    """To emulate from: each call site's runs after a first design, and the points that ran."""
+    inputs = max([0, *(min(choices[0].dim, problem.dim) for choices in frames.values())])
+    points, runs = problem.first, with_stored_runs(task, frames, problem.runs_of(problem.first))
+    wanted = (size or max(LEAST_DESIGN, inputs + 2)) if frames else 0
+    for _ in range(_MOST_DESIGNS):
+        tried = min([wanted + 1, *(len(runs[i].inputs) for i in frames)])
+        fewest = min([wanted + 1, *(runs[i].successes for i in frames)])
+        if (tried > wanted and fewest > wanted // 2) or not task.driver.affordable:
+            break
+        fresh = yield design(task.whole_batches(wanted + 1 - fewest), problem.dim, task.rng)
+        points, runs = points + fresh, problem.runs_of(fresh, runs)
+    return runs, points[np.isfinite(points.payload).min(axis=1)]
+
+
+def with_stored_runs(task: Task, frames: Frames, runs: list[SimulatorRuns]) -> list[SimulatorRuns]:
+    """The runs, after those in the store that this model's inputs could come near."""
+    runs = list(runs)
+    for i, stored in enumerate(task.driver.stored()):
+        if i in frames and len(stored.inputs):
+            near = frames[i][0].covers(stored.inputs)
+            runs[i] = SimulatorRuns(stored.inputs[near], stored.outputs[near]) + runs[i]
+    return runs

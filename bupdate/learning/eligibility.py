@@ -1,0 +1,65 @@
+"""Whether a surrogate can be learnt for a model, and on which scales of its inputs."""
+
+import warnings
+
+import numpy as np
+
+from bupdate.errors import ModelError, SettingError
+from bupdate.learning.emulation import Frames
+from bupdate.model.marked import Marked
+from bupdate.model.unmarked import Unmarked
+from bupdate.surrogate.scaling import Inputs
+
+MOST_INPUTS = 40
+_PRIOR_DRAWS = 600
+
+
+def refuse_many_inputs(method: str, count: int, instead: str = "abus") -> None:
+    if count > MOST_INPUTS:
+        raise SettingError(
+            f"Method {method!r} fits a Gaussian process, which cannot learn {count} inputs from an "
+            f'affordable number of runs; its limit is {MOST_INPUTS}. Use method="{instead}".'
+        )
+
+
+def input_frames(problem: Marked, rng: np.random.Generator) -> Frames:
+    u, frames = rng.standard_normal((_PRIOR_DRAWS, problem.dim)), {}
+    for i, (bulk, tails) in enumerate(zip(problem.inputs(u), problem.inputs(2.5 * u))):
+        # An input that is clipped may vary only far out in the prior.
+        x = tails if ((np.ptp(bulk, axis=0) == 0) & (np.ptp(tails, axis=0) > 0)).any() else bulk
+        if (x != x[0]).any():
+            frames[i] = Inputs.choices(x)
+    return frames
+
+
+def obstacle(problem: Marked | Unmarked) -> str | None:
+    """Why a model cannot be emulated, or None if it can."""
+    if not isinstance(problem, Marked):
+        return "it calls no function marked with @bupdate.simulator"
+    if len(problem.stages) > 1:
+        name = problem.call_sites[problem.stages[1][0]].name
+        return (
+            f"the arguments of {name!r} depend on another simulator's output "
+            "(mark one function that runs both)"
+        )
+    for i, choices in input_frames(problem, np.random.default_rng(0)).items():
+        if (dim := min(choice.dim for choice in choices)) > MOST_INPUTS:
+            return (
+                f"{problem.call_sites[i].name!r} has {dim} independent inputs, and the limit is "
+                f"{MOST_INPUTS} (pass it the parameters, and not a field computed from them)"
+            )
+    return None
+
+
+def emulable(problem: Marked | Unmarked) -> Marked:
+    if (reason := obstacle(problem)) or not isinstance(problem, Marked):
+        raise ModelError(
+            f'The model cannot be emulated: {reason}. Or use method="pboq" or "tmcmc".'
+        )
+    if problem.unbatchable:
+        warnings.warn(
+            f"The model cannot be batched, so the emulator is much slower: {problem.unbatchable}. "
+            "Keep the code around the simulator in torch, with torch.where in place of branches.",
+            stacklevel=1,
+        )
+    return problem

@@ -1,0 +1,79 @@
+"""From a surrogate that has been learnt to the draws and the evidence."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from bupdate.learning.loop import Estimate
+from bupdate.model.marked import Marked
+from bupdate.points import Array, Points
+from bupdate.sampling.asking import answer, together
+from bupdate.sampling.collecting import Collector
+from bupdate.sampling.moves import Kernel
+from bupdate.sampling.pooling import Pooled
+from bupdate.sampling.tempering import temper
+from bupdate.task import Task
+from bupdate.tensors import gradient_of
+
+LogLikelihood = Callable[[Any], Any]
+"""From (n, d) to (n,), as arrays or as tensors that autograd follows."""
+
+_EXAMINED = (4, 1000)  # chains and draws; they are fixed, so that the user's decide no runs
+_MEMORY, _SD_ERROR = 0.1, 0.01
+_MOST_PARTICLES = 4000
+_MORE_PARTICLES = 5  # times as many, before a result is doubted
+_FEWER_IF_LOOPED = 3
+
+
+def sample_to_examine(task: Task, log_likelihood: LogLikelihood, hint: Array | None) -> Pooled:
+    chains, draws = _EXAMINED
+    return sample_surrogate(replace(task, chains=chains, draws=draws), log_likelihood, hint)
+
+
+def final_sample(task: Task, log_likelihood: LogLikelihood, estimate: Estimate) -> Pooled:
+    """The very draws that the stopping rule examined, if they are as many as were asked for."""
+    if estimate.draws and (task.chains, task.draws) == _EXAMINED:
+        return estimate.draws
+    return sample_surrogate(task, log_likelihood, estimate.hint)
+
+
+def sample_surrogate(
+    task: Task, log_likelihood: LogLikelihood, hint: Array | None = None
+) -> Pooled:
+    """Independent chains by tempering. The `hint` is where the posterior was last thought to be."""
+    problem, kernel = task.problem, kernel_for(task, log_likelihood)
+
+    def evaluate(u: Array) -> Points:
+        return Points.of(u, log_likelihood(u))
+
+    def physical(points: Points) -> Array:
+        return points.u if getattr(problem, "fed_prior", None) else problem.to_physical(points.u)
+
+    collector = Collector(task.chains, physical, _MEMORY, _SD_ERROR, task.rng)
+
+    def sample(particles: int) -> Pooled:
+        chains = [
+            temper(problem.dim, particles, kernel, rng) for rng in task.rng.spawn(task.chains)
+        ]
+        tempered, hints = answer(together(chains), evaluate), [] if hint is None else [hint]
+        return answer(collector.collect(tempered, task.draws, hints), evaluate)
+
+    pooled = sample(particles := affordable_particles(task, 500 + 150 * problem.dim))
+    # More particles cost no runs, so an answer is never doubted for want of trying them.
+    return sample(_MORE_PARTICLES * particles) if pooled.doubts else pooled
+
+
+def kernel_for(task: Task, log_likelihood: LogLikelihood) -> Kernel:
+    """With gradients, unless the model must be executed for each particle in turn."""
+    problem = task.problem
+    if _is_looped(task):
+        return Kernel(problem.centring)
+    return Kernel(problem.centring, gradient_of(log_likelihood, problem.dim, problem.plan.size))
+
+
+def affordable_particles(task: Task, wanted: int) -> int:
+    return min(wanted, _MOST_PARTICLES) // (_FEWER_IF_LOOPED if _is_looped(task) else 1)
+
+
+def _is_looped(task: Task) -> bool:
+    return isinstance(task.problem, Marked) and bool(task.problem.unbatchable)

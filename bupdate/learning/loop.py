@@ -1,0 +1,111 @@
+"""The one active-learning loop. A surrogate method is a choice of its steps."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+from bupdate import checks
+from bupdate.learning.validation import Validation
+from bupdate.model.marked import Marked
+from bupdate.model.unmarked import Unmarked
+from bupdate.points import Array, Asking, Points
+from bupdate.sampling.pooling import Pooled
+from bupdate.task import Settings, Task
+
+PLAUSIBLE = 3.0
+"""Standard deviations of a surrogate, within which nothing is ruled out."""
+MOST_ERROR = 10.0
+"""In a logarithm. A larger error says no more than this one: the answer is unknown."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class LearningSettings(Settings):
+    """The settings that every surrogate method has."""
+
+    batch_size: int | None = None
+    initial: int | None = None
+    tolerance: float = 0.1
+
+    def __post_init__(self) -> None:
+        checks.whole("batch_size", self.batch_size, optional=True)
+        checks.whole("initial", self.initial, 3, optional=True)
+        checks.between("tolerance", self.tolerance, 0, 1)
+
+    def _points_allowed(self, problem: Marked | Unmarked) -> int:
+        return min(100 + 30 * problem.dim, 600)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimate:
+    """What a surrogate makes of the answer. Each method adds its candidates for the next runs."""
+
+    log: float
+    """Of the evidence, or of the probability."""
+    error: float
+    """The surrogate's, in that logarithm."""
+    settled: bool = False
+    """The stopping rule is met."""
+    abandoned: bool = False
+    """More runs would not meet it."""
+    hint: Array | None = None
+    """Points that show where the posterior may lie."""
+    draws: Pooled | None = None
+    """The final draws, if the stopping rule has examined them."""
+
+
+Fitted = TypeVar("Fitted")
+Located = TypeVar("Located", bound=Estimate)
+Chosen = TypeVar("Chosen", bound=LearningSettings)
+
+
+@dataclass(frozen=True)
+class Steps(ABC, Generic[Chosen, Fitted, Located]):
+    settings: Chosen
+    task: Task
+
+    @abstractmethod
+    def start(self) -> Asking[Fitted]:
+        """Run the first design, and fit the first surrogate."""
+
+    @abstractmethod
+    def locate(self, fitted: Fitted, validation: Validation, last: Located | None) -> Located:
+        """Estimate the answer, and find the points at which the surrogate matters to it."""
+
+    @abstractmethod
+    def stop(self, fitted: Fitted, located: Located, validation: Validation) -> Located:
+        """Apply the stopping rule. A closer look may find other candidates instead."""
+
+    @abstractmethod
+    def select(self, fitted: Fitted, located: Located) -> Array:
+        """The (q, d) points to run next."""
+
+    @abstractmethod
+    def validate(
+        self, fitted: Fitted, located: Located, fresh: Points, validation: Validation
+    ) -> Validation:
+        """Compare fresh runs with what the surrogate, which has not seen them, predicts."""
+
+    @abstractmethod
+    def refit(self, fitted: Fitted, located: Located, fresh: Points) -> Fitted: ...
+
+
+@dataclass(frozen=True)
+class Learnt(Generic[Fitted, Located]):
+    fitted: Fitted
+    estimate: Located
+    validation: Validation
+
+
+def learn(steps: Steps[Chosen, Fitted, Located]) -> Asking[Learnt[Fitted, Located]]:
+    driver, validation, located = steps.task.driver, Validation(), None
+    fitted = yield from steps.start()
+    while True:
+        located = steps.stop(fitted, steps.locate(fitted, validation, located), validation)
+        driver.note(located.log, located.error)
+        if located.settled or located.abandoned or not driver.affordable:
+            return Learnt(fitted, located, validation)
+        fresh = yield steps.select(fitted, located)
+        validation = steps.validate(fitted, located, fresh, validation)
+        fitted = steps.refit(fitted, located, fresh)

@@ -1,0 +1,93 @@
+"""PABQ's forerunners: its loop, on a Monte Carlo population and a point at a time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from bupdate import checks
+from bupdate.learning import integration
+from bupdate.learning.integration import Integral
+from bupdate.learning.limit_states import Limit
+from bupdate.methods.pabq import PABQ, Fitted, Integrated, PABQSteps
+from bupdate.numerics import safe_log
+from bupdate.points import Array
+from bupdate.sampling.weights import log_normal
+from bupdate.task import Task
+
+_LEAST_U = 2  # at which AK-MCS takes a sign to be known
+_LEAST_WEIGHT = 1e-3  # relative, of a draw that the data have not ruled out
+
+
+@dataclass(frozen=True, kw_only=True)
+class ALPI(PABQ):
+    """Active learning probabilistic integration: the largest contribution, among prior draws.
+
+    Args:
+        population: The number of draws. It needs about 1000 over the probability.
+    """
+
+    batch_size: int | None = 1
+    emulate: bool | None = False
+    population: int = 300_000
+
+    _name = "alpi"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.whole("population", self.population, 1000)
+
+    def _steps(self, task: Task, site: str) -> PABQSteps:
+        return ALPISteps(self, task, site)
+
+
+@dataclass(frozen=True, kw_only=True)
+class AKMCS(ALPI):
+    """AK-MCS: the smallest U = |mean| / sd among prior draws, until none is below 2."""
+
+    _name = "akmcs"
+
+    def _steps(self, task: Task, site: str) -> PABQSteps:
+        return AKMCSSteps(self, task, site)
+
+
+class ALPISteps(PABQSteps):
+    settings: ALPI
+
+    @cached_property
+    def population(self) -> Array:
+        return self.task.rng.standard_normal((self.settings.population, self.task.problem.dim))
+
+    def integrate(self, limit: Limit) -> Integral:
+        return integration.by_population(self.population, limit)
+
+    def polish(self, limit: Limit, integral: Integral) -> Integral:
+        return integral
+
+    def worth(self, integral: Integral) -> Array:
+        return safe_log(super().worth(integral)) + log_normal(integral.u)
+
+    def select(self, fitted: Fitted, found: Integrated) -> Array:
+        integral = found.integral
+        safety = integration.standardised(integral.opinion)
+        best = integral.u[
+            np.argsort(-self.worth(integral) if integral.plausible else safety)[:1000]
+        ]
+        fresh = cdist(best, self.task.driver.record()[0].u).min(axis=1) > 0
+        return best[fresh][: self.task.batch_size]
+
+    def _scouts(self, found: Integrated) -> int:
+        return 0
+
+
+class AKMCSSteps(ALPISteps):
+    def is_precise(self, integral: Integral, error: float) -> bool:
+        return bool(self.worth(integral).max() <= -_LEAST_U) and error < 3 * self.settings.tolerance
+
+    def worth(self, integral: Integral) -> Array:
+        opinion, weights = integral.opinion, integral.weights
+        u_function = np.minimum(abs(integration.standardised(opinion)), 2 * abs(opinion.margin))
+        return -np.where(weights > _LEAST_WEIGHT * weights.max(), u_function, np.inf)

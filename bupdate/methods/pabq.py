@@ -1,0 +1,249 @@
+"""Parallel adaptive Bayesian quadrature (Dang, Wei, Faes, Valdebenito and Beer 2022, section 3.4).
+
+Each round
+
+1. fits a Gaussian process, and integrates it for the failure probability (equation 22) and an
+   upper bound on its standard deviation (23);
+2. clusters the points by their contribution to that bound (28, algorithm 2), and runs one of each;
+3. stops once the bound is small, a run has really failed, and validation runs were predicted well.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtr
+
+from bupdate import checks
+from bupdate.learning import integration
+from bupdate.learning.acquisition import BOUND_OVER_SD, CONFIRMING_SHARE, upvc
+from bupdate.learning.clustering import representatives
+from bupdate.learning.design import BALL_RADIUS, farthest
+from bupdate.learning.eligibility import MOST_INPUTS, obstacle, refuse_many_inputs
+from bupdate.learning.final_sampling import sample_surrogate
+from bupdate.learning.integration import Integral
+from bupdate.learning.limit_states import UPPER_SDS, DirectLimit, EmulatedLimit, Limit
+from bupdate.learning.loop import Estimate, LearningSettings, Learnt, Steps, learn
+from bupdate.learning.validation import Validation
+from bupdate.methods.emulator import Emulator, EmulatorSteps
+from bupdate.methods.pboq import PBOQ, PBOQSteps
+from bupdate.numerics import bounded, safe_log
+from bupdate.points import Array, Asking, Points
+from bupdate.sampling.weights import resample
+from bupdate.task import (
+    MOST_COV,
+    Probability,
+    ReliabilityMethod,
+    Task,
+    bound,
+    out_of_budget,
+    sampler_doubts,
+    unsolved,
+)
+
+_POSTERIOR_TOLERANCE = 0.05  # in log Z, which is half of the probability's
+_SAMPLES, _FINAL_SAMPLES = 6000, 40_000  # of importance sampling
+_MOST_CANDIDATES = 10_000
+_QUIET_RUNS = 12  # at the least safe points, before a limit state is said never to fail
+
+
+@dataclass(frozen=True, kw_only=True)
+class PABQ(LearningSettings, ReliabilityMethod):
+    """Rare failure probabilities from a few dozen runs, before or after the data.
+
+    Args:
+        batch_size: Runs in each round. By default 4, or the number of workers if that is larger.
+        initial: Runs in the first design. By default 10, or 2 more than the parameters.
+        tolerance: The upper bound on the coefficient of variation at which to stop.
+        emulate: Learn the marked simulators' outputs, and not g itself. By default, whenever the
+            model allows it.
+    """
+
+    emulate: bool | None = None
+
+    _name = "pabq"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.one_of("emulate", self.emulate, (None, True, False))
+
+    def _solve(self, task: Task, site: str) -> Asking[Probability]:
+        steps = self._steps(task, site)
+        return _conclude(steps, (yield from learn(steps)))
+
+    def _steps(self, task: Task, site: str) -> PABQSteps:
+        return PABQSteps(self, task, site)
+
+
+@dataclass(frozen=True)
+class Fitted:
+    limit: Limit
+    posterior: Estimate | None
+    """How the learning of the posterior ended, if there are data."""
+    has_failed: bool = False
+    """A run has, or else nothing varies and the surrogate is exact."""
+    quiet: int = 0
+    """Runs since failure was last plausible anywhere."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Integrated(Estimate):
+    integral: Integral
+    precise: bool
+
+
+@dataclass(frozen=True)
+class PABQSteps(Steps[PABQ, Fitted, Integrated]):
+    site: str
+
+    def start(self) -> Asking[Fitted]:
+        task, site, problem, emulate = (
+            self.task,
+            self.site,
+            self.task.problem,
+            self.settings.emulate,
+        )
+        problem.to_physical(problem.first.u)  # refuse now if samples would cost runs
+        if emulate is None:
+            worthwhile = bool(problem.plan.observed) or not problem.unbatchable
+            emulate = worthwhile and not obstacle(problem)
+        if not emulate:
+            refuse_many_inputs("pabq", problem.dim, instead="subset")
+        size = self.settings.initial or max(10, min(problem.dim, MOST_INPUTS) + 2)
+        limit: Limit
+        if not problem.plan.observed:
+            limit = yield from (EmulatedLimit if emulate else DirectLimit).start(task, site, size)
+            return Fitted(limit, None, _is_exact(limit))
+        learnt: Learnt
+        if emulate:
+            learnt = yield from learn(EmulatorSteps(Emulator(tolerance=_POSTERIOR_TOLERANCE), task))
+            limit = EmulatedLimit.given(task, site, learnt.fitted)
+        else:
+            learnt = yield from learn(PBOQSteps(PBOQ(tolerance=_POSTERIOR_TOLERANCE), task))
+            limit = yield from DirectLimit.given(task, site, size, learnt.fitted.runs)
+        task.driver.estimates.clear()  # those so far were of the evidence
+        return Fitted(limit, learnt.estimate, _is_exact(limit))
+
+    def locate(self, fitted: Fitted, validation: Validation, last: Integrated | None) -> Integrated:
+        integral, posterior = self.integrate(fitted.limit), fitted.posterior
+        error, log = integral.bound * validation.surprise, float(safe_log(integral.value))
+        if posterior and posterior.draws and integral.plausible:  # whose evidence is less rough
+            log += integral.log_evidence - posterior.draws.log_evidence
+        precise = integral.plausible > 0 and self.is_precise(integral, error)
+        return Integrated(log=log, error=error / BOUND_OVER_SD, integral=integral, precise=precise)
+
+    def stop(self, fitted: Fitted, found: Integrated, validation: Validation) -> Integrated:
+        exact = _is_exact(fitted.limit)
+        passes = exact or (fitted.has_failed and validation.passes(self.settings.tolerance))
+        abandoned = exact or fitted.quiet >= _QUIET_RUNS
+        return replace(found, settled=found.precise and passes, abandoned=abandoned)
+
+    def select(self, fitted: Fitted, found: Integrated) -> Array:
+        task, limit, integral = self.task, fitted.limit, found.integral
+        worth = self.worth(integral) if integral.plausible else np.ones(len(integral.u))
+        heavy = np.argsort(-worth)[:_MOST_CANDIDATES]
+        u, size = integral.u[heavy], task.batch_size - self._scouts(found)
+        x = limit.coordinates(u)
+        batch = u[
+            representatives(x, worth[heavy], lambda i: limit.correlation(u[i]), size, task.rng)
+        ]
+        return np.concatenate([batch, _scouts(task, limit, batch, self._scouts(found))])
+
+    def validate(
+        self, fitted: Fitted, found: Integrated, fresh: Points, validation: Validation
+    ) -> Validation:
+        """Errors in g and in log L, both as relative changes of the probability."""
+        fresh, depth = fresh[: self.task.batch_size - self._scouts(found)], found.integral.depth
+        before, g = fitted.limit.opinion(fresh.u), self.task.problem.limit_state(self.site, fresh)
+        with np.errstate(invalid="ignore"):
+            wrong = np.nan_to_num(before.log_likelihood - fresh.log_likelihood, posinf=0, neginf=0)
+            unsure = np.nan_to_num(before.upper - before.log_likelihood, posinf=0) / UPPER_SDS
+        errors = np.hypot((before.mean - g) / depth, wrong)
+        return validation.after(0 * errors, np.hypot(before.sd / depth, unsure), errors, -np.inf)
+
+    def refit(self, fitted: Fitted, found: Integrated, fresh: Points) -> Fitted:
+        task, focus = self.task, fresh.u[: self.task.batch_size - self._scouts(found)]
+        return Fitted(
+            fitted.limit.refit(task, fresh, focus, found.integral.depth),
+            fitted.posterior,
+            fitted.has_failed or not (task.problem.limit_state(self.site, fresh) > 0).all(),
+            0 if found.integral.plausible else fitted.quiet + len(fresh),
+        )
+
+    def integrate(self, limit: Limit) -> Integral:
+        if integral := integration.by_ball(self.task, limit):
+            return integral
+        rough = integration.by_subset(self.task, limit)
+        return integration.refined(self.task, limit, rough, _SAMPLES) if rough.plausible else rough
+
+    def polish(self, limit: Limit, integral: Integral) -> Integral:
+        """The last integral, made so that sampling adds little to the error."""
+        if not integral.plausible:
+            return integral
+        return integration.refined(self.task, limit, integral, _FINAL_SAMPLES)
+
+    def is_precise(self, integral: Integral, error: float) -> bool:
+        return error < self.settings.tolerance
+
+    def worth(self, integral: Integral) -> Array:
+        """Of a run at each point. When little doubt is left, it still lies near the limit state."""
+        opinion = integral.opinion
+        near = upvc(bounded(opinion.mean), opinion.sd + integral.depth / 5) * (opinion.margin > 0)
+        return integral.doubt + CONFIRMING_SHARE * integral.weights * near
+
+    def _scouts(self, found: Integrated) -> int:
+        """A batch that only validates sends a quarter of its runs to look for other regions."""
+        scouting = found.precise or not found.integral.plausible
+        return self.task.batch_size // 4 if scouting and not self.task.problem.plan.observed else 0
+
+
+def _is_exact(limit: Limit) -> bool:
+    return isinstance(limit, EmulatedLimit) and not limit.emulation.surrogates
+
+
+def _scouts(task: Task, limit: Limit, batch: Array, count: int) -> Array:
+    """As far out as the batch, in the directions that no run has taken."""
+    if not count:
+        return batch[:0]
+    radius = min(np.linalg.norm(batch, axis=1).mean(), BALL_RADIUS)
+    u = task.rng.standard_normal((300, batch.shape[1]))
+    u *= radius / np.linalg.norm(u, axis=1, keepdims=True)
+    taken = limit.coordinates(np.concatenate([task.driver.record()[0].u, batch]))
+    return u[farthest(limit.coordinates(u), taken, count)]
+
+
+def _conclude(steps: PABQSteps, learnt: Learnt[Fitted, Integrated]) -> Probability:
+    task, limit, posterior = steps.task, learnt.fitted.limit, learnt.fitted.posterior
+    integral, settled = steps.polish(limit, learnt.estimate.integral), learnt.estimate.settled
+    doubts: tuple[str, ...] = ()
+    if not (settled or task.driver.affordable):
+        doubts += (out_of_budget(task),)
+    errors = [learnt.estimate.error]
+    if posterior:
+        pooled = sample_surrogate(replace(task, draws=2000), limit.log_likelihood)
+        integral = replace(integral, log_evidence=pooled.log_evidence)
+        doubts += sampler_doubts(pooled, "The posterior may be too thin or too scattered.")
+        errors += [pooled.log_se, posterior.error]
+    if not (learnt.fitted.has_failed and integral.value):
+        value = max(integral.plausible, ndtr(-BALL_RADIUS), integral.resolution)
+        return bound(
+            task, value, "which rests on the surrogate and on how far its runs reached", doubts
+        )
+    cov = float(np.linalg.norm([*errors, integral.sampling_cov]))
+    if settled and cov > MOST_COV:
+        doubts += (
+            f'The probability is uncertain by {cov:.0%}. For a rare event use method="pabq", '
+            'or "subset" if there are many parameters.',
+        )
+    notes: tuple[str, ...] = (
+        learnt.validation.describe("near the limit state", "log probability"),
+    )
+    weights = integral.weights * integral.failing / integral.value
+    if task.driver.met_failures or (integral.opinion.margin <= 0).any():
+        more, noted = unsolved(weights @ (integral.opinion.margin <= 0))
+        doubts, notes = doubts + more, notes + noted
+    failing = (integral.opinion.mean <= 0) | (integral.opinion.margin <= 0)
+    rows = task.rng.permutation(resample(weights * (failing + 1e-9), task.draws, task.rng))
+    samples = task.problem.to_physical(integral.u[rows])
+    return Probability(min(integral.value, 1.0), cov, samples, False, doubts, notes)

@@ -1,1 +1,0 @@
-"""Methods for the probability of failure, before or after the data."""

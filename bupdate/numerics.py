@@ -1,0 +1,33 @@
+"""The guards against infinity and zero, for all the numerical layers."""
+
+from typing import Any
+
+import numpy as np
+
+TINY = 1e-300
+"""Stands for zero, where a logarithm or a quotient must stay finite."""
+HUGE = 1e100
+"""Stands for infinity, and can still be squared."""
+
+
+def bounded(values: Any) -> Any:
+    """Without infinities, so that two impossible log-likelihoods differ by 0 and not by NaN."""
+    return values.clip(-HUGE, HUGE)
+
+
+def is_jump(change: Any) -> Any:
+    """Whether a difference of `bounded` values is one between the possible and the impossible."""
+    return abs(change) > HUGE / 10
+
+
+def safe_log(values: Any) -> Any:
+    return np.log(values + TINY)
+
+
+def ratio(above: Any, below: Any) -> Any:
+    """For a denominator that is never negative. Zero over zero is zero."""
+    return above / (below + TINY)
+
+
+def rms(values: Any) -> float:
+    return float(np.sqrt(np.mean(np.square(values)))) if np.size(values) else 0.0

@@ -1,0 +1,1 @@
+"""Simulators that are programs: templates, processes, and reading their output."""

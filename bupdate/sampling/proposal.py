@@ -1,0 +1,167 @@
+"""A mixture proposal, in whichever coordinates make the particles most nearly Gaussian.
+
+A funnel in u is round in the priors' own values, and a ridge that is curved in u is often straight
+in their logarithms.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Protocol
+
+import numpy as np
+
+from bupdate.points import Array
+from bupdate.sampling.mixture import MOST_COMPONENTS, Mixture
+from bupdate.sampling.weights import effective_size, even, moments
+
+_LEAST_GAIN = 0.5  # in log density, for which other coordinates are worth their cost
+_COMPONENTS = {False: MOST_COMPONENTS, True: 20}  # more, once a posterior has proved awkward
+_FARTHEST = 6.0  # in u; farther out, a distribution function has too few digits to invert
+
+
+class Centring(Protocol):
+    """The priors' maps from u to their values, for some of the sites."""
+
+    @property
+    def columns(self) -> list[slice]: ...
+    @property
+    def positive(self) -> tuple[bool, ...]: ...
+    def forward(self, u: Array) -> tuple[Array, Array]: ...
+    def inverse(self, x: Array, centred: Sequence[bool]) -> Array: ...
+
+
+class Scale(IntEnum):
+    """What stands for a site."""
+
+    SCORE = 0
+    VALUE = 1
+    LOG = 2
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """A scale for each site of a centring. With none, these are u itself."""
+
+    centring: Centring | None = None
+    scales: tuple[Scale, ...] = ()
+
+    @classmethod
+    def best(cls, centring: Centring | None, u: Array, weights: Array) -> Coordinates:
+        """Those in which a Gaussian fits best: first one scale for all, then site by site."""
+        if centring is None or effective_size(weights) < 3 * u.shape[1]:
+            return cls()
+        mapped = centring.forward(u)
+
+        def fit(scales: list[Scale]) -> float:
+            y, log_slope = cls(centring, tuple(scales))._from(u, *mapped)
+            with np.errstate(all="ignore"):
+                log_volume = np.linalg.slogdet(moments(y, weights)[1])[1] / 2
+                log_density = weights @ log_slope - log_volume
+            return log_density if np.isfinite(log_density) else -np.inf
+
+        allowed = [
+            [*Scale][: 2 + positive if np.abs(u[:, columns]).max() < _FARTHEST else 1]
+            for columns, positive in zip(centring.columns, centring.positive)
+        ]
+        scales = max(([min(scale, own[-1]) for own in allowed] for scale in Scale), key=fit)
+        plain = fit([Scale.SCORE] * len(allowed))
+        for i, own in enumerate(allowed):
+            scales = max(([*scales[:i], scale, *scales[i + 1 :]] for scale in own), key=fit)
+        return cls(centring, tuple(scales)) if fit(scales) > plain + _LEAST_GAIN else cls()
+
+    def forward(self, u: Array) -> tuple[Array, Array]:
+        """The (n, d) coordinates y, and (n,) log |dy / du|."""
+        if self.centring is None:
+            return u, np.zeros(len(u))
+        return self._from(u, *self.centring.forward(u))
+
+    def inverse(self, y: Array) -> Array:
+        """To u, which is not finite for a point outside the priors' support."""
+        if self.centring is None:
+            return y
+        x = y.copy()
+        for columns, scale in zip(self.centring.columns, self.scales):
+            if scale is Scale.LOG:
+                with np.errstate(over="ignore"):
+                    x[:, columns] = np.exp(y[:, columns])
+        return self.centring.inverse(x, [scale is not Scale.SCORE for scale in self.scales])
+
+    def _from(self, u: Array, x: Array, log_slopes: Array) -> tuple[Array, Array]:
+        y, log_slope = u.copy(), np.zeros(len(u))
+        sites = zip(self.centring.columns if self.centring else (), self.scales, log_slopes.T)
+        with np.errstate(all="ignore"):
+            for columns, scale, own in sites:
+                if scale is not Scale.SCORE:
+                    y[:, columns] = x[:, columns] if scale is Scale.VALUE else np.log(x[:, columns])
+                    log_slope += own if scale is Scale.VALUE else own - y[:, columns].sum(axis=1)
+        return y, log_slope
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """As a `Mixture`, but of u through other coordinates. Its points may not be finite."""
+
+    coordinates: Coordinates
+    mixtures: tuple[Mixture, ...]
+    """One for each equal block of a population's rows."""
+
+    @classmethod
+    def fit(
+        cls,
+        u: Array,
+        weights: Array,
+        centring: Centring | None,
+        awkward: bool,
+        rng: np.random.Generator,
+    ) -> Proposal:
+        """For the particles once they are resampled. If they are `awkward`, each half has the other's.
+
+        Particles leave a thin tail more easily than they enter it, under a proposal that was
+        fitted to themselves. Resampling keeps their order, so the halves share few ancestors.
+        """
+        u, weights = u[weights > 0], weights[weights > 0]
+        coordinates = Coordinates.best(centring, u, weights)
+        y, first = coordinates.forward(u)[0], weights.cumsum() - weights / 2 < 0.5
+        parts = (~first, first) if awkward and 0 < first.sum() < len(u) else (weights > 0,)
+        mixtures = (
+            Mixture.fit(y[rows], weights[rows] / weights[rows].sum(), rng, _COMPONENTS[awkward])
+            for rows in parts
+        )
+        return cls(coordinates, tuple(mixtures))
+
+    @classmethod
+    def around(
+        cls,
+        clouds: Sequence[Array],
+        centring: Centring | None,
+        awkward: bool,
+        rng: np.random.Generator,
+    ) -> Proposal:
+        """With an equal share for each cloud of particles."""
+        weights = np.concatenate([even(len(cloud)) for cloud in clouds]) / len(clouds)
+        coordinates = Coordinates.best(centring, np.concatenate(clouds), weights)
+        mixtures = [
+            Mixture.fit(coordinates.forward(cloud)[0], even(len(cloud)), rng, _COMPONENTS[awkward])
+            for cloud in clouds
+        ]
+        return cls(coordinates, (Mixture.of(mixtures),))
+
+    def sample(self, size: int, rng: np.random.Generator) -> Array:
+        blocks = self._blocks(np.arange(size))
+        return self.coordinates.inverse(np.vstack([m.sample(len(rows), rng) for m, rows in blocks]))
+
+    def step(self, u: Array, size: float, rng: np.random.Generator) -> Array:
+        blocks = self._blocks(self.coordinates.forward(u)[0])
+        with np.errstate(invalid="ignore"):
+            return self.coordinates.inverse(np.vstack([m.step(y, size, rng) for m, y in blocks]))
+
+    def log_density(self, u: Array) -> Array:
+        y, log_slope = self.coordinates.forward(u)
+        with np.errstate(invalid="ignore", over="ignore"):
+            return np.concatenate([m.log_density(y) for m, y in self._blocks(y)]) + log_slope
+
+    def _blocks(self, rows: Array) -> Iterator[tuple[Mixture, Array]]:
+        return zip(self.mixtures, np.array_split(rows, len(self.mixtures)))

@@ -1,0 +1,110 @@
+"""Finding a posterior's tails, by umbrella sampling (Torrie and Valleau 1977).
+
+A proposal that is fitted to the particles does not reach a thin tail that they have lost, and the
+chains then agree on a posterior that is too narrow. So some particles, the scouts, follow a target
+that is tilted towards the tails. They show the proposal where those are, and how much they hold.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from bupdate.numerics import ratio
+from bupdate.points import Array, Asking, Points
+from bupdate.sampling.asking import adapted
+from bupdate.sampling.moves import Kernel, Population
+from bupdate.sampling.tempering import equilibrate
+from bupdate.sampling.weights import log_mean, normalised
+
+Physical = Callable[[Points], Array]
+"""Gives the (n, D) values whose standard deviations matter."""
+
+_LIGHT_KURTOSIS = 4.5  # a normal's is 3
+_UNEVEN, _MOST_UNEVEN = 5, 0.03  # a weight over the mean, and the share of a variance beyond it
+_SCOUTS = 1500
+_POWERS = (0.25, 0.5, 0.75, 1.0)  # of the tilt, by stages
+_MOST_PASSES = 12
+_GROWTH = 0.02  # of a variance, by which a pass must raise it for the scouts to be on their way
+_FARTHEST = 12  # standard deviations, beyond which the tilt is level, so that it stays proper
+_TAIL = 0.99  # the quantile of the particles, beyond which the scouts know better
+
+
+def scores(values: Array, among: Array | None = None) -> Array:
+    """(n, D) values in standard deviations from the mean, of themselves or of others."""
+    among = values if among is None else among
+    return np.nan_to_num(ratio(values - among.mean(axis=0), among.std(axis=0)))
+
+
+def kurtosis(values: Array) -> float:
+    return float((scores(values) ** 4).mean(axis=0).max())
+
+
+def may_hide_a_tail(population: Population, physical: Physical) -> bool:
+    """Whether the particles show a heavy tail, or heavy importance weights where it matters."""
+    values = physical(population.points)
+    heavy = population.log_weights > log_mean(population.drawn) + np.log(_UNEVEN)
+    share = (heavy @ scores(values) ** 2).max() / len(heavy)
+    return bool(share > _MOST_UNEVEN or kurtosis(values) > _LIGHT_KURTOSIS)
+
+
+@dataclass(frozen=True)
+class Umbrella:
+    """A tilt of about 1 + z^6, for the largest score z of any value `among` the first particles."""
+
+    physical: Physical
+    among: Array
+
+    def squares(self, points: Points) -> Array:
+        return scores(self.physical(points), self.among).clip(-_FARTHEST, _FARTHEST) ** 2
+
+    def log_tilt(self, squares: Array) -> Array:
+        bulk = 2 + 2 * np.log(squares.shape[1])  # the largest square of nearly any point in it
+        return np.log1p((squares.max(axis=1) / bulk) ** 3)
+
+    def tilted(self, power: float, u: Array, points: Points) -> Points:
+        tilt = power * self.log_tilt(self.squares(points))
+        return replace(points, log_likelihood=points.log_likelihood + tilt)
+
+    def tails(self, points: Points, tilted: bool) -> Array:
+        """(D,) the part of each variance that lies beyond nearly all of the first particles."""
+        squares, edge = self.squares(points), np.quantile(scores(self.among) ** 2, _TAIL, axis=0)
+        return normalised(-self.log_tilt(squares) * tilted) @ (squares * (squares > edge))
+
+
+@dataclass(frozen=True)
+class Scouts:
+    u: Array
+    kernel: Kernel
+    """As it was tuned in the tails, where a posterior is often thinnest."""
+    umbrella: Umbrella
+    tails: Array
+    growth: float
+    """Of the tails in their last passes, over the variance. It is near 0 if they have arrived."""
+
+    def missing(self, points: Points) -> float:
+        """The largest share of a variance that lies in the tails, and that these points lack."""
+        lacking = self.tails - self.umbrella.tails(points, tilted=False)
+        return float((lacking / (1 + self.tails)).max())
+
+
+def scout(population: Population, umbrella: Umbrella, rng: np.random.Generator) -> Asking[Scouts]:
+    points, reached, found, clouds = population.points, 0.0, [], []
+    for power in (*_POWERS, *[1.0] * _MOST_PASSES):
+        before, points = points, umbrella.tilted(power - reached, points.u, points)
+        weights = normalised(points.log_likelihood - before.log_likelihood)
+        moving = equilibrate(points, weights, _SCOUTS, 1.0, population.kernel, rng)
+        population = yield from adapted(moving, lambda u: u, partial(umbrella.tilted, power))
+        points, reached = population.points, power
+        found.append(umbrella.tails(points, tilted=True))
+        clouds.append(points.u)
+        # Two passes are compared with the two before, because each has noise of its own.
+        tails = np.mean(found[-2:], axis=0)
+        growth = ((tails - np.mean(found[-4:-2] or found, axis=0)) / (1 + tails)).max()
+        if population.interrupted or (len(found) > len(_POWERS) + 1 and growth < _GROWTH):
+            break
+    u = np.hstack(clouds[-2:]).reshape(-1, points.u.shape[1])
+    return Scouts(u, population.kernel, umbrella, tails, max(growth, 0))

@@ -1,0 +1,121 @@
+"""What a method is given, and what it gives back."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from bupdate.model.marked import Marked
+from bupdate.model.unmarked import Unmarked
+from bupdate.points import Array, Asking, Points
+from bupdate.runs.driver import Driver
+from bupdate.sampling.pooling import Pooled
+
+MOST_COV = 0.15  # of a probability that has converged
+_MOST_UNSOLVED = 0.05  # of a probability, that may lie where the solver fails
+
+
+@dataclass(frozen=True)
+class Task:
+    driver: Driver
+    rng: np.random.Generator
+    draws: int
+    chains: int
+    batch_size: int
+
+    @property
+    def problem(self) -> Marked | Unmarked:
+        return self.driver.problem
+
+    def whole_batches(self, size: int) -> int:
+        """`size`, rounded up so that no worker stands idle."""
+        return -(-size // self.batch_size) * self.batch_size
+
+
+@dataclass(frozen=True)
+class Solution:
+    points: Points
+    """The draws, one chain after another. They may lack physical values and payload."""
+    log_evidence: float
+    log_se: float
+    doubts: tuple[str, ...] = ()
+    """Why the answer should not be trusted, and what to do. It has converged if there are none."""
+    notes: tuple[str, ...] = ()
+    emulated: bool = False
+    """The points' payload is predicted, not computed."""
+    fails: Callable[[Array], Array] | None = None
+    """Where the simulator is thought to fail, if the method has learnt that."""
+    marginals: tuple[Array, Array] | None = None
+    """A (g,) grid, and on it the (g, d) posterior density of each standard normal coordinate."""
+
+
+class Settings:
+    """A method is its frozen settings. All that follows them is private to bupdate."""
+
+    _name: ClassVar[str]
+    _bulk: ClassVar[bool] = False
+    """It runs the model thousands of times, and has no surrogate."""
+
+    def _points_allowed(self, problem: Marked | Unmarked) -> int | None:
+        """The budget when the user sets none."""
+        return None
+
+
+class Method(Settings, ABC):
+    """A way to the posterior and the evidence."""
+
+    @abstractmethod
+    def _solve(self, task: Task) -> Asking[Solution]: ...
+
+
+@dataclass(frozen=True)
+class Probability:
+    value: float
+    cov: float
+    samples: Array
+    """(n, D) physical values in the failure region."""
+    upper_bound: bool = False
+    doubts: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+class ReliabilityMethod(Settings, ABC):
+    @abstractmethod
+    def _solve(self, task: Task, site: str) -> Asking[Probability]:
+        """P(g <= 0), given the data if there are any, for the deterministic site g."""
+
+
+def out_of_budget(task: Task) -> str:
+    return (
+        f"The budget of {task.driver.runner.budget} runs ended before the method had converged. "
+        "Raise max_calls; with store=, the runs made so far are not made again."
+    )
+
+
+def sampler_doubts(pooled: Pooled, remedy: str) -> tuple[str, ...]:
+    if not pooled.doubts:
+        return ()
+    return (f"The sampler has not settled: {' and '.join(pooled.doubts)}. {remedy}",)
+
+
+def bound(task: Task, value: float, basis: str, doubts: tuple[str, ...] = ()) -> Probability:
+    """The answer when nothing failed. It is never called converged: no failure confirms it."""
+    message = (
+        f"No run failed the limit state, so {value:.2g} is only an upper bound, {basis}. "
+        "Check that the model can fail, and that failure is g <= 0."
+    )
+    nothing = task.problem.first.physical[:0]
+    return Probability(min(value, 1.0), float("inf"), nothing, True, (message, *doubts))
+
+
+def unsolved(share: float) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The doubts and the notes, when this share of the probability is where the solver fails."""
+    message = (
+        "Where the solver fails, the structure is counted as failed too. That is "
+        f"{share:.0%} of the probability, which may be too large by as much."
+    )
+    if share > _MOST_UNSOLVED:
+        return (f"{message} Make the solver work there.",), ()
+    return (), (message,)
