@@ -1,9 +1,8 @@
 """Our Gaussian process fit beside a batched GPyTorch fit, over whole analyses.
 
 Every fit of an analysis is recorded. GPyTorch is then given the same ones: all the forms and
-outputs of a round in one batch for each kernel, from the same starts, with the same limit on
-evaluations. Its analysis is ours with that time in place of our fit's. It is not charged for
-cross-validation or prediction, and fits neither the trend's error nor the second nugget.
+outputs of a round in one batch for each kernel, from the same starts to the same tolerance.
+Its analysis is ours with that time in place of our fits'. It is not charged for cross-validation.
 """
 
 import itertools
@@ -13,6 +12,7 @@ from unittest import mock
 import gpytorch
 import numpy as np
 import torch
+from botorch.models.gpytorch import GPyTorchModel
 from botorch.optim.fit import fit_gpytorch_mll_scipy
 
 import bupdate
@@ -21,36 +21,44 @@ from benchmarks.problems import PROBLEMS
 from bupdate.surrogate import kriging
 from bupdate.surrogate.fitting import fit_parameters
 
+_WIDE = 100.0  # the prior variance of a trend's coefficients, where ours is infinite
 _KERNELS = {"gaussian": gpytorch.kernels.RBFKernel, "matern": gpytorch.kernels.MaternKernel}
 
 
-class Batched(gpytorch.models.ExactGP):
-    """(forms, outputs) processes, whose outputs share length scales and a nugget."""
+class Batched(gpytorch.models.ExactGP, GPyTorchModel):
+    """(forms, outputs) processes, whose outputs share length scales and two nuggets."""
 
-    def __init__(self, x, y, kernel):
+    def __init__(self, x, y, kernel, terms, remoteness):
         shared = torch.Size([len(x), 1])
         noise = gpytorch.constraints.GreaterThan(1e-9)
         super().__init__(x, y, gpytorch.likelihoods.GaussianLikelihood(None, noise, shared))
         self.kernel = gpytorch.kernels.ScaleKernel(
             _KERNELS[kernel](ard_num_dims=x.shape[-1], batch_shape=shared), batch_shape=shared
         )
+        self.trend, self.remoteness = _WIDE * terms, remoteness
+        self.log_remote = torch.nn.Parameter(torch.full((*shared, 1), -10.0))
 
     def forward(self, x):
-        return gpytorch.distributions.MultivariateNormal(0 * x[..., 0], self.kernel(x))
+        remote = torch.diag_embed(self.log_remote.clamp(-25, 0).exp() * self.remoteness)
+        return gpytorch.distributions.MultivariateNormal(
+            0 * x[..., 0], self.kernel(x) + (self.trend + remote)
+        )
 
 
 def fit_batch(fits):
-    """Of what least squares leaves after each form's trend."""
     data, starts = zip(*fits)
-    x = torch.tensor(np.stack([d.x for d in data]))[:, None]
-    left = np.stack([(d.y - d.terms @ np.linalg.lstsq(d.terms, d.y)[0]).T for d in data])
-    y = torch.tensor(left / (left.std(axis=-1, keepdims=True) + 1e-12))
-    model, dim = Batched(x, y, data[0].kernel).double(), x.shape[-1]
+
+    def stacked(part):
+        return torch.tensor(np.stack([part(d) for d in data]))[:, None]
+
+    x, y = stacked(lambda d: d.x), stacked(lambda d: (d.y / (d.y.std(axis=0) + 1e-12)).T)[:, 0]
+    terms, remoteness = stacked(lambda d: d.terms @ d.terms.T), stacked(lambda d: d.remoteness)
+    model, dim = Batched(x, y, data[0].kernel, terms, remoteness).double(), x.shape[-1]
     lengths = [np.full(dim, 1.5 * dim**0.5) if s is None else np.exp(s[:-2]) for s in starts]
     model.kernel.base_kernel.lengthscale = torch.tensor(np.stack(lengths))[:, None, None]
     model.likelihood.noise = 1e-4
     likelihood = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
-    fit_gpytorch_mll_scipy(likelihood, options={"maxfun": 30 + 2 * dim, "ftol": 1e-5})
+    fit_gpytorch_mll_scipy(likelihood, options={"ftol": 1e-5, "gtol": 0.03 / x.shape[-2]})
 
 
 def trial(problem, method, seed):

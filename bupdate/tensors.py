@@ -18,7 +18,10 @@ def tensor(values: Any) -> Tensor:
     """In float64, sharing memory where it can."""
     if isinstance(values, Tensor):
         return values
-    return torch.from_numpy(np.require(values, float, ["C", "W"]))
+    shareable = values.dtype == float and values.flags.writeable and values.flags.forc
+    return torch.from_numpy(
+        values if shareable and min(values.strides, default=0) >= 0 else np.array(values, float)
+    )
 
 
 def array(values: Any) -> Any:

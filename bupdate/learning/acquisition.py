@@ -20,7 +20,7 @@ from bupdate.numerics import bounded, is_jump, safe_log
 from bupdate.points import Array
 from bupdate.sampling.weights import log_normal
 from bupdate.surrogate.likelihood import LikelihoodSurrogate
-from bupdate.surrogate.posterior import WIDTH, LazyPosterior, Surrogate, marginals
+from bupdate.surrogate.posterior import WIDTH, LazyPosterior, Surrogate, covariance_of, marginals
 from bupdate.surrogate.quadrature import Quadrature
 from bupdate.tensors import array, differentiable, in_chunks, tensor
 
@@ -73,11 +73,12 @@ class LimitState(Surrogate):
     def _posterior(self, X: Tensor, noisy: bool) -> LazyPosterior:
         known = self.surrogate.squash(log_ndtr(X[..., :1]) - self.log_c)
         learnt = self.surrogate.posterior(X[..., 1:], observation_noise=noisy)
-        return LazyPosterior(
-            known - learnt.mean,
-            lambda: learnt.variance,
-            lambda: learnt.distribution.covariance_matrix.unsqueeze(-3),
-        )
+
+        def covariance() -> Tensor | None:
+            joint = covariance_of(learnt)
+            return joint if joint is None else joint.unsqueeze(-3)
+
+        return LazyPosterior(known - learnt.mean, lambda: learnt.variance, covariance)
 
 
 class VarianceContribution(AcquisitionFunction):

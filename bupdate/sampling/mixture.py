@@ -15,6 +15,7 @@ from bupdate.points import Array
 from bupdate.sampling.weights import effective_size, moments
 
 MOST_COMPONENTS = 8
+_LEAST_LOG = -200  # of a responsibility; smaller ones would be slow denormal numbers
 _ITERATIONS = 8  # a proposal need only be good, and not the best
 _TWINS_SHARE = 0.2  # of the proposal, in wider components that reach beyond the particles
 
@@ -114,20 +115,25 @@ class Mixture:
     @cached_property
     def _whitening(self) -> tuple[Array, Array]:
         nu, dim = self.freedom, self.dim
-        constant = gammaln((nu + dim) / 2) - gammaln(nu / 2) - dim / 2 * np.log(nu * np.pi)
+        constant = (
+            gammaln((nu + dim) / 2) - gammaln(nu / 2) + (nu * np.log(nu) - dim * np.log(np.pi)) / 2
+        )
         heights = np.log(self.shares) - np.linalg.slogdet(self.factors)[1] + constant
         return np.linalg.inv(self.factors), heights[:, None]
 
     def _membership(self, u: Array) -> tuple[Array, Array, Array]:
         """(k, n) responsibilities, (n,) log density, and (k, n) squared distances."""
         inverses, heights = self._whitening
-        white = inverses @ (u.T - self.centres[..., None])
+        white = (inverses.reshape(-1, self.dim) @ u.T).reshape(-1, self.dim, len(u))
+        white -= inverses @ self.centres[..., None]
         distance = np.einsum("kin,kin->kn", white, white)
-        logs = heights - (self.freedom + self.dim) / 2 * np.log1p(distance / self.freedom)
-        top = logs.max(axis=0)
-        terms = np.exp(logs - top)
-        total = terms.sum(axis=0)
-        return terms / total, top + np.log(total), distance
+        terms = np.log(distance + self.freedom)  # in place from here on, for this is the hot spot
+        terms *= -(self.freedom + self.dim) / 2
+        terms += heights
+        top = terms.max(axis=0)
+        terms -= top
+        total = np.exp(terms.clip(_LEAST_LOG, out=terms), out=terms).sum(axis=0)
+        return np.divide(terms, total, out=terms), top + np.log(total), distance
 
 
 def _seeded_membership(u: Array, weights: Array, count: int, rng: np.random.Generator) -> Array:

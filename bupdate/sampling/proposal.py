@@ -117,7 +117,7 @@ class Proposal:
         awkward: bool,
         rng: np.random.Generator,
     ) -> Proposal:
-        """For the particles once they are resampled. If they are `awkward`, each half has the other's.
+        """For the particles once resampled. If they are `awkward`, each half has the other's.
 
         Particles leave a thin tail more easily than they enter it, under a proposal that was
         fitted to themselves. Resampling keeps their order, so the halves share few ancestors.

@@ -22,11 +22,11 @@ class LazyPosterior(GPyTorchPosterior):
     """Of m independent outputs at (..., q) points. Most callers want only the mean.
 
     It takes the (..., q, m) mean, and functions that give the variance, of that shape too, and
-    the (..., m, q, q) covariance.
+    the (..., m, q, q) covariance, or None if there is none.
     """
 
     def __init__(
-        self, mean: Tensor, variance: Callable[[], Tensor], covariance: Callable[[], Tensor]
+        self, mean: Tensor, variance: Callable[[], Tensor], covariance: Callable[[], Any]
     ) -> None:
         self._mean, self._variance, self._covariance = mean, variance, covariance
         self._device, self._dtype, self._is_mt = mean.device, mean.dtype, mean.shape[-1] > 1
@@ -85,7 +85,14 @@ def marginals(model: Model, x: Tensor) -> tuple[Tensor, Tensor]:
 @differentiable
 def covariance(model: Model, x: Tensor) -> Tensor | None:
     """(n, n) between (n, d) points, or None unless the model is one Gaussian process."""
-    joint: Any = getattr(model.posterior(x), "distribution", None)
-    if type(joint) is not MultivariateNormal or joint.batch_shape:
-        return None
-    return joint.covariance_matrix
+    joint = covariance_of(model.posterior(x))
+    return joint if joint is not None and joint.ndim == 2 else None
+
+
+def covariance_of(posterior: Any) -> Tensor | None:
+    """(..., q, q) of one Gaussian output. Ours is spared a distribution, which imports SymPy."""
+    if isinstance(posterior, LazyPosterior) and not posterior._is_mt:
+        joint = posterior._covariance()
+        return joint if joint is None else joint[..., 0, :, :]
+    joint = getattr(posterior, "distribution", None)
+    return joint.covariance_matrix if type(joint) is MultivariateNormal else None
