@@ -75,7 +75,7 @@ def study(name, trial, cases, processes, fresh=False):
     RESULTS.mkdir(exist_ok=True)
     rows = []
     with (
-        ThreadPoolExecutor(processes) if fresh else _processes(processes) as pool,
+        ThreadPoolExecutor(processes) if fresh else pool_of(processes) as pool,
         (RESULTS / f"{name}.jsonl").open("w") as log,
     ):
         for row in pool.map(_alone if fresh else _quietly, [trial] * len(cases), cases):
@@ -84,12 +84,12 @@ def study(name, trial, cases, processes, fresh=False):
     return pd.DataFrame(rows)
 
 
-def _processes(count):
+def pool_of(count):
     return loky.ProcessPoolExecutor(count, context=LokyContext(), env=ONE_THREAD)
 
 
 def _alone(trial, case):
-    with _processes(1) as pool:
+    with pool_of(1) as pool:
         return pool.submit(_quietly, trial, case).result()
 
 

@@ -13,7 +13,7 @@ from scipy import stats
 
 import bupdate
 from benchmarks import harness
-from bupdate.models import bracket, dome, four_branches, frame, oscillator
+from bupdate.models import bracket, dome, four_branches, frame, oscillator, tower18
 from bupdate.registry import reliability
 
 identity = bupdate.simulator(name="identity")(lambda x: x)
@@ -49,6 +49,8 @@ PROBLEMS = {
     ),
     "frame_before": (frame.drift, (False,), frame.DRIFT_PROBABILITIES["before"], 4),
     "frame_after": (frame.drift, (True,), frame.DRIFT_PROBABILITIES["after"], 4),
+    "tower_before": (tower18.softness, (False,), tower18.SOFT_PROBABILITIES["before"], None),
+    "tower_after": (tower18.softness, (True,), tower18.SOFT_PROBABILITIES["after"], None),
 }
 
 

@@ -19,6 +19,7 @@ from .methods.pabq import PABQ as PABQ
 from .methods.pboq import PBOQ as PBOQ
 from .methods.rejection import Rejection as Rejection
 from .methods.tmcmc import TMCMC as TMCMC
+from .modal import pair_modes as pair_modes
 from .model.adapter import BUSProblem as BUSProblem
 from .model.simulator import simulator as simulator
 from .results.comparison import compare_methods as compare_methods

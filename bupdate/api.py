@@ -138,7 +138,9 @@ def _begin(
 ) -> tuple[Task, int]:
     """Settle the batch size, the budget and the seed."""
     driver, max_calls = session.driver, session.options.max_calls
-    batch_size = getattr(method, "batch_size", None) or max(4, session.workers)
+    batch_size = getattr(method, "batch_size", None) or method._default_batch(
+        driver.problem, session.workers
+    )
     if max_calls is None and (points := method._points_allowed(driver.problem)):
         driver.runner.budget = max(points, 12 * batch_size) * driver.cost
     if driver.affordable < 1 + method._bulk:

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 from bupdate import checks
 from bupdate.errors import SettingError
-from bupdate.learning.eligibility import obstacle
+from bupdate.learning.eligibility import MOST_INPUTS, obstacle
 from bupdate.methods.alpi import AKMCS, ALPI
 from bupdate.methods.buak import BUAK
 from bupdate.methods.bus import ABUS, BUS
@@ -41,6 +41,11 @@ def automatic(problem: Marked | Unmarked) -> tuple[Method, tuple[str, ...]]:
     if not isinstance(problem, Marked):
         return PBOQ(), ()
     if reason := obstacle(problem):
+        if problem.dim > MOST_INPUTS:
+            raise SettingError(
+                f"The model cannot be emulated: {reason}. Its {problem.dim} parameters are too "
+                'many for PBOQ too. If runs are cheap, use method="abus".'
+            )
         note = (
             f"Falling back to PBOQ, which needs more runs. The model cannot be emulated: {reason}."
         )

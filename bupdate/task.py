@@ -13,6 +13,7 @@ from bupdate.points import Array, Asking, Points
 from bupdate.runs.driver import Driver
 from bupdate.sampling.pooling import Pooled
 
+LEAST_BATCH = 4
 MOST_COV = 0.15  # of a probability that has converged
 _MOST_UNSOLVED = 0.05  # of a probability, that may lie where the solver fails
 
@@ -61,6 +62,10 @@ class Settings:
     def _points_allowed(self, problem: Marked | Unmarked) -> int | None:
         """The budget when the user sets none."""
         return None
+
+    def _default_batch(self, problem: Marked | Unmarked, workers: int) -> int:
+        """Points in each round, when the user does not say."""
+        return max(LEAST_BATCH, workers)
 
 
 class Method(Settings, ABC):

@@ -7,6 +7,7 @@ import os
 from benchmarks import harness
 from benchmarks.trust.families import FAMILIES
 from benchmarks.trust.judging import summarise, trial
+from benchmarks.trust.many import MANY
 
 
 def main():
@@ -14,12 +15,14 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.trust", description=__doc__)
     parser.add_argument("--seed", type=int, default=today, help="by default, today's date")
     parser.add_argument("--problems", type=int, default=150)
-    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
+    parser.add_argument("--families", nargs="+", choices=FAMILIES | MANY)
+    parser.add_argument("--many", action="store_true", help="the families of 12 to 60 parameters")
     parser.add_argument("--method", default="auto")
     parser.add_argument("--processes", type=int, default=os.cpu_count())
     options = parser.parse_args()
-    turns = (divmod(i, len(options.families)) for i in range(options.problems))
-    cases = [(options.families[i], options.seed, number, options.method) for number, i in turns]
+    families = options.families or list(MANY if options.many else FAMILIES)
+    turns = (divmod(i, len(families)) for i in range(options.problems))
+    cases = [(families[i], options.seed, number, options.method) for number, i in turns]
     rows = harness.study("trust", trial, cases, options.processes)
     print(f"Seed {options.seed}")
     harness.show(summarise(rows))

@@ -1,6 +1,7 @@
 """True answers by importance sampling, in NumPy and SciPy alone: nothing here uses bupdate."""
 
 import hashlib
+import inspect
 import json
 import os
 from dataclasses import asdict, dataclass
@@ -14,8 +15,8 @@ SCORES = np.linspace(-3.5, 3.5, 57)
 """The normal scores at which an answer keeps its quantiles."""
 _BATCH = 100_000
 _ENOUGH = 40_000  # effective samples: 0.005 in log Z, and under 2% in any sd that is judged
-_LEAST = 3_000  # below this, an answer cannot judge a method
-_MOST_BATCHES = 60
+_LEAST = 800  # below this, an answer cannot judge a method: its sds are unsure by 2.5%
+_MOST_RUNS = 5_000_000
 _FREEDOM = 5  # of the proposal's tails
 _FROM_PRIOR = 0.1  # a share of every proposal, which bounds the weights
 
@@ -31,10 +32,9 @@ class Answer:
     effective_size: float
 
 
-def cached(name, compute):
+def cached(name, compute, family):
     """Kept in the user's cache, under a digest of the code that poses and solves the problems."""
-    here = Path(__file__).parent
-    code = b"".join((here / file).read_bytes() for file in ("answers.py", "families.py"))
+    code = Path(__file__).read_bytes() + Path(inspect.getfile(family)).read_bytes()
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     path = home / "bupdate" / "trust" / hashlib.sha256(code).hexdigest()[:12] / f"{name}.json"
     if not path.exists():
@@ -45,11 +45,11 @@ def cached(name, compute):
     return Answer(**json.loads(path.read_text()))
 
 
-def integrate(draw):
+def integrate(draw, runs=None):
     """`draw(size)` gives (size, d) values, and the log of prior x likelihood / proposal."""
     values, logs = [], np.empty(0)
-    while len(values) < 3 or (_size(logs) < _ENOUGH and len(values) < _MOST_BATCHES):
-        more, log_weights = draw(_BATCH)
+    while not values or (_size(logs) < _ENOUGH and len(logs) < (runs or _MOST_RUNS)):
+        more, log_weights = draw(min(_BATCH, runs or _BATCH))
         values.append(more)
         logs = np.r_[logs, np.nan_to_num(log_weights, nan=-np.inf, neginf=-np.inf)]
     if _size(logs) < _LEAST:

@@ -22,9 +22,13 @@ class Problem:
     model: Callable
     sampler: Callable
     """Given a generator, it makes the `draw` that `integrate` takes."""
+    runs: int | None = None
+    """All that brute force may make, if they are slow."""
+    readings: tuple | None = None
+    """The data and their known sds, if they are the first of the simulator's outputs."""
 
     def answer(self):
-        return integrate(self.sampler(np.random.default_rng(0)))
+        return integrate(self.sampler(np.random.default_rng(0)), self.runs)
 
 
 @dataclass(frozen=True)

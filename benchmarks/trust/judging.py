@@ -9,14 +9,17 @@ import bupdate
 from benchmarks import harness
 from benchmarks.trust.answers import SCORES, cached
 from benchmarks.trust.families import FAMILIES
+from benchmarks.trust.many import MANY
 from bupdate.models import Reference
 
 _HEAVY = 20  # the kurtosis from which 4,000 exact draws leave an sd unsure by 3.5%
 
 
 def pose(family, seed, number):
-    problem = FAMILIES[family](np.random.default_rng([seed, zlib.crc32(family.encode()), number]))
-    return problem, cached(f"{family}-{seed}-{number}", problem.answer)
+    problem = (FAMILIES | MANY)[family](
+        np.random.default_rng([seed, zlib.crc32(family.encode()), number])
+    )
+    return problem, cached(f"{family}-{seed}-{number}", problem.answer, (FAMILIES | MANY)[family])
 
 
 def errors(draws, log_evidence, answer):

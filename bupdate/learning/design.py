@@ -1,12 +1,13 @@
 """The runs that no acquisition function chooses: the first design, stored runs, and gap fillers."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.stats import qmc
 
-from bupdate.learning.emulation import Frames
+from bupdate.learning.emulation import Frames, pooled
 from bupdate.model.inversion import locate
 from bupdate.model.marked import Marked, SimulatorRuns
 from bupdate.points import Array, Asking, Points
@@ -19,6 +20,8 @@ Design = Callable[[int, int, np.random.Generator], Array]
 
 BALL_RADIUS = 5.0  # in u, which reaches a probability of 3e-7
 LEAST_DESIGN = 8
+_CENTRAL_SPREAD = 0.7  # of the prior's
+_COVERING_DRAWS = 400
 _MOST_DESIGNS = 8  # while most runs of each fail
 _LEAST_POSSIBLE = 4  # runs with a likelihood above zero, to fit a first surrogate to
 _MOST_IMPOSSIBLE = 40  # beyond the design, before the likelihood is said to be zero everywhere
@@ -30,6 +33,16 @@ def first_design(size: int, dim: int, rng: np.random.Generator) -> Array:
     cube = qmc.LatinHypercube(dim, optimization="random-cd", rng=rng).random(size)
     centres = (np.floor(cube * size) + 0.5) / size
     return (2 * (centres + (cube - centres) / 2) - 1) * design_reach(dim)
+
+
+def central_design(size: int, dim: int, rng: np.random.Generator) -> Array:
+    """For many inputs: orthogonal columns, which fix a linear trend best, near the prior's centre.
+
+    The full spread would spend runs far out, where a trend cannot reach.
+    """
+    drawn = rng.standard_normal((size, dim))
+    left, _, right = np.linalg.svd(drawn - drawn.mean(axis=0), full_matrices=False)
+    return _CENTRAL_SPREAD * np.sqrt(max(size, dim)) * left @ right
 
 
 def ball_design(size: int, dim: int, rng: np.random.Generator) -> Array:
@@ -84,14 +97,35 @@ def first_runs(
     inputs = max([0, *(min(choices[0].dim, problem.dim) for choices in frames.values())])
     points, runs = problem.first, with_stored_runs(task, frames, problem.runs_of(problem.first))
     wanted = (size or max(LEAST_DESIGN, inputs + 2)) if frames else 0
+    groups, sharing = [group for group in problem.groups if group[0] in frames], problem.sharing
     for _ in range(_MOST_DESIGNS):
-        tried = min([wanted + 1, *(len(runs[i].inputs) for i in frames)])
-        fewest = min([wanted + 1, *(runs[i].successes for i in frames)])
+        known = [pooled(runs, group) for group in groups]
+        tried = min([wanted + 1, *(len(each.inputs) for each in known)])
+        fewest = min([wanted + 1, *(each.successes for each in known)])
         if (tried > wanted and fewest > wanted // 2) or not task.driver.affordable:
             break
-        fresh = yield design(task.whole_batches(wanted + 1 - fewest), problem.dim, task.rng)
+        count = task.whole_batches(math.ceil((wanted + 1 - fewest) / sharing))
+        if sharing > 1 and design is first_design:
+            fresh = yield _covering(problem, frames, groups[0], count, task.rng)
+        else:
+            fresh = yield design(count, problem.dim, task.rng)
         points, runs = points + fresh, problem.runs_of(fresh, runs)
     return runs, points[np.isfinite(points.payload).min(axis=1)]
+
+
+def _covering(
+    problem: Marked, frames: Frames, group: list[int], size: int, rng: np.random.Generator
+) -> Array:
+    """Points whose calls, taken together, come nearest to all the inputs that the prior gives."""
+    u = rng.standard_normal((_COVERING_DRAWS, problem.dim))
+    inputs = problem.inputs(u)
+    x = np.stack([frames[i][0](inputs[i]) for i in group])
+    targets = x[np.arange(len(u)) % len(group), np.arange(len(u))]
+    reach, gaps, chosen = np.min([cdist(own, targets) for own in x], axis=0), np.inf, []
+    for _ in range(size):
+        chosen.append(best := np.square(np.minimum(gaps, reach)).mean(axis=1).argmin())
+        gaps = np.minimum(gaps, reach[best])
+    return u[chosen]
 
 
 def with_stored_runs(task: Task, frames: Frames, runs: list[SimulatorRuns]) -> list[SimulatorRuns]:

@@ -1,16 +1,20 @@
 """Whether a surrogate can be learnt for a model, and on which scales of its inputs."""
 
+import math
 import warnings
 
 import numpy as np
 
 from bupdate.errors import ModelError, SettingError
-from bupdate.learning.emulation import Frames
+from bupdate.learning.emulation import Frames, input_count
 from bupdate.model.marked import Marked
 from bupdate.model.unmarked import Unmarked
+from bupdate.surrogate.response import FEW_INPUTS
 from bupdate.surrogate.scaling import Inputs
+from bupdate.task import LEAST_BATCH
 
-MOST_INPUTS = 40
+MOST_INPUTS = 40  # of a likelihood or a limit state
+MOST_EMULATED = 100  # of a simulator
 _PRIOR_DRAWS = 600
 
 
@@ -23,13 +27,30 @@ def refuse_many_inputs(method: str, count: int, instead: str = "abus") -> None:
 
 
 def input_frames(problem: Marked, rng: np.random.Generator) -> Frames:
-    u, frames = rng.standard_normal((_PRIOR_DRAWS, problem.dim)), {}
-    for i, (bulk, tails) in enumerate(zip(problem.inputs(u), problem.inputs(2.5 * u))):
+    frames: Frames = {}
+    u = rng.standard_normal((_PRIOR_DRAWS, problem.dim))
+    usual, far = problem.inputs(u), problem.inputs(2.5 * u)
+    for group in problem.groups:
+        bulk, tails = (np.concatenate([inputs[i] for i in group]) for inputs in (usual, far))
         # An input that is clipped may vary only far out in the prior.
         x = tails if ((np.ptp(bulk, axis=0) == 0) & (np.ptp(tails, axis=0) > 0)).any() else bulk
         if (x != x[0]).any():
-            frames[i] = Inputs.choices(x)
-    return frames
+            frames |= dict.fromkeys(group, Inputs.choices(x))
+    return dict(sorted(frames.items()))
+
+
+def emulated_inputs(problem: Marked | Unmarked) -> int:
+    """How many independent inputs its largest simulator has, or 0 if it cannot be emulated."""
+    if not isinstance(problem, Marked) or obstacle(problem):
+        return 0
+    return input_count(input_frames(problem, np.random.default_rng(0)))
+
+
+def emulator_batch(problem: Marked | Unmarked, workers: int) -> int:
+    """Points in a round: with many inputs half as many, so that rounds do not grow with them."""
+    inputs = emulated_inputs(problem)
+    runs = max(LEAST_BATCH, workers, math.ceil(inputs / 2) * (inputs > FEW_INPUTS))
+    return math.ceil(runs / problem.sharing) if inputs and isinstance(problem, Marked) else runs
 
 
 def obstacle(problem: Marked | Unmarked) -> str | None:
@@ -43,10 +64,10 @@ def obstacle(problem: Marked | Unmarked) -> str | None:
             "(mark one function that runs both)"
         )
     for i, choices in input_frames(problem, np.random.default_rng(0)).items():
-        if (dim := min(choice.dim for choice in choices)) > MOST_INPUTS:
+        if (dim := min(choice.dim for choice in choices)) > MOST_EMULATED:
             return (
                 f"{problem.call_sites[i].name!r} has {dim} independent inputs, and the limit is "
-                f"{MOST_INPUTS} (pass it the parameters, and not a field computed from them)"
+                f"{MOST_EMULATED} (pass it the parameters, and not a field computed from them)"
             )
     return None
 

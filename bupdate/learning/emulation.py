@@ -15,7 +15,7 @@ from bupdate.numerics import bounded, is_jump
 from bupdate.points import Array
 from bupdate.sampling.weights import thin
 from bupdate.surrogate.feasibility import Feasibility
-from bupdate.surrogate.response import ResponseSurrogate, distance_from, fit_response
+from bupdate.surrogate.response import FEW_INPUTS, ResponseSurrogate, distance_from, fit_response
 from bupdate.surrogate.scaling import Inputs
 from bupdate.tensors import array, differentiable, in_chunks, tensor
 
@@ -28,7 +28,21 @@ MOST_NUDGES = 48  # a long history is probed a stretch at a time
 _NUDGE = 0.1  # of an output's spread over the runs
 _SLOPE_SAY = 0.05  # beside the curvature, in how much an output matters
 _MOST_ERROR_COORDINATES = 6
-_MOST_RUNS, _MOST_FAILED_RUNS = 400, 50  # that one fit takes
+_MOST_RUNS, _MOST_FAILED_RUNS = 400, 50  # that one fit takes, unless it has many inputs
+
+
+def input_count(frames: Frames) -> int:
+    """Of the simulator that has the most."""
+    return max([0, *(min(choice.dim for choice in choices) for choices in frames.values())])
+
+
+def has_many_inputs(frames: Frames) -> bool:
+    return input_count(frames) > FEW_INPUTS
+
+
+def pooled(runs: list[SimulatorRuns], group: list[int]) -> SimulatorRuns:
+    """Of call sites that share an emulator."""
+    return sum((runs[i] for i in group[1:]), runs[group[0]])
 
 
 class Focus(NamedTuple):
@@ -40,7 +54,7 @@ class Focus(NamedTuple):
 
 @dataclass(frozen=True)
 class Emulation:
-    """Each call site's emulator and, where runs have failed, the boundary of its failures."""
+    """Each call site's emulator and boundary of failures, if any. Several may share them."""
 
     problem: Marked
     frames: Frames
@@ -60,28 +74,32 @@ class Emulation:
         logs: bool = True,
     ) -> Emulation:
         """The fit favours the outputs that move the `measure`, by default the log-likelihood."""
-        surrogates, boundaries = {}, {}
-        for i, choices in frames.items():
-            x, y, columns = runs[i].inputs, runs[i].outputs, problem.call_sites[i].columns
-            ran: Array = np.isfinite(y).min(axis=1)
-            sensitivity = _sensitivity(
-                measure or problem.log_likelihood, focus, columns, y[ran].std(axis=0)
+        surrogates: dict[int, ResponseSurrogate] = {}
+        boundaries: dict[int, Feasibility] = {}
+        for group in (group for group in problem.groups if group[0] in frames):
+            known, choices = pooled(runs, group), frames[group[0]]
+            x, y, ran = known.inputs, known.outputs, np.isfinite(known.outputs).min(axis=1)
+            places, scale = [problem.call_sites[i].columns for i in group], y[ran].std(axis=0)
+            sensitivity = np.max(
+                [_sensitivity(measure or problem.log_likelihood, focus, c, scale) for c in places],
+                axis=0,
             )
-            centres = focus.outputs[:, columns]
-            kept = _working_set(distance_from(centres, y, sensitivity))
+            centres = np.concatenate([focus.outputs[:, columns] for columns in places])
+            most = max(_MOST_RUNS, 10 * choices[0].dim)
+            kept = _working_set(distance_from(centres, y, sensitivity), most)
             x, y, ran = x[kept], y[kept], ran[kept]
-            earlier = previous.surrogates[i] if previous else None
-            surrogates[i] = fit_response(
-                x[ran], y[ran], choices, centres, sensitivity, earlier, logs
-            )
+            earlier = previous.surrogates[group[0]] if previous else None
+            surrogate = fit_response(x[ran], y[ran], choices, centres, sensitivity, earlier, logs)
+            surrogates |= dict.fromkeys(group, surrogate)
             if boundary := Feasibility.fit(choices[0](x), ran):
-                boundaries[i] = boundary
+                boundaries |= dict.fromkeys(group, boundary)
         return cls(problem, frames, runs, surrogates, boundaries)
 
     @property
     def ranks(self) -> dict[int, int]:
         """How many error coordinates of each call site are sampled beside the parameters."""
-        most = max(1, _MOST_ERROR_COORDINATES // max(len(self.surrogates), 1))
+        total = _MOST_ERROR_COORDINATES * (3 if has_many_inputs(self.frames) else 1)
+        most = max(1, total // max(len(self.surrogates), 1))
         return {i: min(surrogate.rank, most) for i, surrogate in self.surrogates.items()}
 
     @property
@@ -168,10 +186,13 @@ class Emulation:
         inputs = self.problem.inputs(u)
         return np.hstack([self.frames[i][0](inputs[i]) for i in self.surrogates])
 
-    def correlation(self, u: Array) -> Array:
-        """(n, n) between the emulators' errors, averaged over the call sites."""
+    def correlations(self, u: Array) -> list[Array]:
+        """(n, n) between each emulator's errors."""
         inputs = self.problem.inputs(u)
-        return np.mean([s.correlation(inputs[i]) for i, s in self.surrogates.items()], axis=0)
+        return [surrogate.correlation(inputs[i]) for i, surrogate in self.surrogates.items()]
+
+    def correlation(self, u: Array) -> Array:
+        return np.mean(self.correlations(u), axis=0)
 
     @property
     def _width(self) -> int:
@@ -201,13 +222,13 @@ class Emulation:
         return parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
 
 
-def _working_set(distance: Array) -> Array:
+def _working_set(distance: Array, most: int) -> Array:
     """Of thousands of runs: the latest, some that failed, and the rest thinned by `distance`."""
-    if len(distance) <= _MOST_RUNS:
+    if len(distance) <= most:
         return np.arange(len(distance))
     failed, order = np.flatnonzero(np.isnan(distance)), np.argsort(distance)
-    thinned = thin(order[: len(order) - len(failed)], _MOST_RUNS // 3)
-    latest = np.arange(len(distance))[-_MOST_RUNS // 3 :]
+    thinned = thin(order[: len(order) - len(failed)], most // 3)
+    latest = np.arange(len(distance))[-most // 3 :]
     return np.unique(np.r_[thinned, failed[:: len(failed) // _MOST_FAILED_RUNS + 1], latest])
 
 

@@ -12,6 +12,7 @@ from bupdate.sampling.collecting import Collector
 from bupdate.sampling.moves import Kernel
 from bupdate.sampling.pooling import Pooled
 from bupdate.sampling.tempering import temper
+from bupdate.surrogate.posterior import WIDTH
 from bupdate.task import Task
 from bupdate.tensors import gradient_of
 
@@ -22,6 +23,7 @@ _EXAMINED = (4, 1000)  # chains and draws; they are fixed, so that the user's de
 _MEMORY, _SD_ERROR = 0.1, 0.01
 _MOST_PARTICLES = 4000
 _MORE_PARTICLES = 5  # times as many, before a result is doubted
+_MOST_FOR_MIXTURES = 10  # parameters; with more, gradients do the work, and need fewer particles
 _FEWER_IF_LOOPED = 3
 
 
@@ -58,17 +60,25 @@ def sample_surrogate(
         tempered, hints = answer(together(chains), evaluate), [] if hint is None else [hint]
         return answer(collector.collect(tempered, task.draws, hints), evaluate)
 
-    pooled = sample(particles := affordable_particles(task, 500 + 150 * problem.dim))
+    particles = affordable_particles(
+        task, min(500 + 150 * problem.dim, 1400 if kernel.gradient else 4000)
+    )
+    if kernel.gradient and problem.dim > _MOST_FOR_MIXTURES:
+        particles, kernel = 400 + 5 * problem.dim, replace(kernel, most_moves=6, most_leapfrogs=15)
+    pooled = sample(particles)
     # More particles cost no runs, so an answer is never doubted for want of trying them.
     return sample(_MORE_PARTICLES * particles) if pooled.doubts else pooled
 
 
-def kernel_for(task: Task, log_likelihood: LogLikelihood) -> Kernel:
+def kernel_for(task: Task, log_likelihood: LogLikelihood, dim: int | None = None) -> Kernel:
     """With gradients, unless the model must be executed for each particle in turn."""
     problem = task.problem
     if _is_looped(task):
         return Kernel(problem.centring)
-    return Kernel(problem.centring, gradient_of(log_likelihood, problem.dim, problem.plan.size))
+    return Kernel(
+        problem.centring,
+        gradient_of(log_likelihood, dim or problem.dim, max(problem.plan.size, WIDTH // 2)),
+    )
 
 
 def affordable_particles(task: Task, wanted: int) -> int:

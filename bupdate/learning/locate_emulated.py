@@ -25,7 +25,7 @@ from bupdate.surrogate.likelihood import relevant_depth
 from bupdate.task import Task
 from bupdate.tensors import differentiable
 
-_CAUTION = 2.0  # widens the emulator's error when looking for what is still plausible
+CAUTION = 2.0  # widens the emulator's error when looking for what is still plausible
 _MOST_FORGIVEN = 15.0  # in log L, which keeps the last look to the edge of the posterior
 _MOST_TILT = 300.0  # how far an unexplored place may be oversampled
 _MOST_SPREAD = 200.0  # so a run stops only when under about 1/2000 of the posterior is unexplored
@@ -65,10 +65,9 @@ def locate(task: Task, emulation: Emulation, surprise: float = 1.0, rough: bool 
 
     def evaluate(joint: Array) -> Points:
         """Unexplored places are oversampled: a mode of 1% can decide a standard deviation."""
-        value, margin, ignorance = emulation.with_errors(joint[:, :dim], _CAUTION * joint[:, dim:])
+        value, margin, ignorance = emulation.with_errors(joint[:, :dim], CAUTION * joint[:, dim:])
         tilt = 1 + ignorance.clip(max=_MOST_TILT)
-        works = np.where(margin > _SURE_TO_FAIL, log_ndtr(margin), -np.inf)
-        points = Points.of(joint, value + works + np.log(tilt))
+        points = Points.of(joint, value + log_working(margin) + np.log(tilt))
         return replace(points, payload=np.column_stack([value, tilt]))
 
     size, kernel = dim + emulation.rank, Kernel(task.problem.centring, most_moves=8)
@@ -80,7 +79,7 @@ def locate(task: Task, emulation: Emulation, surprise: float = 1.0, rough: bool 
     u, (sampled, tilt) = points.u[:, :dim], points.payload.T
     value, share = emulation.log_likelihood(u), normalised(-np.log(tilt))
     # A sample that owes its place to z is unsure, even if a few fresh draws of z all agree.
-    owed = np.abs(bounded(sampled) - bounded(value)) / (2 * _CAUTION)
+    owed = np.abs(bounded(sampled) - bounded(value)) / (2 * CAUTION)
     spread = np.maximum(_spread(task, emulation, u), owed).clip(max=_MOST_SPREAD)
     stake, across = (
         share * leverage(emulation.physical(u), share),
@@ -88,7 +87,6 @@ def locate(task: Task, emulation: Emulation, surprise: float = 1.0, rough: bool 
     )
     if rough and stake @ (spread + across) < 1:
         return locate(task, emulation, surprise)
-    better = u[np.argsort(-value)[: len(u) // 2 : len(u) // 6]]
     return Samples(
         log=of_chain(chain) + np.log(np.mean(1 / tilt)),
         error=min(stake @ spread, MOST_ERROR) * surprise + stake @ across,
@@ -97,7 +95,7 @@ def locate(task: Task, emulation: Emulation, surprise: float = 1.0, rough: bool 
         share=share,
         weights=stake * (spread + across),
         typical=float(np.median(sampled)),
-        focus=Focus(better, emulation.outputs(better)),
+        focus=focus_on(emulation, u),
     )
 
 
@@ -113,7 +111,7 @@ def with_unexplored(task: Task, emulation: Emulation, samples: Samples, surprise
         value, margin, blur, ways = emulation.with_blur(u)
         # Only misfit can be forgiven, and not what a poor noise level costs at the best response.
         best = emulation.problem.log_likelihood(u, np.tile(samples.focus.outputs[0], (len(u), 1)))
-        misfit, widening = (bounded(best) - bounded(value)).clip(0), 1 + _CAUTION * blur
+        misfit, widening = (bounded(best) - bounded(value)).clip(0), 1 + CAUTION * blur
         flattened = np.maximum(best, value) - misfit / widening - ways / 2 * np.log(widening)
         return Points.of(u, np.where((blur > 1) & (margin > 0), flattened, -np.inf))
 
@@ -160,6 +158,17 @@ def examine(task: Task, emulation: Emulation, samples: Samples, draws: Points) -
     weights = share * leverage(emulation.physical(u), share)
     weights *= _spread(task, emulation, u).clip(max=MOST_ERROR)
     return replace(samples, error=weights.sum(), hint=u, u=u, share=share, weights=weights)
+
+
+def focus_on(emulation: Emulation, u: Array) -> Focus:
+    """The best of some samples, and a few more of the better half."""
+    better = u[np.argsort(-emulation.log_likelihood(u))[: len(u) // 2 : len(u) // 6]]
+    return Focus(better, emulation.outputs(better))
+
+
+def log_working(margin: Array) -> Array:
+    """The log probability that the solver works."""
+    return np.where(margin > _SURE_TO_FAIL, log_ndtr(margin), -np.inf)
 
 
 def _spread(task: Task, emulation: Emulation, u: Array) -> Array:

@@ -65,6 +65,9 @@ class Steps(ABC, Generic[Chosen, Fitted, Located]):
     settings: Chosen
     task: Task
 
+    def first_validation(self) -> Validation:
+        return Validation()
+
     @abstractmethod
     def start(self) -> Asking[Fitted]:
         """Run the first design, and fit the first surrogate."""
@@ -99,7 +102,7 @@ class Learnt(Generic[Fitted, Located]):
 
 
 def learn(steps: Steps[Chosen, Fitted, Located]) -> Asking[Learnt[Fitted, Located]]:
-    driver, validation, located = steps.task.driver, Validation(), None
+    driver, validation, located = steps.task.driver, steps.first_validation(), None
     fitted = yield from steps.start()
     while True:
         located = steps.stop(fitted, steps.locate(fitted, validation, located), validation)

@@ -9,7 +9,6 @@ import numpy as np
 from bupdate.numerics import rms
 from bupdate.points import Array
 
-_LEAST_RUNS = 3  # that can confirm a surrogate
 _BELOW_FLOOR = 2  # in log L: how far below the floor a value lies no longer matters
 _HARMLESS = 0.01  # an error in log L that is no surprise, however small a one was expected
 # Runs go where the surrogate is least sure, so they may err by several times the tolerance.
@@ -24,14 +23,18 @@ class Validation:
     """Of the log-likelihood."""
     sds: tuple[float, ...] = ()
     """What the surrogate had expected of those errors."""
+    least: int = 3
+    """The fewest points that can confirm a surrogate."""
 
     def after(self, predicted: Array, sd: Array, actual: Array, floor: Array | float) -> Validation:
         """Take in a batch. Only runs that were predicted, or found, above the `floor` count."""
         matters = np.isfinite(actual) & (np.maximum(predicted, actual) > floor)
         lowest = floor - _BELOW_FLOOR
         errors = (np.maximum(predicted, lowest) - np.maximum(actual, lowest))[matters]
-        kept = slice(-max(_LEAST_RUNS, len(errors)), None)
-        return Validation((*self.errors, *errors)[kept], (*self.sds, *sd[matters])[kept])
+        kept = slice(-max(self.least, len(errors)), None)
+        return Validation(
+            (*self.errors, *errors)[kept], (*self.sds, *sd[matters])[kept], self.least
+        )
 
     @property
     def surprise(self) -> float:
@@ -41,7 +44,7 @@ class Validation:
     def passes(self, tolerance: float) -> bool:
         """A surrogate that expected large errors and made none was lucky, and does not pass."""
         return (
-            len(self.errors) >= _LEAST_RUNS
+            len(self.errors) >= self.least
             and rms(self.errors) < _MOST_MADE * tolerance
             and rms(self.sds) < _MOST_EXPECTED * tolerance
         )

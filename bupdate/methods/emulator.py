@@ -14,17 +14,27 @@ cost no runs. Each round
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from bupdate.learning import locate_emulated
+from bupdate.learning import locate_emulated, locate_many
 from bupdate.learning.acquisition import LikelihoodSpread, values_of
 from bupdate.learning.clustering import representatives
-from bupdate.learning.design import design_reach, farthest, first_runs, with_stored_runs
-from bupdate.learning.eligibility import emulable, input_frames
-from bupdate.learning.emulation import Emulation, Focus
+from bupdate.learning.design import (
+    Design,
+    central_design,
+    design_reach,
+    farthest,
+    first_design,
+    first_runs,
+    with_stored_runs,
+)
+from bupdate.learning.eligibility import emulable, emulated_inputs, emulator_batch, input_frames
+from bupdate.learning.emulation import Emulation, Focus, Frames, input_count
 from bupdate.learning.final_sampling import final_sample
 from bupdate.learning.locate_emulated import Samples
+from bupdate.learning.locate_many import JointSamples
 from bupdate.learning.loop import MOST_ERROR, LearningSettings, Learnt, Steps, learn
 from bupdate.learning.stopping import confirmed
 from bupdate.learning.validation import Validation
@@ -32,6 +42,7 @@ from bupdate.model.marked import Marked
 from bupdate.model.unmarked import Unmarked
 from bupdate.numerics import rms
 from bupdate.points import Array, Asking, Points
+from bupdate.surrogate.response import FEW_INPUTS
 from bupdate.task import Method, Solution, Task, out_of_budget, sampler_doubts
 
 _FAR_OFF = 3.0  # an error in log Z above which the posterior need only be located roughly
@@ -39,6 +50,9 @@ _LEAST_WEIGHT = 1e-3  # shared among the samples, so that a sure emulator still 
 _WORTH_SCOUTING = 0.1  # the share of the error that lies off the posterior
 _MOST_SMOOTHING = 0.3  # in log L, by which the fit may miss its own runs on the posterior
 _RUNS_TO_TELL = 8
+_SHARED_RUNS = 6  # that validate an emulator, if they come several to a point
+_SPARE_RUNS = 3  # in the first design of many inputs, beyond those that a linear trend takes
+_LENIENCE = 4  # on the error of validation runs, where only the answer is held to the tolerance
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,25 +69,43 @@ class Emulator(LearningSettings, Method):
 
     def _points_allowed(self, problem: Marked | Unmarked) -> int:
         inputs = sum(call_site.inputs.size for call_site in getattr(problem, "call_sites", ()))
-        return min(80 + 20 * min(inputs, problem.dim), 500)
+        return min(80 + 20 * min(inputs, problem.dim), max(500, 10 * min(inputs, problem.dim)))
+
+    def _default_batch(self, problem: Marked | Unmarked, workers: int) -> int:
+        return emulator_batch(problem, workers)
+
+    def _steps(self, task: Task) -> EmulatorSteps:
+        many = emulated_inputs(task.problem) > FEW_INPUTS
+        return (ManyInputSteps if many else EmulatorSteps)(self, task)
 
     def _solve(self, task: Task) -> Asking[Solution]:
-        return _conclude(task, (yield from learn(EmulatorSteps(self, task))))
+        return _conclude(task, (yield from learn(self._steps(task))))
 
 
 class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
     def start(self) -> Asking[Emulation]:
         task, problem = self.task, emulable(self.task.problem)
         frames = input_frames(problem, task.rng)
-        runs, points = yield from first_runs(task, problem, frames, self.settings.initial)
+        runs, points = yield from first_runs(task, problem, frames, *self.design(frames))
         best = points[np.argsort(-points.log_likelihood)[:1]]
         emulation = Emulation.fit(problem, frames, runs, Focus(best.u, best.payload))
         if task.driver.horizon > len(problem.call_sites):
             # Only the posterior can say which of the stored runs matter.
             return Emulation.fit(
-                problem, frames, runs, locate_emulated.locate(task, emulation).focus
+                problem, frames, runs, self.locate(emulation, Validation(), None).focus
             )
         return emulation
+
+    def design(self, frames: Frames) -> tuple[int | None, Design]:
+        return self.settings.initial, first_design
+
+    def first_validation(self) -> Validation:
+        """A point counts for more, if it runs one simulator several times."""
+        return Validation(
+            least=min(
+                -(-_SHARED_RUNS // getattr(self.task.problem, "sharing", 1)), Validation.least
+            )
+        )
 
     def locate(self, emulation: Emulation, validation: Validation, last: Samples | None) -> Samples:
         rough = last is None or last.error > _FAR_OFF
@@ -98,12 +130,7 @@ class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
 
     def select(self, emulation: Emulation, samples: Samples) -> Array:
         """A batch that only validates stays on the posterior, but for a quarter of its runs."""
-
-        def pick(rows: Array | slice, size: int) -> Array:
-            u, weights = samples.u[rows], samples.weights[rows] + _LEAST_WEIGHT / len(samples.u)
-            x, rng = emulation.coordinates(u), self.task.rng
-            return u[representatives(x, weights, lambda i: emulation.correlation(u[i]), size, rng)]
-
+        pick = partial(_pick, self.task, emulation, samples)
         size, scouts = self.task.batch_size, self.task.batch_size // 4
         inside = emulation.log_likelihood(samples.u) > samples.floor(samples.u)
         if samples.error >= self.settings.tolerance or not inside.any():
@@ -125,6 +152,36 @@ class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
         problem, frames = emulation.problem, emulation.frames
         runs = with_stored_runs(self.task, frames, problem.runs_of(fresh, emulation.runs))
         return Emulation.fit(problem, frames, runs, samples.focus, emulation)
+
+
+class ManyInputSteps(EmulatorSteps):
+    """The error in log L never gets small with many inputs, and need not: it averages out."""
+
+    def design(self, frames: Frames) -> tuple[int, Design]:
+        return self.settings.initial or input_count(frames) + _SPARE_RUNS, central_design
+
+    def locate(self, emulation: Emulation, validation: Validation, last: Samples | None) -> Samples:
+        tolerance = self.settings.tolerance
+        arrived = isinstance(last, JointSamples) or validation.passes(_LENIENCE * tolerance)
+        if arrived or not self.task.driver.affordable:
+            return locate_many.locate(self.task, emulation, validation.surprise, tolerance)
+        return locate_many.approach(self.task, emulation)
+
+    def stop(self, emulation: Emulation, samples: Samples, validation: Validation) -> Samples:
+        tolerance = self.settings.tolerance
+        passes = validation.passes(_LENIENCE * tolerance)
+        return replace(samples, settled=passes and samples.error < tolerance)
+
+    def select(self, emulation: Emulation, samples: Samples) -> Array:
+        return _pick(self.task, emulation, samples, slice(None), self.task.batch_size)
+
+
+def _pick(
+    task: Task, emulation: Emulation, samples: Samples, rows: Array | slice, size: int
+) -> Array:
+    u, weights = samples.u[rows], samples.weights[rows] + _LEAST_WEIGHT / len(samples.u)
+    x = emulation.coordinates(u)
+    return u[representatives(x, weights, lambda i: emulation.correlation(u[i]), size, task.rng)]
 
 
 def _in_gaps(task: Task, emulation: Emulation, batch: Array, size: int) -> Array:
@@ -152,6 +209,16 @@ def _smoothing(task: Task, emulation: Emulation, draws: Points) -> float:
     )
 
 
+def _reservations(emulation: Emulation, samples: JointSamples) -> tuple[str, str]:
+    """Its errors are two standard errors."""
+    return (
+        f"The emulator's error may shift a mean by {2 * samples.answer.mean:.2g} standard "
+        f"deviations, and change a standard deviation by {2 * samples.answer.sd:.0%}.",
+        f"With {input_count(emulation.frames)} inputs, these runs cannot cover the prior. Another "
+        "mode, of which they show no sign, cannot be ruled out.",
+    )
+
+
 def _conclude(task: Task, learnt: Learnt[Emulation, Samples]) -> Solution:
     emulation, estimate = learnt.fitted, learnt.estimate
     pooled = final_sample(task, emulation.where_it_works, estimate)
@@ -172,6 +239,8 @@ def _conclude(task: Task, learnt: Learnt[Emulation, Samples]) -> Solution:
     points = replace(pooled.points, physical=emulation.physical(u), payload=emulation.outputs(u))
     note = "The response, deterministic sites, predictions and pointwise likelihood are emulated."
     fails = (lambda u: emulation.margin(u) < 0) if emulation.boundaries else None
+    notes: tuple[str, ...] = (learnt.validation.describe(), note)
+    if isinstance(estimate, JointSamples):
+        notes = (*_reservations(emulation, estimate), *notes)
     log_se = float(np.hypot(pooled.log_se, estimate.error))
-    notes = (learnt.validation.describe(), note)
     return Solution(points, pooled.log_evidence, log_se, doubts, notes, emulated=True, fails=fails)

@@ -20,14 +20,16 @@ from bupdate.learning import integration
 from bupdate.learning.acquisition import BOUND_OVER_SD, CONFIRMING_SHARE, upvc
 from bupdate.learning.clustering import representatives
 from bupdate.learning.design import BALL_RADIUS, farthest
-from bupdate.learning.eligibility import MOST_INPUTS, obstacle, refuse_many_inputs
+from bupdate.learning.eligibility import MOST_EMULATED, emulator_batch, obstacle, refuse_many_inputs
 from bupdate.learning.final_sampling import sample_surrogate
 from bupdate.learning.integration import Integral
 from bupdate.learning.limit_states import UPPER_SDS, DirectLimit, EmulatedLimit, Limit
 from bupdate.learning.loop import Estimate, LearningSettings, Learnt, Steps, learn
 from bupdate.learning.validation import Validation
-from bupdate.methods.emulator import Emulator, EmulatorSteps
+from bupdate.methods.emulator import Emulator
 from bupdate.methods.pboq import PBOQ, PBOQSteps
+from bupdate.model.marked import Marked
+from bupdate.model.unmarked import Unmarked
 from bupdate.numerics import bounded, safe_log
 from bupdate.points import Array, Asking, Points
 from bupdate.sampling.weights import resample
@@ -72,6 +74,11 @@ class PABQ(LearningSettings, ReliabilityMethod):
         steps = self._steps(task, site)
         return _conclude(steps, (yield from learn(steps)))
 
+    def _default_batch(self, problem: Marked | Unmarked, workers: int) -> int:
+        if self.emulate is False:
+            return super()._default_batch(problem, workers)
+        return emulator_batch(problem, workers)
+
     def _steps(self, task: Task, site: str) -> PABQSteps:
         return PABQSteps(self, task, site)
 
@@ -110,14 +117,14 @@ class PABQSteps(Steps[PABQ, Fitted, Integrated]):
             emulate = worthwhile and not obstacle(problem)
         if not emulate:
             refuse_many_inputs("pabq", problem.dim, instead="subset")
-        size = self.settings.initial or max(10, min(problem.dim, MOST_INPUTS) + 2)
+        size = self.settings.initial or max(10, min(problem.dim, MOST_EMULATED) + 2)
         limit: Limit
         if not problem.plan.observed:
             limit = yield from (EmulatedLimit if emulate else DirectLimit).start(task, site, size)
             return Fitted(limit, None, _is_exact(limit))
         learnt: Learnt
         if emulate:
-            learnt = yield from learn(EmulatorSteps(Emulator(tolerance=_POSTERIOR_TOLERANCE), task))
+            learnt = yield from learn(Emulator(tolerance=_POSTERIOR_TOLERANCE)._steps(task))
             limit = EmulatedLimit.given(task, site, learnt.fitted)
         else:
             learnt = yield from learn(PBOQSteps(PBOQ(tolerance=_POSTERIOR_TOLERANCE), task))

@@ -13,6 +13,7 @@ import torch
 from bupdate.errors import ModelError, SimulatorError
 from bupdate.model.inspection import Inspection
 from bupdate.model.modes import widen
+from bupdate.model.sharing import same
 from bupdate.model.simulator import Call, Simulator
 from bupdate.points import Array
 
@@ -76,7 +77,15 @@ def _inspect_at(
         if found.inspect(model).complete:
             break
         ready = _rehearse(model, coordinates, found, limit_state)
-        results = host.try_once(ready)
+        # At the prior's median, specimens are all alike, and one run serves for them.
+        twins = [
+            next(i for i, other in enumerate(ready) if other is call or same(other, call))
+            for call in ready
+        ]
+        made = dict(
+            zip(distinct := sorted(set(twins)), host.try_once([ready[i] for i in distinct]))
+        )
+        results = [made[i] for i in twins]
         if any(result is None for result in results):
             return None
         outputs = outputs + [result for result in results if result is not None]
@@ -109,8 +118,8 @@ def _rehearse(
         if one.inspect(model).error is None and two.inspect(model).error is None:
             _require_sites(one, limit_state)
             pairs = zip(one.calls[done:], two.calls[done:])
-            same = [all(map(equal, a.arguments.values(), b.arguments.values())) for a, b in pairs]
-            return one.calls[done : done + max(1, [*same, False].index(False))]
+            steady = [all(map(equal, a.arguments.values(), b.arguments.values())) for a, b in pairs]
+            return one.calls[done : done + max(1, [*steady, False].index(False))]
     return [first.calls[done]]
 
 

@@ -18,6 +18,7 @@ from bupdate.model.problem import (
     finite_or_impossible,
 )
 from bupdate.model.replay import Query, Replay, replay
+from bupdate.model.sharing import groups
 from bupdate.model.simulator import Call, is_numeric
 from bupdate.points import Array, Points
 from bupdate.tensors import differentiable
@@ -84,10 +85,17 @@ class Marked(Problem):
             )
         if not self.unbatchable:
             self._check_batching(probes[:3], looped)
+        self.groups = self._share(probes[:3])
+        """Call sites that vary, gathered by the emulator that they can share."""
         self._live = [name for name, s in found.sites.items() if s.dependent or s.doubtful]
         self.stages, self.fed_prior = self._follow_outputs(probes[:4])
         """Call sites that can run together, in order; and a site whose prior needs an output."""
         self.first = self.score(found.u[None], self._outputs[None])
+
+    @property
+    def sharing(self) -> int:
+        """The runs that a point gives to each emulator, at the least."""
+        return min(map(len, self.groups), default=1)
 
     def evaluate(self, u: Array, simulate: Simulate) -> Points:
         """Expensive: runs every simulator at every point."""
@@ -178,6 +186,18 @@ class Marked(Problem):
 
     def _loop(self, query: Query, u: Array) -> Array:
         return replay(self.plan, query, u, np.tile(self._outputs, (len(u), 1)), batched=False)[0]
+
+    def _share(self, probes: Array) -> list[list[int]]:
+        sites = self.call_sites
+        found = groups(
+            [s.first for s in sites], [s.inputs.shapes for s in sites], self.inputs(probes)
+        )
+        for members, extra in found:
+            for i in members:
+                sites[i] = replace(
+                    sites[i], inputs=Layout(sites[i].inputs.shapes | dict.fromkeys(extra, ()))
+                )
+        return sorted(group.members for group in found)
 
     def _varying(self, found: Inspection, probes: Array) -> list[dict[str, tuple[int, ...]]]:
         """For each call, the arguments that derive from latent sites or are seen to change."""

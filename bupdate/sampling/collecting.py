@@ -3,25 +3,34 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bupdate.points import Array, Asking, Points
 from bupdate.sampling.evidence import bridge, by_chains
-from bupdate.sampling.moves import Kernel, Move, Population, independent_move, moves_along
+from bupdate.sampling.moves import (
+    POOR_ACCEPTANCE,
+    Kernel,
+    Move,
+    Population,
+    hamiltonian_move,
+    independent_move,
+    moves_along,
+)
 from bupdate.sampling.pooling import Pooled, disagreement, pool, rhat
 from bupdate.sampling.proposal import Proposal
 from bupdate.sampling.tails import Physical, Umbrella, kurtosis, may_hide_a_tail, scores, scout
 from bupdate.sampling.tempering import Chain
 
 _MOST_EARLY_RHAT = 1.1  # before chains share a proposal; they differ more if one lacks a mode
-_CAUGHT_UP = 0.02  # the share of a variance that the particles may lack, and stop moving
-_MOST_MISSING = 0.15  # and that the draws may lack, undoubted: 7% of a standard deviation
+_CAUGHT_UP = 0.005  # the share of a variance that the particles may lack, and stop moving
+_MOST_MISSING = 0.1  # and that the draws may lack, undoubted: 5% of a standard deviation
 _MOST_CATCHING_UP = 10
 _MOST_MOVES = 30  # between two sets of draws
 _SLOW = 0.85  # of the correlation, left by independent draws that need help from other moves
 _MOST_OVERSAMPLING = 8
+_UNSEEN = 0.01  # of the evidence, which may lie in tails that move no variance enough to be found
 
 
 @dataclass(frozen=True)
@@ -68,6 +77,7 @@ class Collector:
         if scouts and (missing := scouts.missing(points) + scouts.growth) > _MOST_MISSING:
             doubts.append(f"its draws lack a thin tail, which may hold {missing:.0%} of a variance")
         doubts += disagreement(points, self.chains, log_se)
+        log_se = float(np.hypot(log_se, _UNSEEN))
         return Pooled(points, log_evidence, log_se, not population.interrupted, tuple(doubts))
 
     def _restart(
@@ -78,7 +88,7 @@ class Collector:
         return self._decorrelate(Population.of(points, 1.0, proposal, kernel), self.memory)
 
     def _decorrelate(self, population: Population, most: float) -> Asking[Population]:
-        start, memory = population.points.u, 1.0
+        start, memory, fair = population.points.u, 1.0, False
         queue: list[Move] = []
         for _ in range(_MOST_MOVES):
             if population.interrupted or memory < most:
@@ -86,8 +96,12 @@ class Collector:
             move = queue.pop(0) if queue else independent_move
             population = yield from move(population, self.rng)
             before, memory = memory, _correlation(start, population.points.u)
-            if move is independent_move and memory > _SLOW * before:
-                queue = moves_along(population.kernel)
+            slow = memory > _SLOW * before
+            if move is independent_move:
+                fair = population.acceptance > POOR_ACCEPTANCE
+                queue = moves_along(population.kernel) * slow
+            elif move is hamiltonian_move and slow and fair:  # it costs dozens of draws
+                population = replace(population, kernel=replace(population.kernel, gradient=None))
         return population
 
     def _wanted(self, points: Points, draws: int) -> float:

@@ -15,7 +15,7 @@ from bupdate.sampling.weights import log_normal
 
 ACCEPTANCE = 0.44  # of local steps: Betz, Papaioannou and Straub (2014), section 3
 _FAIR_ACCEPTANCE = 0.33  # of independent draws, above which a proposal fits well
-_POOR_ACCEPTANCE = 0.15  # and below which other moves must help
+POOR_ACCEPTANCE = 0.15  # and below which other moves must help
 _LOCAL_STEPS = 3  # after each such round of draws
 _BEST = 0.8  # the quantile of the likelihood above which particles will be copied most
 
@@ -73,7 +73,7 @@ def rejuvenate(
     for _ in range(population.kernel.most_moves):
         move = queue.pop(0) if queue else independent_move
         population = yield from move(population, rng)
-        if move is independent_move and population.acceptance < _POOR_ACCEPTANCE:
+        if move is independent_move and population.acceptance < POOR_ACCEPTANCE:
             queue = moves_along(population.kernel)
         kept = max(population.memory.mean(), population.memory[best].mean())
         if population.interrupted or kept <= memory:

@@ -1,7 +1,7 @@
 """A mixture proposal, in whichever coordinates make the particles most nearly Gaussian.
 
 A funnel in u is round in the priors' own values, and a ridge that is curved in u is often straight
-in their logarithms.
+in their logarithms, or in the reciprocals of stiffnesses.
 """
 
 from __future__ import annotations
@@ -19,7 +19,8 @@ from bupdate.sampling.weights import effective_size, even, moments
 
 _LEAST_GAIN = 0.5  # in log density, for which other coordinates are worth their cost
 _COMPONENTS = {False: MOST_COMPONENTS, True: 20}  # more, once a posterior has proved awkward
-_FARTHEST = 6.0  # in u; farther out, a distribution function has too few digits to invert
+_FARTHEST = 7.0  # in u; farther out, a distribution function has too few digits to invert
+_MOST_BEYOND = 0.002  # of the particles
 
 
 class Centring(Protocol):
@@ -39,6 +40,7 @@ class Scale(IntEnum):
     SCORE = 0
     VALUE = 1
     LOG = 2
+    RECIPROCAL = 3
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ class Coordinates:
         """Those in which a Gaussian fits best: first one scale for all, then site by site."""
         if centring is None or effective_size(weights) < 3 * u.shape[1]:
             return cls()
-        mapped = centring.forward(u)
+        mapped, beyond = centring.forward(u), np.abs(u) > _FARTHEST
 
         def fit(scales: list[Scale]) -> float:
             y, log_slope = cls(centring, tuple(scales))._from(u, *mapped)
@@ -63,7 +65,9 @@ class Coordinates:
             return log_density if np.isfinite(log_density) else -np.inf
 
         allowed = [
-            [*Scale][: 2 + positive if np.abs(u[:, columns]).max() < _FARTHEST else 1]
+            [*Scale][
+                : 2 + 2 * positive if weights @ beyond[:, columns].any(axis=1) < _MOST_BEYOND else 1
+            ]
             for columns, positive in zip(centring.columns, centring.positive)
         ]
         scales = max(([min(scale, own[-1]) for own in allowed] for scale in Scale), key=fit)
@@ -84,9 +88,11 @@ class Coordinates:
             return y
         x = y.copy()
         for columns, scale in zip(self.centring.columns, self.scales):
-            if scale is Scale.LOG:
-                with np.errstate(over="ignore"):
+            with np.errstate(all="ignore"):
+                if scale is Scale.LOG:
                     x[:, columns] = np.exp(y[:, columns])
+                elif scale is Scale.RECIPROCAL:
+                    x[:, columns] = np.where(y[:, columns] > 0, 1 / y[:, columns], np.nan)
         return self.centring.inverse(x, [scale is not Scale.SCORE for scale in self.scales])
 
     def _from(self, u: Array, x: Array, log_slopes: Array) -> tuple[Array, Array]:
@@ -94,9 +100,12 @@ class Coordinates:
         sites = zip(self.centring.columns if self.centring else (), self.scales, log_slopes.T)
         with np.errstate(all="ignore"):
             for columns, scale, own in sites:
-                if scale is not Scale.SCORE:
-                    y[:, columns] = x[:, columns] if scale is Scale.VALUE else np.log(x[:, columns])
-                    log_slope += own if scale is Scale.VALUE else own - y[:, columns].sum(axis=1)
+                if scale is Scale.VALUE:
+                    y[:, columns], log_slope = x[:, columns], log_slope + own
+                elif scale is not Scale.SCORE:
+                    logs, power = np.log(x[:, columns]), -1 * (scale is Scale.RECIPROCAL)
+                    y[:, columns] = 1 / x[:, columns] if power else logs
+                    log_slope += own + (power - 1) * logs.sum(axis=1)
         return y, log_slope
 
 
@@ -140,9 +149,8 @@ class Proposal:
         awkward: bool,
         rng: np.random.Generator,
     ) -> Proposal:
-        """With an equal share for each cloud of particles."""
-        weights = np.concatenate([even(len(cloud)) for cloud in clouds]) / len(clouds)
-        coordinates = Coordinates.best(centring, np.concatenate(clouds), weights)
+        """With an equal share for each cloud of particles. The first chooses the coordinates."""
+        coordinates = Coordinates.best(centring, clouds[0], even(len(clouds[0])))
         mixtures = [
             Mixture.fit(coordinates.forward(cloud)[0], even(len(cloud)), rng, _COMPONENTS[awkward])
             for cloud in clouds

@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,7 +29,7 @@ _UNEVEN, _MOST_UNEVEN = 5, 0.03  # a weight over the mean, and the share of a va
 _SCOUTS = 1500
 _POWERS = (0.25, 0.5, 0.75, 1.0)  # of the tilt, by stages
 _MOST_PASSES = 12
-_GROWTH = 0.02  # of a variance, by which a pass must raise it for the scouts to be on their way
+_GROWTH = 0.01  # of a variance, by which a pass must raise it for the scouts to be on their way
 _FARTHEST = 12  # standard deviations, beyond which the tilt is level, so that it stays proper
 _TAIL = 0.99  # the quantile of the particles, beyond which the scouts know better
 
@@ -69,10 +70,23 @@ class Umbrella:
         tilt = power * self.log_tilt(self.squares(points))
         return replace(points, log_likelihood=points.log_likelihood + tilt)
 
-    def tails(self, points: Points, tilted: bool) -> Array:
-        """(D,) the part of each variance that lies beyond nearly all of the first particles."""
+    def tails(self, points: Points, tilted: bool) -> Tails:
         squares, edge = self.squares(points), np.quantile(scores(self.among) ** 2, _TAIL, axis=0)
-        return normalised(-self.log_tilt(squares) * tilted) @ (squares * (squares > edge))
+        terms = normalised(-self.log_tilt(squares) * tilted)[:, None] * squares * (squares > edge)
+        return Tails(terms.sum(axis=0), (terms**2).sum(axis=0))
+
+
+class Tails(NamedTuple):
+    """(D,) the part of each variance that lies beyond nearly all of the first particles."""
+
+    part: Array
+    noise: Array
+    """Its Monte Carlo variance."""
+
+    def excess(self, other: Tails) -> float:
+        """The largest share of a variance by which these exceed the others, beyond chance."""
+        chance = np.sqrt(2 * np.log(len(self.part)) * (self.noise + other.noise))
+        return float(((self.part - other.part - chance) / (1 + self.part)).max())
 
 
 @dataclass(frozen=True)
@@ -81,30 +95,32 @@ class Scouts:
     kernel: Kernel
     """As it was tuned in the tails, where a posterior is often thinnest."""
     umbrella: Umbrella
-    tails: Array
+    tails: Tails
     growth: float
-    """Of the tails in their last passes, over the variance. It is near 0 if they have arrived."""
+    """Of the tails in the last passes. It is near 0 if the scouts have arrived."""
 
     def missing(self, points: Points) -> float:
         """The largest share of a variance that lies in the tails, and that these points lack."""
-        lacking = self.tails - self.umbrella.tails(points, tilted=False)
-        return float((lacking / (1 + self.tails)).max())
+        return self.tails.excess(self.umbrella.tails(points, tilted=False))
 
 
 def scout(population: Population, umbrella: Umbrella, rng: np.random.Generator) -> Asking[Scouts]:
-    points, reached, found, clouds = population.points, 0.0, [], []
-    for power in (*_POWERS, *[1.0] * _MOST_PASSES):
+    points, reached, passes = population.points, 0.0, [population.points] * 3
+    least = population.kernel.leapfrog_step / 2
+    for count, power in enumerate((*_POWERS, *[1.0] * _MOST_PASSES)):
         before, points = points, umbrella.tilted(power - reached, points.u, points)
         weights = normalised(points.log_likelihood - before.log_likelihood)
-        moving = equilibrate(points, weights, _SCOUTS, 1.0, population.kernel, rng)
+        # The gradient knows nothing of the tilt, whose rejections would shrink the step for ever.
+        kernel = replace(
+            population.kernel, leapfrog_step=max(population.kernel.leapfrog_step, least)
+        )
+        moving = equilibrate(points, weights, _SCOUTS, 1.0, kernel, rng)
         population = yield from adapted(moving, lambda u: u, partial(umbrella.tilted, power))
-        points, reached = population.points, power
-        found.append(umbrella.tails(points, tilted=True))
-        clouds.append(points.u)
+        points, reached, passes = population.points, power, [*passes[-3:], population.points]
         # Two passes are compared with the two before, because each has noise of its own.
-        tails = np.mean(found[-2:], axis=0)
-        growth = ((tails - np.mean(found[-4:-2] or found, axis=0)) / (1 + tails)).max()
-        if population.interrupted or (len(found) > len(_POWERS) + 1 and growth < _GROWTH):
+        earlier, latest = (umbrella.tails(a + b, tilted=True) for a, b in (passes[:2], passes[2:]))
+        growth = latest.excess(earlier)
+        if population.interrupted or (count > len(_POWERS) and growth < _GROWTH):
             break
-    u = np.hstack(clouds[-2:]).reshape(-1, points.u.shape[1])
-    return Scouts(u, population.kernel, umbrella, tails, max(growth, 0))
+    u = np.concatenate([each.u for each in passes[2:]])
+    return Scouts(u, population.kernel, umbrella, latest, max(growth, 0))

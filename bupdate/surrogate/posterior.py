@@ -94,5 +94,5 @@ def covariance_of(posterior: Any) -> Tensor | None:
     if isinstance(posterior, LazyPosterior) and not posterior._is_mt:
         joint = posterior._covariance()
         return joint if joint is None else joint[..., 0, :, :]
-    joint = getattr(posterior, "distribution", None)
-    return joint.covariance_matrix if type(joint) is MultivariateNormal else None
+    normal: Any = getattr(posterior, "distribution", None)
+    return normal.covariance_matrix if type(normal) is MultivariateNormal else None

@@ -17,8 +17,11 @@ from bupdate.surrogate.kernels import KERNELS, Kernel, Trend, supports
 from bupdate.surrogate.kriging import Kriging, Prediction
 from bupdate.surrogate.posterior import Surrogate
 from bupdate.surrogate.scaling import Columns, Inputs
+from bupdate.surrogate.warping import fit_warped
 from bupdate.tensors import differentiable, tensor
 
+FEW_INPUTS = 10
+"""With more, runs are too few for a kernel to carry the fit, and the trend must."""
 _FITTED_OUTPUTS = 40  # of a long history, this many decide the kernel for all
 _NEGLIGIBLE = 1e-3  # of the change in an output that the likelihood would notice
 _FAR_SAY = 0.3  # in cross-validation, of a run in the farther half
@@ -30,6 +33,7 @@ class Form(NamedTuple):
     log_outputs: bool
     trend: Trend
     kernel: Kernel
+    warped: bool = False
 
 
 class ResponseSurrogate(Surrogate):
@@ -126,7 +130,10 @@ def fit_response(
     distance = distance_from(focus, y, sensitivity) + TINY
     remoteness = (distance / np.quantile(distance, 0.75)).clip(max=2) ** 4
     say = np.where(distance <= np.median(distance), 1, _FAR_SAY)
-    fitted = _telling_outputs(sensitivity * y.std(axis=0))
+    most = _FITTED_OUTPUTS * (
+        10 if frames[0].dim > FEW_INPUTS else 1
+    )  # a warped fit compresses them
+    fitted = _telling_outputs(sensitivity * y.std(axis=0), most)
     starts = previous.tried if previous else {}
     scored = []
     for form in shortlist(_forms(x, y[:, fitted], frames, logs), list(starts), len(x)):
@@ -134,20 +141,28 @@ def fit_response(
         scaled = frames[form.inputs](x), columns(y[:, fitted])
         log_slope = columns.log_slope(y[:, fitted])
         negligible = _NEGLIGIBLE * np.exp(log_slope) / (sensitivity[fitted] + 1 / HUGE)
-        data = Training(*scaled, form.kernel, form.trend, remoteness)
-        kriging = Kriging.fit(data, starts.get(form), negligible.min(axis=0))
+        frame = frames[form.inputs]
+        if form.warped:
+            importance = sensitivity[fitted] / np.exp(log_slope.mean(axis=0))
+            kriging, warp, parameters = fit_warped(*scaled, importance, distance, starts.get(form))
+            frame = replace(frame, warp=warp)
+        else:
+            data = Training(*scaled, form.kernel, form.trend, remoteness)
+            kriging = Kriging.fit(data, starts.get(form), negligible.min(axis=0))
+            parameters = kriging.log_parameters
         densities = kriging.left_out_density(negligible) + log_slope
-        scored.append((np.nan_to_num(say @ densities.mean(axis=1), nan=-np.inf), form, kriging))
+        score = np.nan_to_num(say @ densities.mean(axis=1), nan=-np.inf)
+        scored.append((score, form, parameters, kriging, frame))
     scored.sort(key=lambda entry: -entry[0])
-    _, form, best = scored[0]
+    _, form, _, best, frame = scored[0]
     outputs = Columns.of(y, form.log_outputs)
     surrogate = ResponseSurrogate(
         Kriging(replace(best.data, y=outputs(y)), best.log_parameters),
-        frames[form.inputs],
+        frame,
         outputs,
         sensitivity * outputs.scale * np.where(outputs.sign, np.abs(focus).mean(axis=0), 1),
     )
-    surrogate.tried = {form: kriging.log_parameters for _, form, kriging in scored}
+    surrogate.tried = {form: parameters for _, form, parameters, *_ in scored}
     return surrogate
 
 
@@ -156,18 +171,20 @@ def distance_from(focus: Array, y: Array, sensitivity: Array) -> Array:
     return np.min([np.linalg.norm((y - centre) * sensitivity, axis=1) for centre in focus], axis=0)
 
 
-def _telling_outputs(importance: Array) -> Array:
+def _telling_outputs(importance: Array, most: int) -> Array:
     """Outputs that the likelihood uses, spread by their importance if there are many."""
     used = np.flatnonzero(importance >= _NEGLIGIBLE * importance.max())
-    if len(used) <= _FITTED_OUTPUTS:
+    if len(used) <= most:
         return used
     cumulative = np.cumsum(importance[used] + TINY)
-    targets = (np.arange(_FITTED_OUTPUTS) + 0.5) / _FITTED_OUTPUTS * cumulative[-1]
+    targets = (np.arange(most) + 0.5) / most * cumulative[-1]
     return used[np.unique(np.searchsorted(cumulative, targets))]
 
 
 def _forms(x: Array, y: Array, frames: list[Inputs], logs: bool) -> list[Form]:
     logged = {False, logs and bool(Columns.of(y, True).sign.any())}
+    if frames[0].dim > FEW_INPUTS and supports(frames[0](x), "linear", 2):
+        return [Form(0, log_outputs, "linear", "matern", warped=True) for log_outputs in logged]
     polynomials: list[Trend] = ["linear", "quadratic"]
     forms = []
     for i, frame in enumerate(frames):

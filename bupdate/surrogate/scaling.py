@@ -10,6 +10,7 @@ from torch import Tensor
 
 from bupdate.numerics import TINY
 from bupdate.points import Array
+from bupdate.surrogate.warping import Warp
 from bupdate.tensors import differentiable, tensor
 
 _MOST_LOG = 300  # of an output, so that it stays finite
@@ -68,6 +69,7 @@ class Inputs:
     """Columns with tails like a Cauchy's, which are scaled by their quartiles and drawn in."""
     axes: Array
     """Drops what is constant or redundant: a stiffness matrix has more entries than parameters."""
+    warp: Warp | None = None
 
     @classmethod
     def choices(cls, prior: Array) -> list[Inputs]:
@@ -116,7 +118,8 @@ class Inputs:
 
     @differentiable
     def __call__(self, values: Tensor) -> Tensor:
-        return self._standardise(values) @ tensor(self.axes)
+        x = self._standardise(values) @ tensor(self.axes)
+        return self.warp(x) if self.warp else x
 
     @differentiable
     def _standardise(self, values: Tensor) -> Tensor:

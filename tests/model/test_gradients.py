@@ -52,8 +52,9 @@ def test_autograd_passes_through_a_dependent_prior(prior):
 
 
 @pytest.mark.parametrize("prior", PRIORS.values(), ids=PRIORS)
-def test_centred_coordinates_invert_and_have_their_jacobian(prior):
-    coordinates = Coordinates(problem_with(prior).centring, (Scale.LOG, Scale.VALUE))
+@pytest.mark.parametrize("scale", [Scale.LOG, Scale.RECIPROCAL])
+def test_centred_coordinates_invert_and_have_their_jacobian(prior, scale):
+    coordinates = Coordinates(problem_with(prior).centring, (scale, Scale.VALUE))
     y, log_slope = coordinates.forward(U)
     np.testing.assert_allclose(coordinates.inverse(y), U, atol=1e-8)
     jacobians = slopes(lambda u: coordinates.forward(u)[0], U)
