@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from bupdate import checks, registry
-from bupdate.assembly import contents
+from bupdate.assembly import contents, omission_note
 from bupdate.errors import ConvergenceWarning, SettingError
 from bupdate.model.discovery import bind
 from bupdate.results.inference_data import to_arviz
@@ -71,7 +71,13 @@ def update(
         driver.note(solution.log_evidence, solution.log_se)
         arrays = contents(task, solution)
         failures = failure_note(driver, solution.points.u, solution.fails, task.rng)
-    notes = (*failures, *fallback, *heavy_tail_note(arrays.latent), *solution.notes)
+    notes = (
+        *failures,
+        *fallback,
+        *heavy_tail_note(arrays.latent),
+        *solution.notes,
+        *omission_note(task, solution),
+    )
     report = _report(driver, chosen, started, solution.doubts, notes)
     evidence = Evidence(solution.log_evidence, solution.log_se)
     idata = to_arviz(arrays, attributes(evidence, report, seed))

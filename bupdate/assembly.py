@@ -6,11 +6,15 @@ from typing import Any
 import numpy as np
 
 from bupdate.errors import ModelError
+from bupdate.model.marked import Marked
 from bupdate.model.problem import Description
 from bupdate.points import Array
 from bupdate.results.inference_data import Arrays, Contents
 from bupdate.runs.driver import Driver
 from bupdate.task import Solution, Task
+
+_MOST_VALUES = 100_000_000  # in one emulated group: 0.8 GB
+_AT_ONCE = 16  # draws of a long output
 
 
 def contents(task: Task, solution: Solution) -> Contents:
@@ -23,9 +27,7 @@ def contents(task: Task, solution: Solution) -> Contents:
     # The points of a surrogate of the likelihood carry nothing but their coordinates.
     whole = points.physical.shape[1] > 0
     physical = points.physical if whole else problem.to_physical(points.u)
-    described = Description({}, {}, {}, {})
-    if whole:
-        described = problem.describe(points.u, points.payload)
+    described = _described(task, solution) if whole else Description({}, {}, {}, {})
     prior = {}
     with suppress(ModelError):  # prior draws that would cost runs are left out
         prior = sites.split(
@@ -42,9 +44,39 @@ def contents(task: Task, solution: Solution) -> Contents:
         ),
         predictive=by_chain(described.predictive),
         responses=by_chain(described.responses),
-        emulated=solution.emulated,
+        emulated=solution.outputs is not None,
         **_marginals(task, solution),
         **_record(task.driver),
+    )
+
+
+def omission_note(task: Task, solution: Solution) -> tuple[str, ...]:
+    if not _is_too_long(task, solution):
+        return ()
+    return (
+        "The response, the predictions, the pointwise likelihood and any long deterministic site "
+        f"are left out, for each would hold over {_MOST_VALUES:,} numbers. Fewer draws keep them.",
+    )
+
+
+def _is_too_long(task: Task, solution: Solution) -> bool:
+    values = task.problem.plan.outputs.size * len(solution.points)
+    return solution.outputs is not None and values > _MOST_VALUES
+
+
+def _described(task: Task, solution: Solution) -> Description:
+    problem, u, outputs = task.problem, solution.points.u, solution.outputs
+    if not (_is_too_long(task, solution) and outputs and isinstance(problem, Marked)):
+        return problem.describe(u, outputs(u) if outputs else solution.points.payload)
+
+    def short_sites(u: Array) -> Arrays:
+        return problem.deterministic(u, outputs(u), _MOST_VALUES // len(solution.points))
+
+    if not (names := short_sites(u[:1])):
+        return Description({}, {}, {}, {})
+    parts = [short_sites(u[start : start + _AT_ONCE]) for start in range(0, len(u), _AT_ONCE)]
+    return Description(
+        {name: np.concatenate([part[name] for part in parts]) for name in names}, {}, {}, {}
     )
 
 

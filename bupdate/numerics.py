@@ -1,8 +1,9 @@
-"""The guards against infinity and zero, for all the numerical layers."""
+"""The guards against infinity, zero and singularity, for all the numerical layers."""
 
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 TINY = 1e-300
 """Stands for zero, where a logarithm or a quotient must stay finite."""
@@ -27,6 +28,11 @@ def safe_log(values: Any) -> Any:
 def ratio(above: Any, below: Any) -> Any:
     """For a denominator that is never negative. Zero over zero is zero."""
     return above / (below + TINY)
+
+
+def svd(matrix: Any) -> Any:
+    """The thin one. NumPy's faster algorithm sometimes fails on a matrix of deficient rank."""
+    return linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
 
 
 def rms(values: Any) -> float:

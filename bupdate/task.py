@@ -44,8 +44,8 @@ class Solution:
     doubts: tuple[str, ...] = ()
     """Why the answer should not be trusted, and what to do. It has converged if there are none."""
     notes: tuple[str, ...] = ()
-    emulated: bool = False
-    """The points' payload is predicted, not computed."""
+    outputs: Callable[[Array], Array] | None = None
+    """Predicts the simulators' outputs, in place of the points' payload."""
     fails: Callable[[Array], Array] | None = None
     """Where the simulator is thought to fail, if the method has learnt that."""
     marginals: tuple[Array, Array] | None = None

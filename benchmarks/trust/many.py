@@ -13,12 +13,12 @@ _FREEDOM = 30  # of the proposal's tails
 _PILOT = 20_000
 
 
-def around_modes(log_density, starts, rng, also=()):
+def around_modes(log_density, starts, rng, also=(), step=1e-4):
     """A `draw` from a Student's t at each mode that the `starts` lead to, fitted by its moments.
 
     Further ones begin at the places in `also`, for a posterior with a long arm.
     """
-    parts = [_laplace(log_density, start) for start in starts]
+    parts = [_laplace(log_density, start, step) for start in starts]
     parts += [[place, parts[0][1]] for place in also]
     shares = np.full(len(parts), 1 / len(parts))
 
@@ -41,7 +41,7 @@ def around_modes(log_density, starts, rng, also=()):
     return lambda size: draw(size)[:2]
 
 
-def _laplace(log_density, start, step=1e-4):
+def _laplace(log_density, start, step):
     shifts = step * np.eye(len(start))
 
     def slope(y):
@@ -60,10 +60,11 @@ def _laplace(log_density, start, step=1e-4):
     return [mode, axes / np.abs(stiffness) @ axes.T]
 
 
-def structure(response, data, noise, spread, starts, power=0, unknown=False):
+def structure(response, data, noise, spread, starts, power=0, unknown=False, step=1e-4):
     """Factors ~ LogNormal(0, spread), and Gaussian errors, times an `unknown` LogNormal(0, 1).
 
     The answer is found in the factors to this `power`, or in their logs, from these `starts`.
+    Curvature is taken over a `step`, which must be long enough to bridge any corner.
     """
     dim, simulator = len(starts[0]), bupdate.simulator(name="response")(response)
 
@@ -90,7 +91,7 @@ def structure(response, data, noise, spread, starts, power=0, unknown=False):
 
     def sampler(rng):
         firsts = [np.r_[x**power if power else np.log(x), np.zeros(int(unknown))] for x in starts]
-        draw = around_modes(log_density, firsts, rng)
+        draw = around_modes(log_density, firsts, rng, step=step)
         return lambda size: (values((drawn := draw(size))[0]), drawn[1])
 
     return Problem(model, sampler, readings=None if unknown else (data, noise))
@@ -186,7 +187,29 @@ def saturating(rng):
     return structure(response, rng.normal(exact, noise), noise, 0.2, [truth])
 
 
+def yielding(rng):
+    """Corners: the floors of a building under rising loads, as its storeys yield one by one."""
+    storeys = int(rng.integers(6, 11))
+    shears = np.linspace(0.4, 1.6, 7)[:, None] * rng.uniform(0.8, 1.1, storeys)
+
+    def response(factors):
+        stiffness, strength = np.split(factors[..., None, :], 2, axis=-1)
+        drifts = (shears + 2 * (shears - strength).clip(0)) / stiffness
+        return drifts.cumsum(axis=-1).reshape(*factors.shape[:-1], -1)
+
+    exact, noise = response(truth := rng.lognormal(0, 0.15, 2 * storeys)), between(rng, 0.15, 0.4)
+    return structure(response, rng.normal(exact, noise), noise, 0.15, [truth], step=0.02)
+
+
 MANY = {
     family.__name__: family
-    for family in (girder, tall_frame, network, network_of_unknown_noise, eccentric, saturating)
+    for family in (
+        girder,
+        tall_frame,
+        network,
+        network_of_unknown_noise,
+        eccentric,
+        saturating,
+        yielding,
+    )
 }

@@ -15,6 +15,8 @@ from bupdate.task import LEAST_BATCH
 
 MOST_INPUTS = 40  # of a likelihood or a limit state
 MOST_EMULATED = 100  # of a simulator
+_MOST_OUTPUTS = 50_000  # each costs time at every point that a sampler tries
+_MOST_LONG_OUTPUTS = 2_000_000  # each costs 8 bytes a run, several times over
 _PRIOR_DRAWS = 600
 
 
@@ -62,6 +64,12 @@ def obstacle(problem: Marked | Unmarked) -> str | None:
         return (
             f"the arguments of {name!r} depend on another simulator's output "
             "(mark one function that runs both)"
+        )
+    outputs = problem.plan.outputs.size
+    if outputs > _MOST_OUTPUTS and (outputs > _MOST_LONG_OUTPUTS or not problem.long_output):
+        return (
+            f"its simulators return {outputs:,} numbers, and the limit is {_MOST_OUTPUTS:,}, or "
+            f"{_MOST_LONG_OUTPUTS:,} that are the mean of one Normal site (return fewer)"
         )
     for i, choices in input_frames(problem, np.random.default_rng(0)).items():
         if (dim := min(choice.dim for choice in choices)) > MOST_EMULATED:

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bupdate.model.long_output import Basis
 from bupdate.model.marked import Marked, SimulatorRuns
 from bupdate.numerics import bounded, is_jump
 from bupdate.points import Array
@@ -61,6 +62,8 @@ class Emulation:
     runs: list[SimulatorRuns]
     surrogates: dict[int, ResponseSurrogate]
     boundaries: dict[int, Feasibility]
+    basis: Basis | None = None
+    """In which a long output is emulated and scored."""
 
     @classmethod
     def fit(
@@ -76,6 +79,15 @@ class Emulation:
         """The fit favours the outputs that move the `measure`, by default the log-likelihood."""
         surrogates: dict[int, ResponseSurrogate] = {}
         boundaries: dict[int, Feasibility] = {}
+        basis, whole = None, runs
+        if frames and measure is None and problem.long_output:
+            outputs = runs[0].outputs
+            basis = problem.long_output.basis(outputs[np.isfinite(outputs).all(axis=1)])
+            runs, measure = (
+                [SimulatorRuns(runs[0].inputs, basis.encode(outputs))],
+                basis.log_likelihood,
+            )
+            focus, logs = Focus(focus.u, basis.encode(focus.outputs)), False
         for group in (group for group in problem.groups if group[0] in frames):
             known, choices = pooled(runs, group), frames[group[0]]
             x, y, ran = known.inputs, known.outputs, np.isfinite(known.outputs).min(axis=1)
@@ -93,7 +105,7 @@ class Emulation:
             surrogates |= dict.fromkeys(group, surrogate)
             if boundary := Feasibility.fit(choices[0](x), ran):
                 boundaries |= dict.fromkeys(group, boundary)
-        return cls(problem, frames, runs, surrogates, boundaries)
+        return cls(problem, frames, whole, surrogates, boundaries, basis)
 
     @property
     def ranks(self) -> dict[int, int]:
@@ -106,10 +118,10 @@ class Emulation:
     def rank(self) -> int:
         return sum(self.ranks.values())
 
-    @differentiable
-    def outputs(self, u: Tensor) -> Tensor:
+    def outputs(self, u: Array) -> Array:
         """(n, m) the mean of every output."""
-        return self._chunks(lambda u: self._means(u, self.problem.inputs(u)), u)
+        means = array(self._chunks(self._means, tensor(u)))
+        return self.basis.decode(means) if self.basis else means
 
     def physical(self, u: Array) -> Array:
         return self.problem.to_physical(u, self.outputs(u) if self.problem.fed_prior else None)
@@ -117,7 +129,12 @@ class Emulation:
     @differentiable
     def log_likelihood(self, u: Tensor) -> Tensor:
         """Under the mean outputs."""
-        return self._chunks(lambda u: self.problem.log_likelihood(u, self.outputs(u)), u)
+        return self._chunks(lambda u: self._score(u, self._means(u)), u)
+
+    def at_response(self, outputs: Array) -> Callable[[Array], Array]:
+        """The log-likelihood, were these (m,) the outputs at every point."""
+        row = self.basis.encode(outputs) if self.basis else outputs
+        return lambda u: array(self._chunks(self._score, tensor(u), tensor(row).expand(len(u), -1)))
 
     def margin(self, u: Array) -> Array:
         """(n,) to the nearest region of failure: the solver works with probability Phi of it."""
@@ -139,7 +156,7 @@ class Emulation:
             for i, errors in zip(self.ranks, z.split([*self.ranks.values()] or [0], dim=1)):
                 outputs[i], more = self.surrogates[i].sample(inputs[i], errors)
                 ignorance = ignorance + more
-            value = self.problem.log_likelihood(u, self._assemble(len(u), outputs))
+            value = self._score(u, self._assemble(len(u), outputs))
             return value, self._margin(len(u), inputs), ignorance
 
         return self._chunks(score, u, z)
@@ -152,7 +169,7 @@ class Emulation:
             for i, surrogate in self.surrogates.items():
                 z = tensor(rng.standard_normal((len(u), len(surrogate.factor))))
                 outputs[i] = surrogate.sample(inputs[i], z, noisy)[0]
-            return self.problem.log_likelihood(u, self._assemble(len(u), outputs))
+            return self._score(u, self._assemble(len(u), outputs))
 
         return self._chunks(score, u)
 
@@ -197,13 +214,17 @@ class Emulation:
     @property
     def _width(self) -> int:
         runs = (2 * len(surrogate.kriging.weights) for surrogate in self.surrogates.values())
-        return max([self.problem.plan.outputs.size, *runs])
+        return max([1 if self.basis else self.problem.plan.outputs.size, *runs])
 
     def _chunks(self, function: Callable[..., Any], *matrices: Tensor) -> Any:
         """So that memory does not grow with the points times the outputs."""
         return in_chunks(function, self._width, *matrices)
 
-    def _means(self, u: Tensor, inputs: list[Tensor]) -> Tensor:
+    def _score(self, u: Tensor, outputs: Tensor) -> Tensor:
+        return (self.basis or self.problem).log_likelihood(u, outputs)
+
+    def _means(self, u: Tensor) -> Tensor:
+        inputs = self.problem.inputs(u)
         return self._assemble(len(u), {i: s.mean(inputs[i]) for i, s in self.surrogates.items()})
 
     def _margin(self, size: int, inputs: list[Tensor]) -> Tensor:

@@ -75,9 +75,10 @@ def kernel_for(task: Task, log_likelihood: LogLikelihood, dim: int | None = None
     problem = task.problem
     if _is_looped(task):
         return Kernel(problem.centring)
+    size = (getattr(problem, "long_output", None) or problem).plan.size
     return Kernel(
         problem.centring,
-        gradient_of(log_likelihood, dim or problem.dim, max(problem.plan.size, WIDTH // 2)),
+        gradient_of(log_likelihood, dim or problem.dim, max(size, WIDTH // 2)),
     )
 
 

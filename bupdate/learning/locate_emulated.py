@@ -106,11 +106,12 @@ def with_unexplored(task: Task, emulation: Emulation, samples: Samples, surprise
     errors to be correlated as they were near the runs. So here the error is taken as independent
     noise, which flattens the likelihood in closed form.
     """
+    at_best = emulation.at_response(samples.focus.outputs[0])
 
     def evaluate(u: Array) -> Points:
         value, margin, blur, ways = emulation.with_blur(u)
         # Only misfit can be forgiven, and not what a poor noise level costs at the best response.
-        best = emulation.problem.log_likelihood(u, np.tile(samples.focus.outputs[0], (len(u), 1)))
+        best = at_best(u)
         misfit, widening = (bounded(best) - bounded(value)).clip(0), 1 + CAUTION * blur
         flattened = np.maximum(best, value) - misfit / widening - ways / 2 * np.log(widening)
         return Points.of(u, np.where((blur > 1) & (margin > 0), flattened, -np.inf))

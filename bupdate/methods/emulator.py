@@ -235,12 +235,11 @@ def _conclude(task: Task, learnt: Learnt[Emulation, Samples]) -> Solution:
             "response has a kink or noise on the posterior. Return smooth outputs, such as modes "
             'in a fixed order, tighten the solver\'s tolerances, or use method="tmcmc".',
         )
-    u = pooled.points.u
-    points = replace(pooled.points, physical=emulation.physical(u), payload=emulation.outputs(u))
+    points = replace(pooled.points, physical=emulation.physical(pooled.points.u))
     note = "The response, deterministic sites, predictions and pointwise likelihood are emulated."
     fails = (lambda u: emulation.margin(u) < 0) if emulation.boundaries else None
     notes: tuple[str, ...] = (learnt.validation.describe(), note)
     if isinstance(estimate, JointSamples):
         notes = (*_reservations(emulation, estimate), *notes)
     log_se = float(np.hypot(pooled.log_se, estimate.error))
-    return Solution(points, pooled.log_evidence, log_se, doubts, notes, emulated=True, fails=fails)
+    return Solution(points, pooled.log_evidence, log_se, doubts, notes, emulation.outputs, fails)

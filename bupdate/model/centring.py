@@ -128,7 +128,7 @@ class Centring:
             return tuple(part.reshape(-1) for name in self.names for part in answers[name])
 
         with isolated():
-            return array(in_chunks(torch.vmap(walk), plan.size, tensor(rows)))
+            return array(in_chunks(torch.vmap(walk), rows.shape[1], tensor(rows)))
 
 
 def _inverts(prior: Any, apply: Callable[[Tensor], Tensor], u: Array) -> bool:

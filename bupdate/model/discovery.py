@@ -77,15 +77,7 @@ def _inspect_at(
         if found.inspect(model).complete:
             break
         ready = _rehearse(model, coordinates, found, limit_state)
-        # At the prior's median, specimens are all alike, and one run serves for them.
-        twins = [
-            next(i for i, other in enumerate(ready) if other is call or same(other, call))
-            for call in ready
-        ]
-        made = dict(
-            zip(distinct := sorted(set(twins)), host.try_once([ready[i] for i in distinct]))
-        )
-        results = [made[i] for i in twins]
+        results = _run_once_each(host, ready, found.derived_arguments[len(outputs) :])
         if any(result is None for result in results):
             return None
         outputs = outputs + [result for result in results if result is not None]
@@ -97,6 +89,17 @@ def _inspect_at(
         failure = found.error and "".join(traceback.format_exception(found.error))
         host.executed(time.perf_counter() - started, failure or None)
     return None if found.error else found
+
+
+def _run_once_each(host: Host, calls: list[Call], derived: list[set[str]]) -> list[Array | None]:
+    """At the prior's median, specimens are all alike, and one run serves for them."""
+    twins = [
+        next((j for j in range(i) if derived[j] == derived[i] and same(calls[j], call)), i)
+        for i, call in enumerate(calls)
+    ]
+    distinct = sorted(set(twins))
+    made = dict(zip(distinct, host.try_once([calls[i] for i in distinct])))
+    return [made[i] for i in twins]
 
 
 def _rehearse(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from bupdate.errors import ModelError
 from bupdate.model.discovery import equal
 from bupdate.model.inspection import Inspection
 from bupdate.model.layout import Layout
+from bupdate.model.long_output import LongOutput
 from bupdate.model.problem import (
     Description,
     Problem,
@@ -91,6 +93,12 @@ class Marked(Problem):
         self.stages, self.fed_prior = self._follow_outputs(probes[:4])
         """Call sites that can run together, in order; and a site whose prior needs an output."""
         self.first = self.score(found.u[None], self._outputs[None])
+
+    @cached_property
+    def long_output(self) -> LongOutput | None:
+        if self.unbatchable or self.fed_prior:
+            return None
+        return LongOutput.find(self.plan, self.data, self._outputs, self.log_likelihood)
 
     @property
     def sharing(self) -> int:
@@ -177,6 +185,17 @@ class Marked(Problem):
         details = self._replay(self._scoring(details=True), u, payload)
         skipped = 1 + self.plan.physical.size
         return self._description(details[:, skipped:], self.plan.outputs.split(payload))
+
+    def deterministic(self, u: Array, outputs: Array, most: int) -> dict[str, Array]:
+        """Those of the deterministic sites that have at `most` so many values."""
+        every = self._details["deterministic"]
+        kept = Layout(
+            {name: shape for name, shape in every.shapes.items() if every.width(name) <= most}
+        )
+        query = Query(
+            lambda played: [played.deterministic[name] for name in kept.shapes], kept.size
+        )
+        return kept.split(self._replay(query, u, outputs)) if kept.size else {}
 
     def _latent(self, u: Array, outputs: Array | None) -> Array:
         if not self._live:

@@ -118,6 +118,7 @@ class Query:
     width: int
     until: str | int | None = None
     predict: bool = False
+    player: Callable[..., Replay] = Replay
 
 
 @differentiable
@@ -127,7 +128,9 @@ def replay(
     """(n, width) answers, and the traceback of each row that raised, whose answer is NaN."""
     matrices = (u, plan.fixed(u), outputs)
     answers, failures = u.new_full((len(u), query.width), torch.nan), {}
-    step = max(8, CHUNK_VALUES // plan.size) if batched else 1
+    # An execution that ends at the first simulator has met none of the outputs or the data.
+    size = max(query.width, u.shape[1]) if query.until == 0 else plan.size
+    step = max(8, CHUNK_VALUES // size) if batched else 1
 
     def attempt(rows: slice, batched: bool) -> None:
         try:
@@ -154,7 +157,7 @@ def run(plan: Plan, query: Query, matrices: list[Tensor], batched: bool) -> Tens
 
     def answer(*rows: Tensor) -> Tensor:
         with Accommodating() if plan.needs_accommodating else nullcontext():
-            parts = query.extract(Replay(plan, rows, query.until, query.predict).play())
+            parts = query.extract(query.player(plan, rows, query.until, query.predict).play())
         flat = [torch.as_tensor(part, dtype=torch.float64).reshape(-1) for part in parts]
         if sum(map(len, flat)) != query.width:
             raise ModelError(

@@ -91,7 +91,7 @@ def fit_parameters(data: Training, start: Array | None, negligible: Array | floa
     favour whichever kernel is nearest to singular, and so smooth the others over.
     """
     dim, y = data.x.shape[1], data.y
-    default = np.r_[np.full(dim, _typical_log_length(dim)), _FIRST_LOG_NUGGETS]
+    default = np.r_[np.full(dim, typical_log_length(dim)), _FIRST_LOG_NUGGETS]
     axes = np.linalg.qr(data.terms)[0]
     left = np.abs(y - axes @ (axes.T @ y)).max(axis=0)
     y = y[:, left > np.maximum(negligible, 1e-10 * np.abs(y).max(axis=0))]
@@ -125,7 +125,7 @@ def objective(parameters: Array, data: Training, y: Array) -> tuple[float, Array
     by_length = 2 * (pull.sum(axis=1) @ scaled**2 - (scaled * (pull @ scaled)).sum(axis=0))
     by_nugget = np.exp(parameters[-2:]) * [by_entry.trace(), by_entry.diagonal() @ data.remoteness]
     # With few points, a standard normal prior keeps log length scales from either extreme.
-    offset = parameters[:-2] - _typical_log_length(scaled.shape[1])
+    offset = parameters[:-2] - typical_log_length(scaled.shape[1])
     worth = min(y.shape[1], _INDEPENDENT_OUTPUTS)
     return worth * value + offset @ offset / 2, np.r_[worth * by_length + offset, worth * by_nugget]
 
@@ -141,6 +141,6 @@ def shortlist(forms: list[Form], ranked: list[Form], size: int) -> list[Form]:
     return best + [others[i] for i in turn]
 
 
-def _typical_log_length(dim: int) -> float:
+def typical_log_length(dim: int) -> float:
     """About the distance between two points of the prior."""
     return float(np.log(1.5 * np.sqrt(dim)))

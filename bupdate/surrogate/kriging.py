@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -12,22 +13,27 @@ from bupdate.points import Array
 from bupdate.surrogate.fitting import Factors, Training, fit_parameters
 from bupdate.surrogate.kernels import Correlation, basis
 from bupdate.surrogate.posterior import LazyPosterior, Surrogate
-from bupdate.tensors import differentiable, tensor
+from bupdate.tensors import array, differentiable, tensor
 
 _ROUNDING = 1e-16  # of a relative variance, which is a difference of numbers near 1
 _FREEDOM = 5  # of the Student's t that scores errors, so that one surprise does not choose a form
 
 
+Features = Callable[[Tensor], Tensor]
+"""From (..., d) to (..., k) functions with standard normal coefficients, added to the kernel."""
+
+
 class Kriging(Surrogate):
     """Conditioned on its training data, with given parameters. Its noise is the nugget."""
 
-    def __init__(self, data: Training, parameters: Array) -> None:
+    def __init__(self, data: Training, parameters: Array, features: Features | None = None) -> None:
         super().__init__()
+        self.features, self.at_runs = features, features(tensor(data.x)) if features else None
         self.data, self.num_outputs = data, data.y.shape[1]
         self.log_parameters = parameters
         self.lengths, self.nugget = np.exp(parameters[:-2]), float(np.exp(parameters[-2]))
         self.scaled_x = tensor(data.x / self.lengths)
-        matrix = self.correlation(data.x) + np.diag(data.noise(parameters))
+        matrix = array(Prediction(self, tensor(data.x)).across) + np.diag(data.noise(parameters))
         self.factors = factors = Factors.of(matrix, data.terms)
         self.residuals = factors.residuals(data.y)
         """(n, m), whitened: their scatter over `freedom` is the covariance of the outputs."""
@@ -82,20 +88,24 @@ class Prediction:
 
     def __init__(self, kriging: Kriging, x: Tensor) -> None:
         self._kriging, self._x = kriging, x
-        self._across = kriging.correlation(x.reshape(-1, x.shape[-1])).unflatten(0, x.shape[:-1])
+        self.across = kriging.correlation(x.reshape(-1, x.shape[-1])).unflatten(0, x.shape[:-1])
+        self._features = kriging.features(x) if kriging.features else x[..., :0]
+        if kriging.at_runs is not None:
+            self.across = self.across + self._features @ kriging.at_runs.T
         self._terms = basis(x, kriging.data.trend)
 
     @cached_property
     def mean(self) -> Tensor:
         """(..., q, m)."""
         kriging = self._kriging
-        return self._across @ tensor(kriging.weights) + self._terms @ tensor(kriging.coefficients)
+        return self.across @ tensor(kriging.weights) + self._terms @ tensor(kriging.coefficients)
 
     @cached_property
     def variance(self) -> Tensor:
         """(..., q)."""
         explained, of_trend = self._parts
-        variance = 1 - (explained * explained).sum(-1) + (of_trend * of_trend).sum(-1)
+        prior = 1 + (self._features * self._features).sum(-1)
+        variance = prior - (explained * explained).sum(-1) + (of_trend * of_trend).sum(-1)
         return variance.clamp_min(_ROUNDING)
 
     @cached_property
@@ -103,12 +113,17 @@ class Prediction:
         """(..., q, q)."""
         (explained, of_trend), scaled = self._parts, self._x / tensor(self._kriging.lengths)
         prior = Correlation.apply(scaled, scaled, self._kriging.data.kernel)
-        return prior - explained @ explained.mT + of_trend @ of_trend.mT
+        return (
+            prior
+            + self._features @ self._features.mT
+            - explained @ explained.mT
+            + of_trend @ of_trend.mT
+        )
 
     @cached_property
     def _parts(self) -> tuple[Tensor, Tensor]:
         """Factors of what the runs explain, and of what the trend's own error adds."""
         factors = self._kriging.factors
-        explained = self._across @ tensor(factors.inverse_factor.T)
+        explained = self.across @ tensor(factors.inverse_factor.T)
         of_trend = self._terms @ tensor(factors.trend_inverse)
         return explained, of_trend - explained @ tensor(factors.trend_axes)

@@ -157,7 +157,7 @@ def fit_response(
     _, form, _, best, frame = scored[0]
     outputs = Columns.of(y, form.log_outputs)
     surrogate = ResponseSurrogate(
-        Kriging(replace(best.data, y=outputs(y)), best.log_parameters),
+        Kriging(replace(best.data, y=outputs(y)), best.log_parameters, best.features),
         frame,
         outputs,
         sensitivity * outputs.scale * np.where(outputs.sign, np.abs(focus).mean(axis=0), 1),
