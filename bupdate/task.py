@@ -34,6 +34,10 @@ class Task:
         """`size`, rounded up so that no worker stands idle."""
         return -(-size // self.batch_size) * self.batch_size
 
+    def beside_inspection(self, size: int) -> int:
+        """The same for a first design, which leaves a place for the inspection's run if it can."""
+        return max(size, self.whole_batches(size) - 1)
+
 
 @dataclass(frozen=True)
 class Solution:

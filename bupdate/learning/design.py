@@ -19,7 +19,7 @@ Design = Callable[[int, int, np.random.Generator], Array]
 """Makes so many points, in so many dimensions."""
 
 BALL_RADIUS = 5.0  # in u, which reaches a probability of 3e-7
-LEAST_DESIGN = 8
+LEAST_DESIGN = 7  # beside the inspection's run
 _CENTRAL_SPREAD = 0.7  # of the prior's
 _COVERING_DRAWS = 400
 _MOST_DESIGNS = 8  # while most runs of each fail
@@ -52,6 +52,11 @@ def ball_design(size: int, dim: int, rng: np.random.Generator) -> Array:
     return cube * BALL_RADIUS * stretch[:, None]
 
 
+def likelihood_design_size(dim: int) -> int:
+    """Enough for a trend with a square in each parameter."""
+    return max(LEAST_DESIGN, 2 * dim + 3)
+
+
 def design_reach(dim: int) -> float:
     """In standard deviations of the prior: farther where a few points can cover more."""
     return 1.7 + 1.2 / dim
@@ -71,7 +76,7 @@ def first_points(task: Task, size: int) -> Asking[Points]:
     task.problem.to_physical(task.problem.first.u)  # refuse now if draws would cost runs
     runs, dim = with_stored_points(task, task.problem.first), task.problem.dim
     if len(runs) <= size:
-        runs += yield first_design(task.whole_batches(size + 1 - len(runs)), dim, task.rng)
+        runs += yield first_design(task.beside_inspection(size + 1 - len(runs)), dim, task.rng)
     while (possible := np.isfinite(runs.log_likelihood).sum()) < _LEAST_POSSIBLE:
         if not task.driver.affordable or (not possible and len(runs) > _MOST_IMPOSSIBLE + size):
             break
@@ -104,7 +109,7 @@ def first_runs(
         fewest = min([wanted + 1, *(each.successes for each in known)])
         if (tried > wanted and fewest > wanted // 2) or not task.driver.affordable:
             break
-        count = task.whole_batches(math.ceil((wanted + 1 - fewest) / sharing))
+        count = task.beside_inspection(math.ceil((wanted + 1 - fewest) / sharing))
         if sharing > 1 and design is first_design:
             fresh = yield _covering(problem, frames, groups[0], count, task.rng)
         else:

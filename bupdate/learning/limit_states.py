@@ -56,7 +56,7 @@ class DirectLimit:
     @classmethod
     def start(cls, task: Task, site: str, size: int) -> Asking[DirectLimit]:
         runs = with_stored_points(task, task.problem.first)
-        runs += yield ball_design(task.whole_batches(size), task.problem.dim, task.rng)
+        runs += yield ball_design(task.beside_inspection(size), task.problem.dim, task.rng)
         return cls.fit(task, site, runs, None)
 
     @classmethod

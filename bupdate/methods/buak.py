@@ -54,7 +54,7 @@ class BUAK(LearningSettings, Method):
 
     Args:
         batch_size: Runs in each round. By default 4, or the number of workers if that is larger.
-        initial: Runs in the first design. By default 12, or two for each parameter and 4 more.
+        initial: Runs in the first design. By default 11, or two for each parameter and 3 more.
         tolerance: The paper's threshold on Psi, the share of signs that may be wrong.
         factors: "elements" of the observed sites, or whole "sites". By default, elements if
             there are at most 12.
@@ -132,7 +132,7 @@ class BUAKSteps(Steps[BUAK, Product, Signs]):
         task, dim = self.task, self.task.problem.dim
         refuse_many_inputs("buak", dim)
         self.settings._split(task, task.problem.first)  # refuse settings that do not fit the model
-        runs = yield from first_points(task, self.settings.initial or max(12, 2 * dim + 4))
+        runs = yield from first_points(task, self.settings.initial or max(11, 2 * dim + 3))
         return self._fit(runs, [])
 
     def locate(self, product: Product, validation: Validation, last: Signs | None) -> Signs:

@@ -61,7 +61,7 @@ class Emulator(LearningSettings, Method):
 
     Args:
         batch_size: Points in each round. By default 4, or the number of workers if that is larger.
-        initial: Points in the first design. By default 8, or 2 more than the simulator's inputs.
+        initial: Points in the first design. By default 7, or 2 more than the simulator's inputs.
         tolerance: The emulator's error in the log evidence at which to stop.
     """
 

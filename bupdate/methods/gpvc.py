@@ -23,7 +23,7 @@ from bupdate import checks
 from bupdate.learning import locate_bus
 from bupdate.learning.acquisition import QuadratureVariance, values_of
 from bupdate.learning.clustering import choose
-from bupdate.learning.design import LEAST_DESIGN, first_points
+from bupdate.learning.design import first_points, likelihood_design_size
 from bupdate.learning.eligibility import refuse_many_inputs
 from bupdate.learning.final_sampling import sample_surrogate
 from bupdate.learning.log_likelihood import LearntLikelihood
@@ -52,7 +52,7 @@ class GPVC(LearningSettings, Method):
 
     Args:
         batch_size: Runs in each round. By default 4, or the number of workers if that is larger.
-        initial: Runs in the first design. By default 8, or two for each parameter and 4 more.
+        initial: Runs in the first design. By default 7, or two for each parameter and 3 more.
         tolerance: The evidence's coefficient of variation at which to stop.
         learning: "gpvc" uses each point's contribution to the evidence's variance, and "gus"
             the variance of its likelihood.
@@ -119,7 +119,7 @@ class GPVCSteps(Steps[GPVC, Fitted, ClosedForm]):
     def start(self) -> Asking[Fitted]:
         dim = self.task.problem.dim
         refuse_many_inputs("gpvc", dim)
-        size = self.settings.initial or max(LEAST_DESIGN, 2 * dim + 4)
+        size = self.settings.initial or likelihood_design_size(dim)
         runs = yield from first_points(self.task, size)
         return Fitted(runs, Quadrature.fit(runs.u, runs.log_likelihood))
 

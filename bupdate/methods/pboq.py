@@ -20,7 +20,7 @@ import numpy as np
 
 from bupdate.errors import SettingError
 from bupdate.learning import locate_bus
-from bupdate.learning.design import LEAST_DESIGN, first_points, with_stored_points
+from bupdate.learning.design import first_points, likelihood_design_size, with_stored_points
 from bupdate.learning.eligibility import refuse_many_inputs
 from bupdate.learning.final_sampling import final_sample
 from bupdate.learning.locate_bus import Candidates
@@ -43,7 +43,7 @@ class PBOQ(LearningSettings, Method):
 
     Args:
         batch_size: Runs in each round. By default 4, or the number of workers if that is larger.
-        initial: Runs in the first design. By default 8, or two for each parameter and 4 more.
+        initial: Runs in the first design. By default 7, or two for each parameter and 3 more.
         tolerance: The surrogate's error in the log evidence at which to stop.
         surrogate: `fit(train_X, train_Y)`, which returns a fitted BoTorch model to use in place of
             ours. `train_X` (n, d) lies in the unit cube. `train_Y` (n, 1) is the log-likelihood
@@ -85,7 +85,7 @@ class PublishedPBOQ(PBOQ):
 class PBOQSteps(Steps[PBOQ, LearntLikelihood, Candidates]):
     @property
     def initial(self) -> int:
-        return self.settings.initial or max(LEAST_DESIGN, 2 * self.task.problem.dim + 4)
+        return self.settings.initial or likelihood_design_size(self.task.problem.dim)
 
     def start(self) -> Asking[LearntLikelihood]:
         problem, custom = self.task.problem, self.settings.surrogate
