@@ -11,7 +11,7 @@ import time
 import numpy as np
 
 import bupdate
-from benchmarks import harness
+from benchmarks import harness, structures
 from benchmarks.structures import STRUCTURES
 from benchmarks.trust import judging
 from benchmarks.trust.answers import cached
@@ -76,7 +76,7 @@ def run_ours(problem, method, seed):
 
 
 def answer_to(name, folder):
-    return cached(name, lambda: STRUCTURES[name](folder).answer(), STRUCTURES[name])
+    return cached(name, lambda: STRUCTURES[name](folder).answer(), structures.tower)
 
 
 def trial(name, method, seed, folder):

@@ -98,6 +98,7 @@ def footbridge(folder):
         snapshots = np.tile(start, (60, 1))
         snapshots[:, :13] = rng.uniform(low[:13], high[:13], (60, 13))
         snapshots[:, 13:] = (1 + start[13:]) * rng.lognormal(0, 0.5, (60, 4)) - 1
+        snapshots[:, [14, 16]] = rng.uniform(0, 10, (60, 2))
         basis = np.linalg.svd(np.hstack([solve(a)[1] for a in snapshots]), False)[0][:, :70]
         small_mass, *small = (basis.T @ (matrix @ basis) for matrix in (mass, *parts))
         small = np.array(small)
@@ -115,8 +116,14 @@ def footbridge(folder):
             fit = stats.norm.logpdf(data, [reduced(a) for a in values(z)], noise)
             return stats.norm.logpdf(z).sum(axis=1) + fit.sum(axis=1)
 
-        near, far = (special.ndtri((a - low) / (high - low)) for a in (start, np.r_[start[:-1], 7]))
-        draw = many.around_modes(log_density, [near], rng, also=[far])
+        def best_with(last_spring):
+            """That spring has a long, bent tail, which needs proposals of its own."""
+            z = special.ndtri((np.r_[start[:-1], last_spring] - low) / (high - low))
+            fit = optimize.minimize(lambda rest: -log_density(np.r_[rest, z[-1]][None])[0], z[:-1])
+            return np.r_[fit.x, z[-1]]
+
+        near, *far = map(best_with, (1.5, 4, 6.5, 9))
+        draw = many.around_modes(log_density, [near], rng, also=far)
         return lambda size: (values((drawn := draw(size))[0]), drawn[1])
 
     return Problem(model, sampler, runs=100_000, readings=(data, noise))

@@ -126,15 +126,17 @@ class Proposal:
         awkward: bool,
         rng: np.random.Generator,
     ) -> Proposal:
-        """For the particles once resampled. If they are `awkward`, each half has the other's.
+        """For the particles once resampled. Each half may be given the other's.
 
-        Particles leave a thin tail more easily than they enter it, under a proposal that was
-        fitted to themselves. Resampling keeps their order, so the halves share few ancestors.
+        Under a proposal that was fitted to themselves, `awkward` particles leave a thin tail more
+        easily than they enter it, and those too few for their covariance close in on themselves.
+        Resampling keeps their order, so the halves share few ancestors.
         """
         u, weights = u[weights > 0], weights[weights > 0]
         coordinates = Coordinates.best(centring, u, weights)
         y, first = coordinates.forward(u)[0], weights.cumsum() - weights / 2 < 0.5
-        parts = (~first, first) if awkward and 0 < first.sum() < len(u) else (weights > 0,)
+        crossed = awkward or effective_size(weights) < u.shape[1] ** 2
+        parts = (~first, first) if crossed and 0 < first.sum() < len(u) else (weights > 0,)
         mixtures = (
             Mixture.fit(y[rows], weights[rows] / weights[rows].sum(), rng, _COMPONENTS[awkward])
             for rows in parts
