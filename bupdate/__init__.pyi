@@ -21,7 +21,9 @@ from .methods.rejection import Rejection as Rejection
 from .methods.tmcmc import TMCMC as TMCMC
 from .modal import pair_modes as pair_modes
 from .model.adapter import BUSProblem as BUSProblem
+from .model.scipy_priors import from_scipy as from_scipy
 from .model.simulator import simulator as simulator
+from .model.truncated import Truncated as Truncated
 from .results.comparison import compare_methods as compare_methods
 from .results.comparison import compare_models as compare_models
 from .results.plots import plot_evidence as plot_evidence

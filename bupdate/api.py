@@ -4,7 +4,7 @@ import math
 import os
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,14 +12,17 @@ import numpy as np
 from bupdate import checks, registry
 from bupdate.assembly import contents, omission_note
 from bupdate.errors import ConvergenceWarning, SettingError
-from bupdate.model.discovery import bind
+from bupdate.learning.eligibility import warn_if_looped
+from bupdate.model.binding import bind
 from bupdate.results.inference_data import to_arviz
+from bupdate.results.labels import Labels
 from bupdate.results.probability import FailureProbability
 from bupdate.results.summary import Evidence, Report, attributes, heavy_tail_note
-from bupdate.runs.driver import Driver
-from bupdate.runs.notes import failure_count, failure_note, store_note
+from bupdate.runs.driver import Driver, StoppedEarly
+from bupdate.runs.notes import failure_count, failure_note, store_note, undefined_notes
 from bupdate.runs.session import RunOptions, Session, open_session
-from bupdate.task import Method, ReliabilityMethod, Settings, Task
+from bupdate.sampling.weights import normalised, resample
+from bupdate.task import Method, Probability, ReliabilityMethod, Settings, Task
 
 
 def update(
@@ -37,6 +40,8 @@ def update(
     on_failure: str = "continue",
     progress: bool = True,
     model_kwargs: dict[str, Any] | None = None,
+    coords: Mapping[str, Any] | None = None,
+    dims: Mapping[str, str | Sequence[str | None]] | None = None,
 ) -> Any:
     """The posterior and the evidence of `model(*args, **model_kwargs)`, as ArviZ data.
 
@@ -53,6 +58,8 @@ def update(
         retries: How often a failed run is tried again.
         on_failure: "continue" counts a failed run as zero likelihood; "raise" stops.
         progress: Show a progress bar.
+        coords: Labels along named axes, such as `{"storey": ["ground", "first"]}`.
+        dims: The names of each site's axes, such as `{"k": ["storey"]}`.
 
     Warns:
         ConvergenceWarning: The result should not be trusted; `report` says why.
@@ -61,27 +68,32 @@ def update(
     checks.whole("draws", draws)
     checks.whole("chains", chains)
     options = RunOptions(seed, max_calls, workers, executor, store, retries, on_failure, progress)
-    chosen = registry.updating(method)
+    chosen, labels = registry.updating(method), Labels.of(coords, dims)
     with open_session(bind(model, args, model_kwargs), options) as session:
-        driver = session.driver
-        chosen, fallback = (chosen, ()) if chosen else registry.automatic(driver.problem)
-        _warn((), fallback)
-        task, seed = _begin(session, chosen, draws, chains)
-        solution = driver.drive(chosen._solve(task), chosen._bulk)
+        problem = session.driver.problem
+        labels.check(problem.site_shapes)
+        chosen, fallback = (chosen, ()) if chosen else registry.automatic(problem)
+        _warn((), (*fallback, *problem.remarks))
+        task, seed, solution = _solve(session, chosen, draws, chains)
+        driver = task.driver
         driver.note(solution.log_evidence, solution.log_se)
-        arrays = contents(task, solution)
+        arrays = contents(task, solution, labels)
         failures = failure_note(driver, solution.points.u, solution.fails, task.rng)
+        doubts, undefined = undefined_notes(driver, solution.points.u, solution.outputs)
+    doubts += solution.doubts
     notes = (
         *failures,
+        *undefined,
         *fallback,
+        *problem.remarks,
         *heavy_tail_note(arrays.latent),
         *solution.notes,
         *omission_note(task, solution),
     )
-    report = _report(driver, chosen, started, solution.doubts, notes)
+    report = _report(driver, chosen, started, doubts, notes)
     evidence = Evidence(solution.log_evidence, solution.log_se)
     idata = to_arviz(arrays, attributes(evidence, report, seed))
-    _warn(solution.doubts, failures)
+    _warn(doubts, (*failures, *undefined))
     return idata
 
 
@@ -122,21 +134,48 @@ def failure_probability(
     options = RunOptions(seed, max_calls, workers, executor, store, retries, on_failure, progress)
     chosen = registry.reliability(method)
     with open_session(bind(model, args, model_kwargs), options, limit_state) as session:
-        driver = session.driver
-        task, seed = _begin(session, chosen, draws, chains=4, purpose=limit_state)
-        found = driver.drive(chosen._solve(task, limit_state), chosen._bulk)
+        _warn((), remarks := session.driver.problem.remarks)
+        task, _, found = _solve(session, chosen, draws, 4, limit_state)
+        driver = task.driver
         driver.note(math.log(found.value), found.cov)
-    failures = failure_count(driver.runner)
+        doubts, undefined = _undefined_given_data(task, found)
+    doubts, failures = doubts + found.doubts, (*failure_count(driver.runner), *undefined)
     result = FailureProbability._of(
         found.value,
         found.cov,
         found.upper_bound,
-        _report(driver, chosen, started, found.doubts, (*failures, *found.notes)),
+        _report(driver, chosen, started, doubts, (*failures, *remarks, *found.notes)),
         [(e.calls, math.exp(e.log), e.log_se) for e in driver.estimates],
         driver.problem.plan.physical.split(found.samples),
     )
-    _warn(found.doubts, failures)
+    _warn(doubts, failures)
     return result
+
+
+def _solve(
+    session: Session, method: Any, draws: int, chains: int, *site: str
+) -> tuple[Task, int, Any]:
+    """The task, its seed, and the method's answer."""
+    if method._bulk:
+        warn_if_looped(session.driver.problem)
+    while True:
+        task, seed = _begin(session, method, draws, chains, *site)
+        try:
+            return task, seed, task.driver.drive(method._solve(task, *site), method._bulk)
+        except StoppedEarly as short:
+            session.restart(short.u)
+
+
+def _undefined_given_data(
+    task: Task, found: Probability
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    if found.posterior:
+        return undefined_notes(task.driver, found.posterior.points.u, found.posterior.outputs)
+    if not task.problem.plan.observed:
+        return (), ()
+    runs = task.driver.record()[0]
+    best = runs.u[resample(normalised(runs.log_likelihood), len(runs), task.rng)]
+    return undefined_notes(task.driver, best, None)
 
 
 def _begin(

@@ -10,6 +10,7 @@ from bupdate.model.marked import Marked
 from bupdate.model.problem import Description
 from bupdate.points import Array
 from bupdate.results.inference_data import Arrays, Contents
+from bupdate.results.labels import Labels
 from bupdate.runs.driver import Driver
 from bupdate.task import Solution, Task
 
@@ -17,7 +18,7 @@ _MOST_VALUES = 100_000_000  # in one emulated group: 0.8 GB
 _AT_ONCE = 16  # draws of a long output
 
 
-def contents(task: Task, solution: Solution) -> Contents:
+def contents(task: Task, solution: Solution, labels: Labels) -> Contents:
     problem, points = task.problem, solution.points
     sites = problem.plan.physical
 
@@ -45,6 +46,8 @@ def contents(task: Task, solution: Solution) -> Contents:
         predictive=by_chain(described.predictive),
         responses=by_chain(described.responses),
         emulated=solution.outputs is not None,
+        present=problem.present,
+        labels=labels,
         **_marginals(task, solution),
         **_record(task.driver),
     )

@@ -9,6 +9,10 @@ class ModelError(BupdateError):
     """The Pyro model cannot be used as it is written."""
 
 
+class ZeroLikelihood(ModelError):
+    """At every point tried."""
+
+
 class SimulatorError(BupdateError):
     """The expensive code failed, and the analysis cannot go on."""
 

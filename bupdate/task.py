@@ -88,6 +88,8 @@ class Probability:
     upper_bound: bool = False
     doubts: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    posterior: Solution | None = None
+    """If there are data, and the method has sampled it."""
 
 
 class ReliabilityMethod(Settings, ABC):

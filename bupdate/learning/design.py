@@ -10,6 +10,7 @@ from scipy.stats import qmc
 from bupdate.learning.emulation import Frames, pooled
 from bupdate.model.inversion import locate
 from bupdate.model.marked import Marked, SimulatorRuns
+from bupdate.numerics import rms
 from bupdate.points import Array, Asking, Points
 from bupdate.sampling.pooling import zero_likelihood
 from bupdate.sampling.weights import thin
@@ -22,6 +23,7 @@ BALL_RADIUS = 5.0  # in u, which reaches a probability of 3e-7
 LEAST_DESIGN = 7  # beside the inspection's run
 _CENTRAL_SPREAD = 0.7  # of the prior's
 _COVERING_DRAWS = 400
+_SPARE_DRAWS, _CHOICES = 20_000, 4  # of points to replace those ruled out; and how many for each
 _MOST_DESIGNS = 8  # while most runs of each fail
 _LEAST_POSSIBLE = 4  # runs with a likelihood above zero, to fit a first surrogate to
 _MOST_IMPOSSIBLE = 40  # beyond the design, before the likelihood is said to be zero everywhere
@@ -71,16 +73,32 @@ def farthest(candidates: Array, taken: Array, size: int) -> Array:
     return np.array(chosen, int)
 
 
+def allowed(task: Task, design: Array) -> Array:
+    """With other points, as widely spread, in place of those that the model rules out."""
+    if not (out := task.problem.ruled_out(design)).any():
+        return design
+    spare = task.rng.uniform(-1, 1, (_SPARE_DRAWS, design.shape[1])) * np.sqrt(3) * rms(design)
+    spare = spare[~task.problem.ruled_out(spare)][: _CHOICES * out.sum()]
+    taken = np.r_[task.problem.first.u, design[~out]]
+    return (
+        np.r_[design[~out], spare[farthest(spare, taken, out.sum())]]
+        if len(spare) >= out.sum()
+        else design
+    )
+
+
 def first_points(task: Task, size: int) -> Asking[Points]:
     """To learn the likelihood from: those known, a first design, and more if few are possible."""
     task.problem.to_physical(task.problem.first.u)  # refuse now if draws would cost runs
     runs, dim = with_stored_points(task, task.problem.first), task.problem.dim
     if len(runs) <= size:
-        runs += yield first_design(task.beside_inspection(size + 1 - len(runs)), dim, task.rng)
+        count = task.beside_inspection(size + 1 - len(runs))
+        runs += yield allowed(task, first_design(count, dim, task.rng))
     while (possible := np.isfinite(runs.log_likelihood).sum()) < _LEAST_POSSIBLE:
         if not task.driver.affordable or (not possible and len(runs) > _MOST_IMPOSSIBLE + size):
             break
-        runs += yield 1.5 * task.rng.standard_normal((task.whole_batches(LEAST_DESIGN), dim))
+        more = 1.5 * task.rng.standard_normal((task.whole_batches(LEAST_DESIGN), dim))
+        runs += yield allowed(task, more)
     if not possible:
         raise zero_likelihood(len(runs))
     return runs
@@ -111,9 +129,9 @@ def first_runs(
             break
         count = task.beside_inspection(math.ceil((wanted + 1 - fewest) / sharing))
         if sharing > 1 and design is first_design:
-            fresh = yield _covering(problem, frames, groups[0], count, task.rng)
+            fresh = yield allowed(task, _covering(problem, frames, groups[0], count, task.rng))
         else:
-            fresh = yield design(count, problem.dim, task.rng)
+            fresh = yield allowed(task, design(count, problem.dim, task.rng))
         points, runs = points + fresh, problem.runs_of(fresh, runs)
     return runs, points[np.isfinite(points.payload).min(axis=1)]
 

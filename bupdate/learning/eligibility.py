@@ -85,10 +85,14 @@ def emulable(problem: Marked | Unmarked) -> Marked:
         raise ModelError(
             f'The model cannot be emulated: {reason}. Or use method="pboq" or "tmcmc".'
         )
-    if problem.unbatchable:
+    warn_if_looped(problem)
+    return problem
+
+
+def warn_if_looped(problem: Marked | Unmarked) -> None:
+    if isinstance(problem, Marked) and problem.unbatchable:
         warnings.warn(
-            f"The model cannot be batched, so the emulator is much slower: {problem.unbatchable}. "
-            "Keep the code around the simulator in torch, with torch.where in place of branches.",
+            "The model cannot be batched, which makes the analysis much slower: "
+            f"{problem.unbatchable}",
             stacklevel=1,
         )
-    return problem

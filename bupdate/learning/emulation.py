@@ -18,6 +18,7 @@ from bupdate.sampling.weights import thin
 from bupdate.surrogate.feasibility import Feasibility
 from bupdate.surrogate.response import FEW_INPUTS, ResponseSurrogate, distance_from, fit_response
 from bupdate.surrogate.scaling import Inputs
+from bupdate.surrogate.sentinels import sentinels
 from bupdate.tensors import array, differentiable, in_chunks, tensor
 
 Measure = Callable[[Array, Array], Array]
@@ -64,6 +65,8 @@ class Emulation:
     boundaries: dict[int, Feasibility]
     basis: Basis | None = None
     """In which a long output is emulated and scored."""
+    sentinel: float | None = None
+    """A value that some runs returned, and that has been taken to mean failure."""
 
     @classmethod
     def fit(
@@ -79,7 +82,9 @@ class Emulation:
         """The fit favours the outputs that move the `measure`, by default the log-likelihood."""
         surrogates: dict[int, ResponseSurrogate] = {}
         boundaries: dict[int, Feasibility] = {}
-        basis, whole = None, runs
+        basis, whole, sentinel = None, runs, None
+        if measure is None:
+            runs, sentinel = _without_sentinels(problem, runs, focus)
         if frames and measure is None and problem.long_output:
             outputs = runs[0].outputs
             basis = problem.long_output.basis(outputs[np.isfinite(outputs).all(axis=1)])
@@ -105,7 +110,7 @@ class Emulation:
             surrogates |= dict.fromkeys(group, surrogate)
             if boundary := Feasibility.fit(choices[0](x), ran):
                 boundaries |= dict.fromkeys(group, boundary)
-        return cls(problem, frames, whole, surrogates, boundaries, basis)
+        return cls(problem, frames, whole, surrogates, boundaries, basis, sentinel)
 
     @property
     def ranks(self) -> dict[int, int]:
@@ -241,6 +246,18 @@ class Emulation:
             for i, call_site in enumerate(self.problem.call_sites)
         ]
         return parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
+
+
+def _without_sentinels(
+    problem: Marked, runs: list[SimulatorRuns], focus: Focus
+) -> tuple[list[SimulatorRuns], float | None]:
+    cleaned, sentinel = [], None
+    for site, (x, y) in zip(problem.call_sites, ((own.inputs, own.outputs) for own in runs)):
+        found = sentinels(y, focus.outputs[:, site.columns])
+        if (bad := np.isfinite(found)).any():
+            y, sentinel = np.where(np.c_[bad], np.nan, y), float(found[bad][0])
+        cleaned.append(SimulatorRuns(x, y))
+    return cleaned, sentinel
 
 
 def _working_set(distance: Array, most: int) -> Array:

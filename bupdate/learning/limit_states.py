@@ -68,6 +68,7 @@ class DirectLimit:
 
     @classmethod
     def fit(cls, task: Task, site: str, runs: Points, previous: DirectLimit | None) -> DirectLimit:
+        runs = runs[~task.problem.ruled_out(runs.u)]
         problem, g = task.problem, task.problem.limit_state(site, runs)
         ran = _require_values(site, g)
         frames, earlier = [Inputs.standard(problem.dim)], previous.surrogate if previous else None
@@ -80,7 +81,7 @@ class DirectLimit:
         )
         likelihood = previous.likelihood if previous else None
         if problem.plan.observed:
-            likelihood = LearntLikelihood.fit(runs[ran], problem.uniform, likelihood)
+            likelihood = LearntLikelihood.fit(runs[ran], problem, likelihood)
         return cls(site, runs, surrogate, Feasibility.fit(runs.u, ran), likelihood)
 
     def refit(self, task: Task, fresh: Points, focus: Array, scale: float) -> DirectLimit:

@@ -10,6 +10,8 @@ from torch import Tensor
 
 from bupdate.learning.loop import PLAUSIBLE
 from bupdate.learning.validation import Validation
+from bupdate.model.problem import Problem
+from bupdate.numerics import HUGE
 from bupdate.points import Array, Points
 from bupdate.surrogate.custom import Fit, fit_custom
 from bupdate.surrogate.feasibility import Feasibility, margin_of
@@ -29,22 +31,26 @@ class LearntLikelihood:
     runs: Points
     surrogate: LikelihoodSurrogate
     feasibility: Feasibility | None
+    problem: Problem
 
     @classmethod
     def fit(
         cls,
         runs: Points,
-        uniform: Array,
+        problem: Problem,
         previous: LearntLikelihood | None = None,
         custom: Fit | None = None,
     ) -> LearntLikelihood:
+        runs = runs[~problem.ruled_out(runs.u)]  # that edge is known exactly
         possible = np.isfinite(runs.log_likelihood)
         u, values = runs.u[possible], runs.log_likelihood[possible]
         if custom:
             surrogate = fit_custom(custom, u, values)
         else:
-            surrogate = fit_likelihood(u, values, uniform, previous.surrogate if previous else None)
-        return cls(runs, surrogate, Feasibility.fit(runs.u, possible))
+            surrogate = fit_likelihood(
+                u, values, problem.uniform, previous.surrogate if previous else None
+            )
+        return cls(runs, surrogate, Feasibility.fit(runs.u, possible), problem)
 
     @property
     def top(self) -> float:
@@ -57,7 +63,7 @@ class LearntLikelihood:
         return self.top + _HEADROOM
 
     def margin(self, u: Array) -> Array:
-        return margin_of(self.feasibility, u)
+        return np.where(self.problem.ruled_out(u), -HUGE, margin_of(self.feasibility, u))
 
     @differentiable
     def log_likelihood(self, u: Tensor, sds: float = 0) -> Tensor:

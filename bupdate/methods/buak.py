@@ -184,9 +184,9 @@ class BUAKSteps(Steps[BUAK, Product, Signs]):
         return self._fit(product.runs + fresh, product.factors)
 
     def _fit(self, runs: Points, previous: list[LearntLikelihood]) -> Product:
-        columns, uniform = self.settings._split(self.task, runs).T, self.task.problem.uniform
+        columns, problem = self.settings._split(self.task, runs).T, self.task.problem
         factors = [
-            LearntLikelihood.fit(replace(runs, log_likelihood=logs), uniform, earlier)
+            LearntLikelihood.fit(replace(runs, log_likelihood=logs), problem, earlier)
             for logs, earlier in zip_longest(columns, previous)
         ]
         return Product(runs, factors)

@@ -188,7 +188,7 @@ def _in_gaps(task: Task, emulation: Emulation, batch: Array, size: int) -> Array
     """Points of the prior that are far from every run, and where the solver should work."""
     problem = emulation.problem
     u = task.rng.uniform(-1, 1, (200, problem.dim)) * design_reach(problem.dim)
-    works = emulation.margin(u) > 1
+    works = (emulation.margin(u) > 1) & ~problem.ruled_out(u)
     u = u[works] if works.sum() >= max(size, 1) else u
     i, frame = next((i, choices[0]) for i, choices in emulation.frames.items())
     taken = np.concatenate([emulation.runs[i].inputs, problem.inputs(batch)[i]])
@@ -239,6 +239,12 @@ def _conclude(task: Task, learnt: Learnt[Emulation, Samples]) -> Solution:
     note = "The response, deterministic sites, predictions and pointwise likelihood are emulated."
     fails = (lambda u: emulation.margin(u) < 0) if emulation.boundaries else None
     notes: tuple[str, ...] = (learnt.validation.describe(), note)
+    if emulation.sentinel:
+        sign = (
+            f"The output {emulation.sentinel:g} is taken as a sign of failure, and so as zero "
+            "likelihood. Return NaN for that."
+        )
+        notes = (sign, *notes)
     if isinstance(estimate, JointSamples):
         notes = (*_reservations(emulation, estimate), *notes)
     log_se = float(np.hypot(pooled.log_se, estimate.error))

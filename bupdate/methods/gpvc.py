@@ -178,7 +178,7 @@ class _SecondOpinion:
 
     @classmethod
     def of(cls, task: Task, runs: Points) -> _SecondOpinion:
-        learnt = LearntLikelihood.fit(runs, task.problem.uniform)
+        learnt = LearntLikelihood.fit(runs, task.problem)
         pooled = sample_surrogate(replace(task, draws=1000, chains=2), learnt.log_likelihood)
         return cls(learnt, locate_bus.locate(task, learnt), pooled)
 

@@ -37,6 +37,7 @@ from bupdate.task import (
     MOST_COV,
     Probability,
     ReliabilityMethod,
+    Solution,
     Task,
     bound,
     out_of_budget,
@@ -171,6 +172,7 @@ class PABQSteps(Steps[PABQ, Fitted, Integrated]):
 
     def refit(self, fitted: Fitted, found: Integrated, fresh: Points) -> Fitted:
         task, focus = self.task, fresh.u[: self.task.batch_size - self._scouts(found)]
+        fresh = fresh[~task.problem.ruled_out(fresh.u)]
         return Fitted(
             fitted.limit.refit(task, fresh, focus, found.integral.depth),
             fitted.posterior,
@@ -226,12 +228,14 @@ def _conclude(steps: PABQSteps, learnt: Learnt[Fitted, Integrated]) -> Probabili
     doubts: tuple[str, ...] = ()
     if not (settled or task.driver.affordable):
         doubts += (out_of_budget(task),)
-    errors = [learnt.estimate.error]
+    errors, given = [learnt.estimate.error], None
     if posterior:
         pooled = sample_surrogate(replace(task, draws=2000), limit.log_likelihood)
         integral = replace(integral, log_evidence=pooled.log_evidence)
         doubts += sampler_doubts(pooled, "The posterior may be too thin or too scattered.")
         errors += [pooled.log_se, posterior.error]
+        outputs = limit.emulation.outputs if isinstance(limit, EmulatedLimit) else None
+        given = Solution(pooled.points, pooled.log_evidence, pooled.log_se, outputs=outputs)
     if not (learnt.fitted.has_failed and integral.value):
         value = max(integral.plausible, ndtr(-BALL_RADIUS), integral.resolution)
         return bound(
@@ -253,4 +257,4 @@ def _conclude(steps: PABQSteps, learnt: Learnt[Fitted, Integrated]) -> Probabili
     failing = (integral.opinion.mean <= 0) | (integral.opinion.margin <= 0)
     rows = task.rng.permutation(resample(weights * (failing + 1e-9), task.draws, task.rng))
     samples = task.problem.to_physical(integral.u[rows])
-    return Probability(min(integral.value, 1.0), cov, samples, False, doubts, notes)
+    return Probability(min(integral.value, 1.0), cov, samples, False, doubts, notes, given)

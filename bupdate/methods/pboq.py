@@ -31,6 +31,7 @@ from bupdate.learning.validation import Validation
 from bupdate.methods.pboq_published import learn_as_published
 from bupdate.points import Array, Asking, Points
 from bupdate.surrogate.custom import Fit, rehearse
+from bupdate.surrogate.feasibility import margin_of
 from bupdate.task import Method, Solution, Task, out_of_budget, sampler_doubts
 
 _LEAST_CHOSEN = 6  # runs after the first design; a fit to fewer is too sure of its tails
@@ -93,7 +94,7 @@ class PBOQSteps(Steps[PBOQ, LearntLikelihood, Candidates]):
         if custom:
             rehearse(custom, self.initial, problem.dim)
         runs = yield from first_points(self.task, self.initial)
-        return LearntLikelihood.fit(runs, problem.uniform, None, custom)
+        return LearntLikelihood.fit(runs, problem, None, custom)
 
     def locate(
         self, learnt: LearntLikelihood, validation: Validation, last: Candidates | None
@@ -129,9 +130,7 @@ class PBOQSteps(Steps[PBOQ, LearntLikelihood, Candidates]):
 
     def refit(self, learnt: LearntLikelihood, found: Candidates, fresh: Points) -> LearntLikelihood:
         runs = with_stored_points(self.task, learnt.runs + fresh)
-        return LearntLikelihood.fit(
-            runs, self.task.problem.uniform, learnt, self.settings.surrogate
-        )
+        return LearntLikelihood.fit(runs, self.task.problem, learnt, self.settings.surrogate)
 
 
 def _conclude(task: Task, outcome: Learnt[LearntLikelihood, Candidates]) -> Solution:
@@ -146,6 +145,6 @@ def _conclude(task: Task, outcome: Learnt[LearntLikelihood, Candidates]) -> Solu
             "simulator's outputs, which "
             'method="emulator" learns for a simulator marked with @bupdate.simulator.',
         )
-    fails = (lambda u: learnt.margin(u) < 0) if learnt.runs.failed.any() else None
+    fails = (lambda u: margin_of(learnt.feasibility, u) < 0) if learnt.runs.failed.any() else None
     log_se, notes = float(np.hypot(pooled.log_se, estimate.error)), (outcome.validation.describe(),)
     return Solution(pooled.points, pooled.log_evidence, log_se, doubts, notes, fails=fails)

@@ -39,7 +39,7 @@ def learn_as_published(
     refuse_many_inputs("pboq", dim)
     task.problem.to_physical(task.problem.first.u)  # refuse now if draws would cost runs
     design = ndtri(qmc.LatinHypercube(dim, rng=task.rng).random((settings.initial or 10) - 1))
-    learnt = _fit(task.problem.first + (yield design))  # steps 1.2 and 1.3
+    learnt = _fit(task, task.problem.first + (yield design))  # steps 1.2 and 1.3
     learnt, validation = yield from _optimise(task, learnt)
     learnt, validation = yield from _integrate(task, learnt, validation, settings.tolerance)
     # The paper's rules say when to stop. Whether that is convergence is judged by ours.
@@ -100,10 +100,10 @@ def _enrich(
     clusters = weighted_k_means(points[heavy], weights[heavy] + TINY, task.batch_size, task.rng)
     batch = clusters.cluster_centers_[:, -task.problem.dim :]
     fresh = yield batch
-    return _fit(learnt.runs + fresh, learnt), learnt.validated(task, fresh, validation)
+    return _fit(task, learnt.runs + fresh, learnt), learnt.validated(task, fresh, validation)
 
 
-def _fit(runs: Points, previous: LearntLikelihood | None = None) -> LearntLikelihood:
+def _fit(task: Task, runs: Points, previous: LearntLikelihood | None = None) -> LearntLikelihood:
     possible, dim = np.isfinite(runs.log_likelihood), runs.u.shape[1]
     if not possible.any():
         raise zero_likelihood(len(runs))
@@ -113,4 +113,4 @@ def _fit(runs: Points, previous: LearntLikelihood | None = None) -> LearntLikeli
         runs.u[possible], values, previous.surrogate.model if previous else None
     )
     surrogate = LikelihoodSurrogate(kriging, shift, Frame.plain(np.zeros(dim, bool)))
-    return LearntLikelihood(runs, surrogate, Feasibility.fit(runs.u, possible))
+    return LearntLikelihood(runs, surrogate, Feasibility.fit(runs.u, possible), task.problem)

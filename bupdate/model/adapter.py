@@ -12,18 +12,21 @@ import torch
 from scipy.special import log_ndtr
 
 from bupdate.errors import ModelError, SettingError
-from bupdate.model.discovery import Host, bind, discover
+from bupdate.model.binding import Bound, bind
+from bupdate.model.causes import Cause
+from bupdate.model.discovery import Host, discover
 from bupdate.model.marked import Marked
+from bupdate.model.outputs import Output
 from bupdate.model.simulator import Call
 from bupdate.model.unmarked import Unmarked
 from bupdate.points import Array
 
 
 def make_problem(
-    model: Callable[[], object], host: Host, limit_state: str | None = None
+    model: Bound, host: Host, limit_state: str | None = None, at: Array | None = None
 ) -> Marked | Unmarked:
-    found = discover(model, host, limit_state)
-    return Marked(model, found) if found.calls else Unmarked(model, found)
+    found = discover(model, host, limit_state, at)
+    return Marked(found) if found.calls else Unmarked(found)
 
 
 class BUSProblem:
@@ -76,7 +79,13 @@ class BUSProblem:
     def _evaluate(self, u: Array) -> Array:
         problem = self._problem
         if isinstance(problem, Marked):
-            return problem.evaluate(u, self._host.try_once).log_likelihood
+            points = problem.evaluate(u, self._host.try_once)
+            found = problem.causes(points)
+            for row in np.flatnonzero(found.cause == Cause.NOT_A_NUMBER)[:1]:
+                warnings.warn(
+                    f"At some points {found.describe(row)}, and counts as -inf.", stacklevel=3
+                )
+            return points.log_likelihood
         batched = len(u) > 16 and not problem.unbatchable
         if batched and not self._checked:
             problem.check_batching()
@@ -105,7 +114,7 @@ class _InProcess:
 
     first_failure: str | None = None
 
-    def try_once(self, calls: Sequence[Call]) -> list[Array | None]:
+    def try_once(self, calls: Sequence[Call]) -> list[Output | None]:
         if calls and all(c.simulator.vectorized and c.nesting is calls[0].nesting for c in calls):
             return self._run(calls)
         return [self._run([call])[0] for call in calls]
@@ -116,7 +125,7 @@ class _InProcess:
             cause = failure.strip().splitlines()[-1]
             warnings.warn(f"A run failed, and counts as zero likelihood: {cause}", stacklevel=1)
 
-    def _run(self, calls: Sequence[Call]) -> list[Array | None]:
+    def _run(self, calls: Sequence[Call]) -> list[Output | None]:
         try:
             outputs = calls[0].simulator.run(calls)
         except (ModelError, SettingError):

@@ -18,7 +18,8 @@ import torch.distributions as td
 from scipy import special
 from torch import Tensor
 
-from bupdate.model.handler import Execution, Stop, isolated, unwrap
+from bupdate.model.densities import unwrap
+from bupdate.model.handler import Execution, Stop, isolated
 from bupdate.model.modes import Accommodating
 from bupdate.model.priors import orientation, prior_map
 from bupdate.model.quantiles import elementwise
@@ -111,7 +112,7 @@ class Centring:
 
         def walk(row: Tensor) -> tuple[Tensor, ...]:
             parts, answers = plan.coordinates.split(row), {}
-            outputs = iter(plan.outputs.split(tensor(self.outputs)).values())
+            outputs = (plan.output(i, tensor(self.outputs)) for i in range(len(plan.calls)))
 
             def give(name: str, prior: Any) -> Tensor:
                 value, answers[name] = visit(name, prior, parts[name])
@@ -121,7 +122,7 @@ class Centring:
 
             with Accommodating() if plan.needs_accommodating else nullcontext():
                 if executed:
-                    Execution(give, lambda call: next(outputs).clone()).run(plan.model)
+                    Execution(give, lambda call: next(outputs), plan.is_latent).run(plan.model)
                 for name in self.names:
                     if name not in answers:
                         give(name, plan.sites[name].distribution)
@@ -142,6 +143,8 @@ def _inverts(prior: Any, apply: Callable[[Tensor], Tensor], u: Array) -> bool:
 def _normal_score(prior: Any, x: Tensor) -> Tensor:
     """The inverse of the prior's map."""
     prior = unwrap(prior)[0]
+    if hasattr(prior, "to_normal"):
+        return prior.to_normal(x)
     if isinstance(prior, td.Normal):
         return (x - prior.loc) / prior.scale
     if isinstance(prior, td.MultivariateNormal):

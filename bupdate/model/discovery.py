@@ -1,24 +1,40 @@
 """Finding one point at which a model runs, at the least cost in expensive runs."""
 
 import functools
-import inspect
+import re
 import time
-import traceback
-from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 import torch
 
 from bupdate.errors import ModelError, SimulatorError
+from bupdate.model.advice import explain, remedy, users_traceback
+from bupdate.model.binding import Bound
+from bupdate.model.handler import CrossedShapes
 from bupdate.model.inspection import Inspection
-from bupdate.model.modes import widen
-from bupdate.model.sharing import same
-from bupdate.model.simulator import Call, Simulator
+from bupdate.model.outputs import Output, arrays_in, mapped, shape_of
+from bupdate.model.sharing import equal, same
+from bupdate.model.simulator import Call
 from bupdate.points import Array
 
+Coordinates = Callable[[int], Array]
+"""Gives the first so many of a point."""
+
 _ATTEMPTS = 8
-_SLIPS = (NameError, AttributeError, ImportError, TypeError)  # no other point would cure these
+_SHORT_ATTEMPTS = 5  # the median and two pairs of opposite points, if the solver may stop early
+_FREE_ATTEMPTS = 3000  # at points that the model rules out before any run
+_SLIPS = (
+    NameError,
+    AttributeError,
+    ImportError,
+    TypeError,
+    ModelError,
+)  # no other point cures these
+_LONGEST = 10_000_000
 
 
 class Host(Protocol):
@@ -27,110 +43,175 @@ class Host(Protocol):
     @property
     def first_failure(self) -> str | None: ...
 
-    def try_once(self, calls: Sequence[Call]) -> list[Array | None]:
+    def try_once(self, calls: Sequence[Call]) -> list[Output | None]:
         """Run simulators. None stands for a failed run."""
 
     def executed(self, seconds: float, failure: str | None) -> None:
         """Be told that a model with no marked simulator was executed."""
 
 
-def bind(model: Any, args: Sequence[Any], kwargs: dict[str, Any] | None) -> Callable[[], object]:
-    """The model with its arguments, which are checked and widened to float64."""
-    if not callable(model) or isinstance(model, Simulator):
-        raise ModelError(f"The model must be a Pyro function with priors and data, not {model!r}.")
-    try:
-        inspect.signature(model).bind(*args, **(kwargs or {}))
-    except TypeError as error:
-        raise ModelError(
-            f"The model cannot take these arguments: {error}. Pass them after the model, "
-            "or by name in model_kwargs={...}."
-        ) from None
-    return functools.partial(model, *widen(tuple(args)), **widen(dict(kwargs or {})))
-
-
-def discover(model: Any, host: Host, limit_state: str | None) -> Inspection:
-    """Inspect the model at the prior's median, or at other points if it fails there.
+def discover(
+    model: Bound, host: Host, limit_state: str | None, at: Array | None = None
+) -> Inspection:
+    """Inspect the model `at` a point or the prior's median, or at others if it fails there.
 
     It must have data, or else record the `limit_state`.
     """
-    for attempt in range(_ATTEMPTS):
-        found = _inspect_at(model, functools.partial(_coordinates, attempt), host, limit_state)
-        if found is not None:
-            return found
-    raise SimulatorError(
-        f"The expensive code failed at all of the first {_ATTEMPTS} points tried. "
-        f"The first failure:\n{host.first_failure}"
+    search = _Search(host, limit_state, at)
+    found = search.inspect(model)
+    for other in model.alternatives() if found.error else ():
+        with warnings.catch_warnings(action="ignore"):
+            second = search.inspect(other)
+        if not second.error:
+            if not (found.calls or second.calls):
+                host.executed(0, None)  # the execution that raised
+            found, model = second, other
+            break
+    if error := found.error:
+        message = str(error) if isinstance(error, ModelError) else explain(error)
+        raise ModelError(f"{message}{search.shortfall()}") from error
+    model.mixes &= model.has_mixed or bool(found.tracker.escape)  # for it costs time
+    return found
+
+
+def stand_in(value: float, shape: tuple[int, ...] = ()) -> torch.Tensor:
+    return torch.full(shape, value, dtype=torch.float64)
+
+
+def allowed_points(
+    model: Bound, at: Array | None = None
+) -> Iterator[tuple[Coordinates, Inspection]]:
+    """Points to try, each with an execution that runs no marked simulator."""
+    for attempt in range(_FREE_ATTEMPTS):
+        coordinates = functools.partial(_coordinates, attempt, at)
+        if not (found := Inspection(coordinates, [], stand_in(1.0)).inspect(model)).ruled_out:
+            yield coordinates, found
+    raise ModelError(
+        f"The likelihood is zero before the simulator is called, at nearly all of {_FREE_ATTEMPTS} "
+        f"points of the prior. Check the sites {list(found.pointwise)}, or build the constraint "
+        "into the priors."
     )
 
 
-def _coordinates(attempt: int, size: int) -> Array:
-    return np.random.default_rng(attempt).standard_normal(size) if attempt else np.zeros(size)
+@dataclass
+class _Search:
+    host: Host
+    limit_state: str | None
+    at: Array | None
+    made: list[tuple[Call, set[str], Output | None]] = field(default_factory=list)
+    short: list[Inspection] = field(default_factory=list)
+    """Inspections that a longer output would have cured."""
 
-
-def _inspect_at(
-    model: Any, coordinates: Callable[[int], Array], host: Host, limit_state: str | None
-) -> Inspection | None:
-    outputs: list[Array] = []
-    while True:
+    def inspect(self, model: Bound) -> Inspection:
+        """One that is complete, and has no error that another point might cure."""
         started = time.perf_counter()
-        found = Inspection(coordinates, outputs, torch.ones((), dtype=torch.float64))
-        if found.inspect(model).complete:
-            break
-        ready = _rehearse(model, coordinates, found, limit_state)
-        results = _run_once_each(host, ready, found.derived_arguments[len(outputs) :])
-        if any(result is None for result in results):
-            return None
-        outputs = outputs + [result for result in results if result is not None]
-    if found.error is None:
-        _require_sites(found, limit_state)
-    elif found.calls or isinstance(found.error, _SLIPS):
-        raise ModelError(f"The model raised {found.error!r}.") from found.error
-    if not found.calls:
-        failure = found.error and "".join(traceback.format_exception(found.error))
-        host.executed(time.perf_counter() - started, failure or None)
-    return None if found.error else found
+        short: list[Inspection] = []
+        for _, (coordinates, first) in zip(range(_ATTEMPTS), allowed_points(model, self.at)):
+            if not (found := self._complete(model, coordinates, first)):
+                continue
+            error = found.error
+            if error is None:
+                _require_sites(found, self.limit_state)
+            elif found.calls and _wants_longer(model, coordinates, found):
+                self.short = short = [*short, found]
+                if len(short) < _SHORT_ATTEMPTS:
+                    continue
+            if found.calls or isinstance(error, _SLIPS) or (error and remedy(error)):
+                return found
+            failure = users_traceback(error) if error else None
+            self.host.executed(time.perf_counter() - started, failure)
+            if not failure:
+                return found
+            started = time.perf_counter()
+        if short:
+            return short[0]
+        given = (value for call, _, _ in self.made for value in call.arguments.values())
+        if any(isinstance(value, torch.distributions.Distribution) for value in given):
+            raise ModelError(
+                "The simulator is given a distribution, and fails. Draw from it first, with "
+                f"pyro.sample(name, distribution).\n{self.host.first_failure}"
+            )
+        raise SimulatorError(
+            f"The expensive code failed at all of the first {_ATTEMPTS} points tried. "
+            f"The first failure:\n{self.host.first_failure}"
+        )
+
+    def shortfall(self) -> str:
+        if not self.short:
+            return ""
+        shapes = dict.fromkeys(str(shape_of(found.outputs[-1])) for found in self.short)
+        return f"\nAt {len(self.short)} points, the output had shape {' or '.join(shapes)}."
+
+    def _complete(
+        self, model: Bound, coordinates: Coordinates, found: Inspection
+    ) -> Inspection | None:
+        """With every simulator's real output, or None if a run fails."""
+        while not found.complete:
+            ready = _rehearse(model, coordinates, found, self.limit_state)
+            results = self._run_once_each(ready, found.derived_arguments[len(found.outputs) :])
+            if any(result is None for result in results):
+                return None
+            found = Inspection(coordinates, [*found.outputs, *results], stand_in(1.0)).inspect(
+                model
+            )
+        return found
+
+    def _run_once_each(self, calls: list[Call], derived: list[set[str]]) -> list[Output | None]:
+        """At the prior's median, specimens are all alike, and one run serves for them."""
+        places, known = [], len(self.made)
+        for call, names in zip(calls, [*derived, *[set()] * len(calls)]):
+            twins = (i for i, (c, n, _) in enumerate(self.made) if n == names and same(c, call))
+            places.append(next(twins, len(self.made)))
+            self.made += [(call, names, None)] * (places[-1] == len(self.made))
+        if fresh := self.made[known:]:
+            outputs = self.host.try_once([call for call, _, _ in fresh])
+            self.made[known:] = [(c, n, output) for (c, n, _), output in zip(fresh, outputs)]
+        return [self.made[place][2] for place in places]
 
 
-def _run_once_each(host: Host, calls: list[Call], derived: list[set[str]]) -> list[Array | None]:
-    """At the prior's median, specimens are all alike, and one run serves for them."""
-    twins = [
-        next((j for j in range(i) if derived[j] == derived[i] and same(calls[j], call)), i)
-        for i, call in enumerate(calls)
-    ]
-    distinct = sorted(set(twins))
-    made = dict(zip(distinct, host.try_once([calls[i] for i in distinct])))
-    return [made[i] for i in twins]
+def _coordinates(attempt: int, at: Array | None, size: int) -> Array:
+    """After the first, in opposite pairs: one of each is clear of a region that fails."""
+    if not attempt:
+        return np.zeros(size) if at is None else at[:size]
+    return np.random.default_rng(attempt - 1 | 1).standard_normal(size) * (-1) ** (attempt - 1)
+
+
+def _wants_longer(model: Bound, coordinates: Coordinates, found: Inspection) -> bool:
+    """Whether the model would run, were an axis of the outputs as long as its error mentions."""
+    if isinstance(found.error, CrossedShapes):
+        return False
+    lengths = {n for y in found.outputs for _, shape in arrays_in(shape_of(y)) for n in shape}
+    mentioned = {int(n) + more for n in re.findall(r"\d+", str(found.error)) for more in (0, 1)}
+
+    def stretched(old: int, new: int, values: Array) -> Array:
+        return np.pad(values, [(0, (new - n) * (n == old)) for n in values.shape], "edge")
+
+    def runs(old: int, new: int) -> bool:
+        stretch = functools.partial(stretched, old, new)
+        longer = [mapped(lambda v: stretch(v) if v.ndim else v, y) for y in found.outputs]
+        return not Inspection(coordinates, longer, stand_in(1.0)).inspect(model).error
+
+    return any(runs(old, new) for old in lengths for new in mentioned if 0 < old < new < _LONGEST)
 
 
 def _rehearse(
-    model: Any, coordinates: Callable[[int], Array], first: Inspection, limit_state: str | None
+    model: Bound, coordinates: Coordinates, first: Inspection, limit_state: str | None
 ) -> list[Call]:
     """The calls that can run now, after looking for mistakes beyond them.
 
     Mistakes show only if the model gets past its simulators, so it is given stand-ins shaped
     like its data. Calls that two different stand-ins leave unchanged can run together.
     """
-    data = [v for v in (*model.args, *model.keywords.values()) if hasattr(v, "shape")]
-    shapes = dict.fromkeys([(), *(tuple(v.shape[-1:]) for v in data)])
+    given = [getattr(value, "shape", None) for value in (*model.args, *model.kwargs.values())]
     done = len(first.outputs)
-    for shape in shapes:
-        one, two = (
-            Inspection(coordinates, first.outputs, torch.full(shape, value, dtype=torch.float64))
-            for value in (1.0, 2.0)
-        )
+    for shape in dict.fromkeys([(), *(tuple(s[-1:]) for s in given if isinstance(s, tuple))]):
+        one, two = (Inspection(coordinates, first.outputs, stand_in(v, shape)) for v in (1.0, 2.0))
         if one.inspect(model).error is None and two.inspect(model).error is None:
             _require_sites(one, limit_state)
             pairs = zip(one.calls[done:], two.calls[done:])
             steady = [all(map(equal, a.arguments.values(), b.arguments.values())) for a, b in pairs]
             return one.calls[done : done + max(1, [*steady, False].index(False))]
     return [first.calls[done]]
-
-
-def equal(a: Any, b: Any) -> bool:
-    """Whether two arguments are the same, as far as can be told."""
-    if isinstance(a, np.ndarray | np.number | float):
-        return np.array_equal(a, b, equal_nan=np.asarray(a).dtype.kind == "f")
-    return a == b if isinstance(a, str | int | None) else type(a) is type(b)
 
 
 def _require_sites(found: Inspection, limit_state: str | None) -> None:
@@ -153,3 +234,9 @@ def _require_sites(found: Inspection, limit_state: str | None) -> None:
             "The model has no observed site, so there is no likelihood. Give the data with "
             "pyro.sample(..., obs=data), pyro.condition or pyro.factor."
         )
+
+
+def fits(model: Callable[[], object], u: Array, outputs: Sequence[Output]) -> bool:
+    """Whether the model runs, and scores its data, with these outputs."""
+    found = Inspection(lambda size: u[:size], outputs, stand_in(1.0)).inspect(model)
+    return found.complete and not found.error

@@ -1,6 +1,5 @@
 """The Pyro handler that executes a model at given values and scores its data."""
 
-import math
 import threading
 import warnings
 from collections.abc import Callable, Iterator
@@ -16,6 +15,9 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from bupdate.errors import ModelError
+from bupdate.model.advice import remedy
+from bupdate.model.densities import score, unwrap
+from bupdate.model.interop import as_tensor
 from bupdate.model.modes import BatchedDraws
 from bupdate.model.simulator import Call, interceptor
 
@@ -30,6 +32,10 @@ class ScoreError(ModelError):
     """The data of a site do not fit its distribution."""
 
 
+class CrossedShapes(ScoreError):
+    """They broadcast against it, so that each reading meets every prediction."""
+
+
 @contextmanager
 def isolated() -> Iterator[None]:
     """Float64 with validation off inside; the user's global state as it was, after."""
@@ -37,35 +43,34 @@ def isolated() -> Iterator[None]:
         base = torch.distributions.Distribution
         stack.callback(base.set_default_validate_args, base._validate_args)
         stack.enter_context(pyro.validation_enabled(False))
+        # Falsy, yet not the False of a distribution that was made with validate_args=False.
+        base._validate_args = 0  # type: ignore[assignment]
         stack.callback(torch.set_default_dtype, torch.get_default_dtype())
         stack.callback(torch.set_rng_state, torch.get_rng_state())
-        stack.callback(_forget_parameters, set(pyro.get_param_store().keys()))
         torch.set_default_dtype(torch.float64)
         yield
-
-
-def _forget_parameters(kept: set[str]) -> None:
-    store = pyro.get_param_store()
-    for name in set(store.keys()) - kept:
-        del store[name]
 
 
 class Execution(Messenger):
     """One pass through a model.
 
     `latent(name, prior)` gives each latent site its value, and `simulate(call)` answers for
-    each simulator. Either may raise `Stop`.
+    each simulator. Either may raise `Stop`. Of the sites that are neither drawn nor data, as a
+    reparametrisation leaves them, those that `is_latent(name, value)` accepts count as latent.
     """
 
     def __init__(
         self,
         latent: Callable[[str, Any], Tensor],
-        simulate: Callable[[Call], Tensor],
+        simulate: Callable[[Call], Any],
+        is_latent: Callable[[str, Any], bool],
         predict: bool = False,
     ) -> None:
         super().__init__()
         self._latent, self._simulate, self._predict = latent, simulate, predict
+        self._is_latent = is_latent
         self._seen: set[str] = set()
+        self.parameters: dict[str, Tensor] = {}
         self.values: dict[str, Tensor] = {}
         self.deterministic: dict[str, Tensor] = {}
         self.data: dict[str, Tensor] = {}
@@ -92,12 +97,24 @@ class Execution(Messenger):
         if name in self._seen:
             raise ModelError(f"Two sites are named {name!r}. Give each a name of its own.")
         self._seen.add(name)
+        if not hasattr(fn, "batch_shape"):
+            _refuse_distribution(site)
         if site["infer"].get("_deterministic"):
             self.deterministic[name] = site["value"]
+        elif _is_reparametrised(site) and self._is_latent(name, site["value"]):
+            self._sample(site, fn.base_dist)
         elif site["is_observed"]:
             self._observe(site)
         elif site["value"] is None:
             self._sample(site, fn)
+
+    def _pyro_param(self, site: dict[str, Any]) -> None:
+        """A parameter that Pyro's store lacks keeps its initial value, and is not added there."""
+        name, *given = site["args"]
+        if name not in pyro.get_param_store() and (given or name in self.parameters):
+            if name not in self.parameters:
+                self.parameters[name] = given[0]() if callable(given[0]) else given[0]
+            site["value"], site["done"], site["stop"] = self.parameters[name], True, True
 
     def _sample(self, site: dict[str, Any], prior: Any) -> None:
         name = site["name"]
@@ -109,37 +126,66 @@ class Execution(Messenger):
         scale = site["scale"]
         if isinstance(scale, Tensor) or scale != 1:
             # Pyro raises the prior to this power; what is left after one power is likelihood.
-            self.pointwise[name] = _score(prior, site["value"], scale - 1, site["mask"])[0]
+            self.pointwise[name] = score(prior, site["value"], scale - 1, site["mask"])
 
     def _observe(self, site: dict[str, Any]) -> None:
-        name, fn, value = site["name"], site["fn"], site["value"]
+        name, fn = site["name"], site["fn"]
         try:
-            value = site["value"] = torch.as_tensor(value)
-            terms, used = _score(fn, value, site["scale"], site["mask"])
+            value = site["value"] = as_tensor(site["value"])
+        except (TypeError, ValueError) as error:
+            raise ModelError(
+                f"The data of site {name!r} are not an array of numbers: {error}. Look for text "
+                "among them, or convert them with pandas.to_numeric."
+            ) from None
+        try:
+            self.pointwise[name] = self._score(
+                site, value if value.is_floating_point() else 1.0 * value
+            )
         except (RuntimeError, TypeError, ValueError) as error:
             raise ScoreError(
-                f"The data of site {name!r}, of shape {tuple(getattr(value, 'shape', ()))}, "
-                f"cannot be scored by {type(fn).__name__} of shape "
-                f"{(*fn.batch_shape, *fn.event_shape)}: {error}"
+                f"The data of site {name!r}, of shape {tuple(value.shape)}, cannot be scored by "
+                f"{type(unwrap(fn)[0]).__name__} of shape {(*fn.batch_shape, *fn.event_shape)}: "
+                f"{error}\n{remedy(error)}".strip()
             ) from error
-        self.pointwise[name] = terms
-        if isinstance(unwrap(fn)[0], dist.Unit):  # pyro.factor
+        if is_factor(fn):
             return
         self.data[name] = value
-        self._check_data(name, value, used)
         if self._predict:
             with suppress(NotImplementedError):  # not all can be sampled
-                self.predictive[name] = _draw_like(fn, value)
+                self.predictive[name] = self._draw(fn, value)
 
-    def _check_data(self, name: str, value: Tensor, used: Tensor | None) -> None:
-        """A hook for the inspection. `used` marks the entries that no mask hides."""
+    def _draw(self, fn: Any, data: Tensor) -> Tensor:
+        """A prediction of the data."""
+        batch = np.broadcast_shapes(fn.batch_shape, data.shape[: data.dim() - len(fn.event_shape)])
+        with BatchedDraws(), warnings.catch_warnings():
+            warnings.filterwarnings(
+                "ignore", "There is a performance drop"
+            )  # vmap, of a Gamma draw
+            # A Normal's `sample` would refuse the NaN noise of a reading that is masked.
+            return fn.expand(batch).rsample() if fn.has_rsample else fn.expand(batch).sample()
+
+    def _score(self, site: dict[str, Any], value: Tensor) -> Tensor:
+        return score(site["fn"], value, site["scale"], site["mask"])
 
 
-def _draw_like(fn: Any, data: Tensor) -> Tensor:
-    batch = np.broadcast_shapes(fn.batch_shape, data.shape[: data.dim() - len(fn.event_shape)])
-    with BatchedDraws(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "There is a performance drop")  # vmap, of a Gamma draw
-        return fn.expand(batch).sample()
+def is_factor(fn: Any) -> bool:
+    return isinstance(unwrap(fn)[0], dist.Unit)
+
+
+def _is_reparametrised(site: dict[str, Any]) -> bool:
+    fn = site["fn"]
+    masked = isinstance(fn, dist.MaskedDistribution) and fn._mask is False
+    return masked and site["is_observed"] and isinstance(fn.base_dist, dist.Delta)
+
+
+def _refuse_distribution(site: dict[str, Any]) -> None:
+    kind = type(site["fn"])
+    fix = "Take one from pyro.distributions, and give it its parameters: dist.Normal(0.0, 1.0)."
+    if kind.__module__.startswith("scipy"):
+        fix = "Wrap it: bupdate.from_scipy(...)."
+    raise ModelError(
+        f"Site {site['name']!r} has a {kind.__module__}.{kind.__name__} for its distribution. {fix}"
+    )
 
 
 def _refuse_subsampling(site: dict[str, Any]) -> None:
@@ -150,47 +196,3 @@ def _refuse_subsampling(site: dict[str, Any]) -> None:
             f"Plate {site['name']!r} takes {taken} of its {size} items, which makes the "
             "likelihood random. Remove `subsample_size` and `subsample`."
         )
-
-
-def unwrap(fn: Any, mask: Any = None) -> tuple[Any, Any]:
-    """The distribution inside `to_event`, `mask` and `expand`, and the mask of its entries."""
-    while True:
-        if isinstance(fn, torch.distributions.Independent):
-            if mask is not None:
-                mask = torch.as_tensor(mask)[(..., *[None] * fn.reinterpreted_batch_ndims)]
-        elif isinstance(fn, dist.MaskedDistribution):
-            mask = fn._mask if mask is None else torch.as_tensor(mask) & fn._mask
-        elif not isinstance(fn, dist.torch_distribution.ExpandedDistribution):
-            return fn, None if mask is None else torch.as_tensor(mask)
-        fn = fn.base_dist
-
-
-def _score(fn: Any, value: Tensor, scale: Any, mask: Any) -> tuple[Tensor, Tensor | None]:
-    """The log density of each independent entry, and which entries of `value` it uses."""
-    base, mask = unwrap(fn, mask)
-    inner = len(fn.event_shape) - len(base.event_shape)
-    terms = _normal_log_prob(base, value) if type(base) is dist.Normal else base.log_prob(value)
-    # With validation off, some densities are finite, and wrong, outside their support.
-    with suppress(NotImplementedError, ValueError):
-        if not base.support.is_discrete and not _is_real(base.support):
-            terms = torch.where(base.support.check(value), terms, -torch.inf)
-    if isinstance(scale, Tensor):
-        terms = terms * scale[(..., *[None] * inner)]
-    elif scale != 1:
-        terms = terms * scale
-    if mask is not None:
-        terms = torch.where(mask, terms, 0.0)
-        mask = mask[(..., *[None] * len(base.event_shape))]
-    outer = (*fn.batch_shape, *fn.event_shape[:inner])
-    return terms.expand(np.broadcast_shapes(terms.shape, outer)), mask
-
-
-def _normal_log_prob(normal: Any, value: Tensor) -> Tensor:
-    """Faster than torch's, which takes the logarithm of one noise level once for each reading."""
-    scale = normal.scale[tuple(slice(None if step else 1) for step in normal.scale.stride())]
-    residual = (value - normal.loc) * (math.sqrt(0.5) / scale)
-    return torch.addcmul(-torch.log(scale * math.sqrt(2 * math.pi)), residual, residual, value=-1)
-
-
-def _is_real(support: Any) -> bool:
-    return getattr(support, "base_constraint", support) is dist.constraints.real

@@ -10,8 +10,11 @@ import torch
 from torch import Tensor
 
 from bupdate.errors import ModelError
-from bupdate.model.handler import Execution, ScoreError, isolated
+from bupdate.model import site_checks
+from bupdate.model.densities import unwrap
+from bupdate.model.handler import CrossedShapes, Execution, ScoreError, is_factor, isolated
 from bupdate.model.modes import Tracker
+from bupdate.model.outputs import Output, mapped
 from bupdate.model.priors import PriorMap, prior_map
 from bupdate.model.simulator import Call
 from bupdate.points import Array
@@ -38,9 +41,9 @@ class Inspection(Execution):
     """
 
     def __init__(
-        self, coordinates: Callable[[int], Array], outputs: Sequence[Array], stand_in: Tensor
+        self, coordinates: Callable[[int], Array], outputs: Sequence[Output], stand_in: Tensor
     ) -> None:
-        super().__init__(self._meet_site, self._meet_call, predict=True)
+        super().__init__(self._meet_site, self._meet_call, self._is_derived, predict=True)
         self._coordinates, self._stand_in = coordinates, stand_in
         self.outputs = outputs
         self.tracker = Tracker()
@@ -48,6 +51,11 @@ class Inspection(Execution):
         self.sites: dict[str, Site] = {}
         self.calls: list[Call] = []
         self.derived_arguments: list[set[str]] = []
+        self.present: dict[str, Array] = {}
+        """Which terms of a site a constant mask leaves, if it hides any."""
+        self.remarks: list[str] = []
+        self.scored_first = self.ruled_out = False
+        """A site was scored before any simulator call; and it gave zero likelihood."""
         self.error: Exception | None = None
         self._started = time.perf_counter()
 
@@ -58,13 +66,20 @@ class Inspection(Execution):
 
     def inspect(self, model: Callable[[], object]) -> "Inspection":
         """Raises what is wrong with the declarations; keeps any other error in `error`."""
+        self.model = model
         try:
             with isolated(), self.tracker:
                 self.run(model)
         except Exception as error:
-            if isinstance(error, ModelError) and (self.complete or type(error) is not ScoreError):
+            if isinstance(error, ModelError) and not isinstance(error, ScoreError):
                 raise
             self.error = error
+        if self.tracker.summed_pairs and not self.error:
+            self.error = CrossedShapes(
+                f"The model adds up the misfit of every prediction to every reading, because "
+                f"{self.tracker.summed_pairs}. Flatten the column with .ravel(). If it is meant, "
+                "expand both to the full shape first."
+            )
         return self
 
     def _meet_site(self, name: str, prior: Any) -> Tensor:
@@ -77,57 +92,58 @@ class Inspection(Execution):
         value = mapping.apply(torch.tensor(u).reshape(mapping.shape))
         dependent = self.tracker.derived((prior, value))
         if not dependent and not doubtful:
-            _check_parameters(name, prior, value)
+            site_checks.check_prior(name, prior, value)
         self.sites[name] = Site(prior, mapping, dependent, doubtful, seconds)
         self.tracker.mark(value := value.clone())
         self._started = time.perf_counter() - seconds  # our time is not the model's
         return value
 
-    def _meet_call(self, call: Call) -> Tensor:
+    def _is_derived(self, name: str, value: Any) -> bool:
+        return self.tracker.derived(value)
+
+    def _meet_call(self, call: Call) -> Output:
+        if self.pointwise and not self.calls:
+            with torch._C.DisableTorchFunction():
+                self.scored_first, self.ruled_out = True, bool(self.log_likelihood == -torch.inf)
         arguments = call.arguments.items()
         self.derived_arguments.append({k for k, v in arguments if self.tracker.derived(v)})
         with torch._C.DisableTorchFunction():
             self.calls.append(call.to_numpy())
         known = self.outputs[len(self.calls) - 1] if self.complete else None
-        output = self._stand_in.clone() if known is None else torch.tensor(known)
+        output = self._stand_in.clone() if known is None else mapped(torch.tensor, known)
         self.tracker.mark(output)
         return output
 
-    def _check_data(self, name: str, value: Tensor, used: Tensor | None) -> None:
-        if self.tracker.derived((value, used)):
-            return
-        missing = ~value.isfinite() if used is None else ~value.isfinite() & used
-        if missing.any():
-            raise ModelError(
-                f"The data of site {name!r} hold NaN or infinity, first at index "
-                f"{missing.nonzero()[0].tolist()}. Drop those entries, or hide them with "
-                "`.mask(data.isfinite())` on the distribution."
-            )
+    def _draw(self, fn: Any, data: Tensor) -> Tensor:
+        """Only its shape matters, and a parameter may be out of its range at this one point."""
+        try:
+            return super()._draw(fn, data)
+        except NotImplementedError:
+            raise
+        except RuntimeError:
+            shape = np.broadcast_shapes((*fn.batch_shape, *fn.event_shape), data.shape)
+            return torch.full(shape, torch.nan)
 
+    def _score(self, site: dict[str, Any], value: Tensor) -> Tensor:
+        name, fn, mask, tracker = site["name"], site["fn"], site["mask"], self.tracker
+        terms = super()._score(site, value)
+        escaped, plain = tracker.escape, torch._C.DisableTorchFunction
 
-def _check_parameters(name: str, prior: Any, value: Tensor) -> None:
-    """Validation is off, so that bad values cannot end a run; a constant prior gets it here."""
-    while True:
-        for parameter, constraint in _constraints(prior).items():
-            given = vars(prior).get(parameter)
-            if given is not None and not constraint.check(given).all():
-                raise ModelError(
-                    f"The prior of site {name!r} has {parameter}={given.tolist()}, "
-                    f"which must satisfy {constraint}."
-                )
-        if (prior := getattr(prior, "base_dist", None)) is None:
-            break
-    if not value.isfinite().all():
-        raise ModelError(
-            f"The prior of site {name!r} has no finite median, so it is improper. "
-            "Give it finite parameters and bounds."
-        )
+        def varies(part: Any) -> bool:
+            return tracker.derived(part) or (escaped is not None and bool(value.isfinite().all()))
 
-
-def _constraints(prior: Any) -> dict[str, Any]:
-    try:
-        listed = prior.arg_constraints
-    except NotImplementedError:
-        return {}
-    is_dependent = torch.distributions.constraints.is_dependent
-    return {name: rule for name, rule in listed.items() if not is_dependent(rule)}
+        if self.complete and not is_factor(fn):
+            with plain():
+                flaw, is_slip = site_checks.pairing_flaw(fn, mask, value) or (None, False)
+            if is_slip:
+                raise CrossedShapes(f"The data of site {name!r} {flaw}")
+            self.remarks += [f"The data of site {name!r} {flaw}"] if flaw else []
+        if self.complete:
+            terms.sum()  # the tracker sees what the total is made of
+        if not is_factor(fn):
+            site_checks.check_data(name, fn, mask, value, varies)
+        if (used := unwrap(fn, mask)[1]) is not None and not tracker.derived(used):
+            with plain():
+                self.present[name] = used.expand(terms.shape).numpy()
+        tracker.escape = escaped  # our own looks at the values do not count
+        return terms

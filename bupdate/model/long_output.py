@@ -17,7 +17,8 @@ import torch
 from scipy.stats import ortho_group
 from torch import Tensor
 
-from bupdate.model.handler import isolated, unwrap
+from bupdate.model.densities import unwrap
+from bupdate.model.handler import isolated
 from bupdate.model.modes import Tracker
 from bupdate.model.problem import finite_or_impossible
 from bupdate.model.replay import Plan, Query, Replay, replay
@@ -102,7 +103,7 @@ class LongOutput:
 
     @classmethod
     def _read(cls, plan: Plan, site: str, data: Array, first: Array, u: Array) -> LongOutput:
-        output = tensor(first.reshape(*plan.outputs.shapes.values()))
+        output = plan.output(0, tensor(first))
         player: Any = partial(_Unscored, site, output)
         with isolated(), torch.inference_mode(False), torch.enable_grad(), _Watcher() as watcher:
             watcher.mark(output)

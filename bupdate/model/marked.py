@@ -1,5 +1,6 @@
 """A model with marked simulators: all of it but their runs is cheap."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,10 +10,12 @@ import numpy as np
 from torch import Tensor
 
 from bupdate.errors import ModelError
-from bupdate.model.discovery import equal
+from bupdate.model.causes import Cause, Causes, causes
+from bupdate.model.discovery import fits
 from bupdate.model.inspection import Inspection
 from bupdate.model.layout import Layout
 from bupdate.model.long_output import LongOutput
+from bupdate.model.outputs import Output, flattened, named, shape_of, size_of, structured
 from bupdate.model.problem import (
     Description,
     Problem,
@@ -20,12 +23,12 @@ from bupdate.model.problem import (
     finite_or_impossible,
 )
 from bupdate.model.replay import Query, Replay, replay
-from bupdate.model.sharing import groups
+from bupdate.model.sharing import equal, groups
 from bupdate.model.simulator import Call, is_numeric
 from bupdate.points import Array, Points
 from bupdate.tensors import differentiable
 
-Simulate = Callable[[Sequence[Call]], list[Array | None]]
+Simulate = Callable[[Sequence[Call]], list[Output | None]]
 """Runs the calls. None stands for a failed run."""
 
 
@@ -66,25 +69,23 @@ class SimulatorRuns:
 class Marked(Problem):
     """The payload of its points is the simulators' outputs, side by side."""
 
-    def __init__(self, model: Any, found: Inspection) -> None:
-        super().__init__(model, found)
+    def __init__(self, found: Inspection) -> None:
+        super().__init__(found)
+        self._scored_first = found.scored_first
         outputs = self.plan.outputs
         probes = 1.5 * np.random.default_rng(0).standard_normal((16, self.dim))
         self.call_sites = [
-            CallSite(
-                name,
-                replace(call, shape=outputs.shapes[name]),
-                Layout(shapes),
-                outputs.columns[name],
+            CallSite(name, replace(call, shape=shape, proven=True), Layout(varying), columns)
+            for (name, columns), call, shape, varying in zip(
+                outputs.columns.items(),
+                found.calls,
+                self.plan.output_shapes,
+                self._varying(found, probes),
             )
-            for name, call, shapes in zip(outputs.shapes, found.calls, self._varying(found, probes))
         ]
-        looped, again = (self._loop(self._scoring(), probes[:3]) for _ in range(2))
+        looped, again = np.split(self._loop(self._scoring(), np.tile(probes[:3], (2, 1))), 2)
         if not np.allclose(looped, again, rtol=1e-9, equal_nan=True):
-            raise ModelError(
-                "The model gives two likelihoods for the same parameters. Draw every random "
-                "number with pyro.sample."
-            )
+            raise _random("two likelihoods")
         if not self.unbatchable:
             self._check_batching(probes[:3], looped)
         self.groups = self._share(probes[:3])
@@ -93,6 +94,11 @@ class Marked(Problem):
         self.stages, self.fed_prior = self._follow_outputs(probes[:4])
         """Call sites that can run together, in order; and a site whose prior needs an output."""
         self.first = self.score(found.u[None], self._outputs[None])
+        if self.fed_prior and self._is_unused(self.fed_prior, probes[:2]):
+            self.remarks += (
+                f"Site {self.fed_prior!r} follows a simulator, has no data, and informs nothing. "
+                "It counts as a parameter. If it was measured, give it obs=.",
+            )
 
     @cached_property
     def long_output(self) -> LongOutput | None:
@@ -106,27 +112,73 @@ class Marked(Problem):
         return min(map(len, self.groups), default=1)
 
     def evaluate(self, u: Array, simulate: Simulate) -> Points:
-        """Expensive: runs every simulator at every point."""
+        """Expensive: runs every simulator at every point that is not ruled out."""
         outputs = np.tile(self._outputs, (len(u), 1))
+        outputs[self.ruled_out(u)] = np.nan
         failed = np.zeros(len(u), bool)
         for stage in self.stages:
-            inputs = self.inputs(u, outputs, stage[-1])
-            jobs = [
-                (row, self.call_sites[i], inputs[i][row])
-                for row in np.flatnonzero(np.isfinite(outputs).all(axis=1))
-                for i in stage
-                if self.call_sites[
-                    i
-                ].inputs.size  # a call with fixed arguments ran in the inspection
-            ]
-            for row, call_site, _ in jobs:
-                outputs[row, call_site.columns] = np.nan
-            jobs = [job for job in jobs if np.isfinite(job[2]).all()]
-            results = simulate([call_site.call(x) for _, call_site, x in jobs])
-            for (row, call_site, _), result in zip(jobs, results):
+            jobs = self._jobs(u, outputs, stage)
+            for i in stage:
+                if self.call_sites[i].inputs.size:
+                    outputs[:, self.call_sites[i].columns] = np.nan
+            for (row, call_site, call), result in zip(jobs, simulate([job[2] for job in jobs])):
                 failed[row] |= result is None
-                outputs[row, call_site.columns] = np.nan if result is None else result.ravel()
+                if result is not None:
+                    outputs[row, call_site.columns] = flattened(result, call.shape)
         return self.score(u, outputs, failed)
+
+    def first_calls(self, u: Array) -> list[tuple[int, CallSite, Call]]:
+        """Those at these points that wait for no other's output, each with its row and site."""
+        outputs = np.where(np.c_[self.ruled_out(u)], np.nan, self._outputs)
+        return self._jobs(u, outputs, self.stages[0])
+
+    def longer_point(self, u: Array, results: Sequence[Output | None]) -> Array | None:
+        """From the results of `first_calls(u)`: a point to inspect instead, if the first run
+        turns out to have stopped early. One value would have passed, broadcast to all the data."""
+        outputs: dict[int, dict[str, Output]] = {}
+        for (row, site, _), result in zip(self.first_calls(u), results):
+            outputs.setdefault(row, {})[site.name] = result
+        first = {
+            s.name: structured(self._outputs[s.columns], s.first.shape or ())
+            for s in self.call_sites
+        }
+        whole = {
+            row: [*(first | own).values()]
+            for row, own in outputs.items()
+            if all(result is not None for result in own.values())
+        }
+        sizes = {row: sum(size_of(shape_of(y)) for y in found) for row, found in whole.items()}
+        counts, size = Counter(sizes.values()), self.plan.outputs.size
+        lone = any(self.plan.outputs.width(site.name) == 1 for site in self.call_sites)
+        for row in sorted(sizes, key=lambda row: -counts[sizes[row]]):
+            likelier = sizes[row] > size and (lone or counts[sizes[row]] > max(counts[size], 1))
+            if likelier and fits(self.plan.model, u[row], whole[row]):
+                return u[row]
+        return None
+
+    def ruled_out(self, u: Array) -> Array:
+        if not self._scored_first or not len(u):
+            return super().ruled_out(u)
+        query = Query(lambda played: [played.log_likelihood], 1, until=0)
+        return self._replay(query, u)[:, 0] == -np.inf
+
+    def causes(self, points: Points) -> Causes:
+        found, zero = Causes.none(len(points)), (points.log_likelihood == -np.inf) & ~points.failed
+        if (ran := zero & np.isfinite(points.payload).all(axis=1)).any():
+            own = causes(self.plan, points.u[ran], points.payload[ran], not self.unbatchable)
+            found.cause[ran], found.site[ran] = own.cause, own.site
+        found.cause[np.flatnonzero(zero)[self.ruled_out(points.u[zero])]] = Cause.RULED_OUT
+        return found
+
+    def _jobs(self, u: Array, outputs: Array, stage: list[int]) -> list[tuple[int, CallSite, Call]]:
+        """A call with fixed arguments is not among them, for it ran in the inspection."""
+        inputs = self.inputs(u, outputs, stage[-1])
+        return [
+            (row, self.call_sites[i], self.call_sites[i].call(inputs[i][row]))
+            for row in np.flatnonzero(np.isfinite(outputs).all(axis=1)).tolist()
+            for i in stage
+            if inputs[i].size and np.isfinite(inputs[i][row]).all()
+        ]
 
     @differentiable
     def inputs(
@@ -147,6 +199,7 @@ class Marked(Problem):
 
     def runs_of(self, points: Points, earlier: Sequence[SimulatorRuns] = ()) -> list[SimulatorRuns]:
         """Each call site's simulator runs behind some points, after any `earlier` ones."""
+        points = points[~self.ruled_out(points.u)]
         pairs = zip(self.call_sites, self.inputs(points.u))
         runs = [SimulatorRuns(x, points.payload[:, call_site.columns]) for call_site, x in pairs]
         return [old + new for old, new in zip(earlier, runs)] if earlier else runs
@@ -184,7 +237,19 @@ class Marked(Problem):
     def describe(self, u: Array, payload: Array) -> Description:
         details = self._replay(self._scoring(details=True), u, payload)
         skipped = 1 + self.plan.physical.size
-        return self._description(details[:, skipped:], self.plan.outputs.split(payload))
+        return self._description(details[:, skipped:], self.responses(payload))
+
+    def responses(self, outputs: Array) -> dict[str, Array]:
+        """By name. The keys of a lone simulator's dict stand by themselves."""
+        found: dict[str, Array] = {}
+        for site, shape in zip(self.call_sites, self.plan.output_shapes):
+            found |= named(site.name, outputs[:, site.columns], shape, len(self.call_sites) == 1)
+        return found
+
+    @property
+    def site_shapes(self) -> dict[str, tuple[int, ...]]:
+        responses = self.responses(self.first.payload)
+        return {name: values.shape[1:] for name, values in responses.items()} | super().site_shapes
 
     def deterministic(self, u: Array, outputs: Array, most: int) -> dict[str, Array]:
         """Those of the deterministic sites that have at `most` so many values."""
@@ -206,6 +271,12 @@ class Marked(Problem):
     def _loop(self, query: Query, u: Array) -> Array:
         return replay(self.plan, query, u, np.tile(self._outputs, (len(u), 1)), batched=False)[0]
 
+    def _is_unused(self, site: str, u: Array) -> bool:
+        other, columns = u.copy(), self.plan.coordinates.columns[site]
+        other[:, columns] += 1
+        before, after = (self.log_likelihood(x, self.first.payload[[0, 0]]) for x in (u, other))
+        return not site.endswith("_unobserved") and not equal(u, other) and equal(before, after)
+
     def _share(self, probes: Array) -> list[list[int]]:
         sites = self.call_sites
         found = groups(
@@ -223,12 +294,21 @@ class Marked(Problem):
         names = [set(derived) for derived in found.derived_arguments]
 
         def note(played: Replay) -> list[Any]:
-            for changed, first, call in zip(names, found.calls, played.calls):
-                arguments = call.to_numpy().arguments
+            met.append([call.to_numpy().arguments for call in played.calls])
+            for changed, first, arguments in zip(names, found.calls, met[-1]):
                 changed |= {k for k, v in first.arguments.items() if not equal(v, arguments[k])}
             return []
 
-        self._loop(Query(note, 0), probes)
+        met: list[list[dict[str, Any]]] = []
+        self._loop(Query(note, 0), np.r_[probes[:1], probes])
+        for one, other in zip(*met[:2]) if len(met) > len(probes) else ():
+            for name, value in one.items():
+                if (
+                    is_numeric(value)
+                    and np.asarray(value).dtype.kind == "f"
+                    and not equal(value, other[name])
+                ):
+                    raise _random(f"a simulator two values of {name!r}")
         for changed, call in zip(names, found.calls):
             for name in changed:
                 if not is_numeric(call.arguments[name]):
@@ -270,6 +350,13 @@ def _require_fixed(call_site: CallSite, call: Call) -> None:
             call_site.first.arguments[name], value
         ):
             raise _changing_argument(call, name)
+
+
+def _random(what: str) -> ModelError:
+    return ModelError(
+        f"The model gives {what} for the same parameters. Draw every random number with "
+        "pyro.sample."
+    )
 
 
 def _changing_argument(call: Call, name: str) -> ModelError:

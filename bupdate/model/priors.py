@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import singledispatch
 from typing import Any
 
+import numpy as np
 import pyro.distributions as dist
 import torch
 import torch.distributions as td
@@ -18,7 +19,12 @@ from torch import Tensor
 from torch.special import log_ndtr
 
 from bupdate.errors import ModelError
+from bupdate.model.densities import log_density, unwrap
 from bupdate.model.quantiles import by_quadrature, from_nearer_tail
+from bupdate.numerics import TINY
+
+_FARTHEST = 37.0  # the normal score whose tail is about the least of doubles
+_HALVINGS = 40  # of that range; one step of Newton's then gives the other digits
 
 
 @dataclass(frozen=True)
@@ -38,6 +44,25 @@ def prior_map(name: str, prior: Any) -> PriorMap:
         raise ModelError(f"The prior of site {name!r} {error}") from None
 
 
+def precise_score(prior: Any, value: Tensor) -> Tensor:
+    """The inverse of a scalar prior's map, exact in both tails. Off its support it is far out."""
+    prior = unwrap(prior)[0]
+    if hasattr(prior, "to_normal"):
+        return prior.to_normal(value)
+    if type(prior) is dist.Normal:
+        return (value - prior.loc) / prior.scale
+    if type(prior) is dist.LogNormal:
+        return (value.clamp_min(TINY).log() - prior.loc) / prior.scale
+    apply = prior_map(type(prior).__name__, prior).apply
+    score = torch.zeros(np.broadcast_shapes(value.shape, prior.batch_shape), dtype=torch.float64)
+    for halving in range(1, _HALVINGS):
+        score = score + torch.where(apply(score) < value, _FARTHEST, -_FARTHEST) / 2**halving
+    reached = apply(score)
+    slope = (log_density(prior, reached) + score**2 / 2).exp() * math.sqrt(2 * math.pi)
+    step = (value - reached) * slope.detach().nan_to_num(0, 0, 0)  # which carries the gradient too
+    return score + torch.where(step.abs() < 2 * _FARTHEST / 2 ** (_HALVINGS - 2), step, 0)
+
+
 def _resolve(prior: Any) -> PriorMap:
     kind = type(prior).__name__
     if isinstance(prior, dist.ImproperUniform) or getattr(prior, "_mask", True) is False:
@@ -51,6 +76,8 @@ def _resolve(prior: Any) -> PriorMap:
             f"is discrete ({kind}). Sum it out of the likelihood, or solve one model for each "
             "of its values and compare their evidence."
         )
+    if hasattr(prior, "from_normal"):
+        return PriorMap(tuple(prior.batch_shape), prior.from_normal)
     # A user's subclass with a density of its own no longer follows its parent's quantiles.
     author = next(c for c in type(prior).__mro__ if "log_prob" in vars(c)).__module__
     ours = author.partition(".")[0] in ("torch", "pyro")

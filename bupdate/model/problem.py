@@ -5,16 +5,17 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from bupdate.errors import ModelError
+from bupdate.model.causes import Causes
 from bupdate.model.centring import Centring
 from bupdate.model.handler import isolated
 from bupdate.model.inspection import Inspection
 from bupdate.model.layout import Layout
+from bupdate.model.outputs import flattened, shape_of, size_of
 from bupdate.model.replay import Plan, Query, Replay, replay, run
 from bupdate.points import Array, Points
 from bupdate.tensors import array, differentiable, tensor
@@ -39,22 +40,26 @@ class Problem(ABC):
     first: Points
     """The point at which the model was inspected."""
 
-    def __init__(self, model: Any, found: Inspection) -> None:
+    def __init__(self, found: Inspection) -> None:
+        self.present, self.remarks = found.present, tuple(found.remarks)
         self.data = {name: value.detach().numpy().copy() for name, value in found.data.items()}
         self._details = {
             group: Layout({name: value.shape for name, value in getattr(found, group).items()})
             for group in _GROUPS
         }
         self._details_size = sum(layout.size for layout in self._details.values())
-        outputs = Layout(dict(zip(_labels(found), (output.shape for output in found.outputs))))
+        shapes = tuple(map(shape_of, found.outputs))
+        outputs = Layout({label: (size_of(s),) for label, s in zip(_labels(found), shapes)})
         self.plan = Plan(
-            model,
+            found.model,
             found.sites,
             tuple(found.pointwise),
             tuple(found.calls),
             Layout({name: site.prior.shape for name, site in found.sites.items()}),
             Layout({name: value.shape for name, value in found.values.items()}),
             outputs,
+            shapes,
+            found.parameters,
             found.tracker.needs_accommodating,
             max(len(found.u), outputs.size, *(terms.numel() for terms in found.pointwise.values())),
         )
@@ -64,12 +69,9 @@ class Problem(ABC):
             [self.plan.coordinates.width(name) for name in found.sites],
         )
         """(d,) which coordinates stand for a uniform prior."""
-        self.unbatchable = found.tracker.escape and (
-            f"it takes a latent value out of torch, or branches on one, with "
-            f"`{found.tracker.escape.strip('_')}`"
-        )
+        self.unbatchable = found.tracker.escape
         """Why the model cannot go through `torch.vmap`, or None."""
-        self._outputs = np.concatenate([np.empty(0), *(o.ravel() for o in found.outputs)])
+        self._outputs = np.concatenate([np.empty(0), *map(flattened, found.outputs)])
         values = [value.detach().numpy().ravel() for value in found.values.values()]
         with isolated():
             log_likelihood = found.log_likelihood.detach().numpy()
@@ -86,6 +88,24 @@ class Problem(ABC):
     @abstractmethod
     def limit_state(self, site: str, points: Points) -> Array:
         """(n,) values of a scalar deterministic site, which are NaN where a run failed."""
+
+    def ruled_out(self, u: Array) -> Array:
+        """(n,) where the model gives zero likelihood before any expensive code."""
+        return np.zeros(len(u), bool)
+
+    def causes(self, points: Points) -> Causes:
+        """Why the likelihood is zero, at those points where it is and no run has failed."""
+        return Causes.none(len(points))
+
+    @property
+    def site_shapes(self) -> dict[str, tuple[int, ...]]:
+        """Of everything that a result may name."""
+        data = {name: values.shape for name, values in self.data.items()}
+        return self.plan.physical.shapes | self._details["deterministic"].shapes | data
+
+    def name_point(self, physical: Array) -> str:
+        with np.printoptions(precision=4, threshold=8, legacy="1.25"):
+            return ", ".join(f"{k}={v}" for k, v in self.plan.physical.split(physical).items())
 
     @cached_property
     def centring(self) -> Centring | None:

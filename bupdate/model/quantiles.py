@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from scipy import interpolate, special
 from torch import Tensor
-from torch.distributions import VonMises, biject_to, constraints
+from torch.distributions import MixtureSameFamily, VonMises, biject_to, constraints
 
+from bupdate.model.densities import log_density
 from bupdate.numerics import HUGE, safe_log
 from bupdate.points import Array
 from bupdate.tensors import array, tensor
@@ -73,20 +74,19 @@ class _Elementwise(torch.autograd.Function):
 
 def by_quadrature(prior: Any) -> Callable[[Tensor], Tensor]:
     """The map of any scalar distribution with a density, good to about four digits."""
-    support = constraints.interval(-math.pi, math.pi) if isinstance(prior, VonMises) else None
     try:
-        to_support = biject_to(support or getattr(prior.support, "base_constraint", prior.support))
+        to_support = biject_to(_support(prior))
         centre, spread = _location(prior, to_support)
         steps = torch.linspace(-40, 40, 32001).sinh().reshape(-1, *[1] * len(prior.batch_shape))
         grid = centre + spread * steps
         values = to_support(grid)
-        log_density = prior.log_prob(values) + to_support.log_abs_det_jacobian(grid, values)
+        logs = log_density(prior, values) + to_support.log_abs_det_jacobian(grid, values)
     except NotImplementedError:
         raise NotImplementedError(
             f"is a {type(prior).__name__} with no `log_prob` or no `support`. Define both."
         ) from None
     with torch._C.DisableTorchFunction():
-        tables = [t.reshape(len(t), -1).T.numpy() for t in (grid, log_density)]
+        tables = [t.reshape(len(t), -1).T.numpy() for t in (grid, logs)]
     inverses = [_invert(*table) for table in zip(*tables)]
 
     def quantile(u: Array) -> Array:
@@ -99,6 +99,19 @@ def by_quadrature(prior: Any) -> Callable[[Tensor], Tensor]:
     return lambda u: to_support(elementwise(quantile, u))
 
 
+def _support(prior: Any) -> Any:
+    if isinstance(prior, VonMises):
+        return constraints.interval(-math.pi, math.pi)
+    support = getattr(prior.support, "base_constraint", prior.support)
+    if isinstance(prior, MixtureSameFamily) and isinstance(support, constraints.interval):
+        parts = prior.component_distribution.batch_shape
+        low, high = (
+            torch.as_tensor(end).expand(parts) for end in (support.lower_bound, support.upper_bound)
+        )
+        return constraints.interval(low.amin(-1), high.amax(-1))
+    return support
+
+
 def _location(prior: Any, to_support: Any) -> tuple[Tensor, Tensor]:
     """A rough centre and spread on the real line, to place the grid."""
     with torch.random.fork_rng(devices=[]):
@@ -107,11 +120,11 @@ def _location(prior: Any, to_support: Any) -> tuple[Tensor, Tensor]:
     return draws[128], draws[192] - draws[64]
 
 
-def _invert(grid: Array, log_density: Array) -> interpolate.PchipInterpolator:
+def _invert(grid: Array, logs: Array) -> interpolate.PchipInterpolator:
     """The grid as a function of its normal score. The log density is linear in each cell."""
-    log_density = np.nan_to_num(log_density, nan=-HUGE, posinf=-HUGE, neginf=-HUGE)
-    cells = np.maximum(log_density[1:], log_density[:-1]) + safe_log(
-        np.diff(grid) * special.exprel(-np.abs(np.diff(log_density)))
+    logs = np.nan_to_num(logs, nan=-HUGE, posinf=-HUGE, neginf=-HUGE)
+    cells = np.maximum(logs[1:], logs[:-1]) + safe_log(
+        np.diff(grid) * special.exprel(-np.abs(np.diff(logs)))
     )
     below = np.logaddexp.accumulate(cells)
     above = np.logaddexp.accumulate(cells[::-1])[::-1]

@@ -15,6 +15,7 @@ from bupdate.model.handler import Execution, Stop, isolated
 from bupdate.model.inspection import Site
 from bupdate.model.layout import Layout
 from bupdate.model.modes import Accommodating
+from bupdate.model.outputs import Output, Shape, structured
 from bupdate.model.priors import prior_map
 from bupdate.model.simulator import Call
 from bupdate.tensors import CHUNK_VALUES, array, differentiable
@@ -31,6 +32,10 @@ class Plan:
     coordinates: Layout
     physical: Layout
     outputs: Layout
+    """Each call's, flat."""
+    output_shapes: tuple[Shape, ...]
+    parameters: dict[str, Tensor]
+    """Those of `pyro.param` that its store lacks."""
     needs_accommodating: bool
     size: int
     """Roughly how many numbers one execution handles."""
@@ -45,6 +50,14 @@ class Plan:
                 columns.append(value.reshape(len(u), self.physical.width(name)))
         return torch.cat(columns, dim=1)
 
+    def is_latent(self, name: str, value: Any) -> bool:
+        return name in self.sites
+
+    def output(self, index: int, row: Tensor) -> Output:
+        """What a call returns to the model, from a row of all the outputs."""
+        columns = list(self.outputs.columns.values())[index]
+        return structured(row[columns].clone(), self.output_shapes[index])
+
 
 class Replay(Execution):
     """One execution, at one row of each matrix. It ends early at a site's name or call's index."""
@@ -52,8 +65,8 @@ class Replay(Execution):
     def __init__(
         self, plan: Plan, rows: tuple[Tensor, ...], until: str | int | None, predict: bool
     ):
-        super().__init__(self._give_value, self._give_output, predict)
-        self._plan, self._until = plan, until
+        super().__init__(self._give_value, self._give_output, plan.is_latent, predict)
+        self._plan, self._until, self.parameters = plan, until, dict(plan.parameters)
         self._u, self.physical, self._outputs = rows
         self.calls: list[Call] = []
 
@@ -88,8 +101,8 @@ class Replay(Execution):
             raise Stop
         return value
 
-    def _give_output(self, call: Call) -> Tensor:
-        index, outputs = len(self.calls), self._plan.outputs
+    def _give_output(self, call: Call) -> Output:
+        index = len(self.calls)
         if index >= len(self._plan.calls):
             raise _changed(index)
         first = self._plan.calls[index]
@@ -98,8 +111,7 @@ class Replay(Execution):
         self.calls.append(call)
         if index == self._until:
             raise Stop
-        name = list(outputs.shapes)[index]
-        return self._outputs[outputs.columns[name]].reshape(outputs.shapes[name]).clone()
+        return self._plan.output(index, self._outputs)
 
 
 def _changed(what: object) -> ModelError:
@@ -114,7 +126,7 @@ def _changed(what: object) -> ModelError:
 class Query:
     """What to take from each execution, as `width` numbers."""
 
-    extract: Callable[[Replay], Iterable[Any]]
+    extract: Callable[[Any], Iterable[Any]]
     width: int
     until: str | int | None = None
     predict: bool = False

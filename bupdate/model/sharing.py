@@ -57,6 +57,13 @@ def groups(
     return result
 
 
+def equal(a: Any, b: Any) -> bool:
+    """Whether two arguments are the same, as far as can be told."""
+    if isinstance(a, np.ndarray | np.number | float):
+        return np.array_equal(a, b, equal_nan=np.asarray(a).dtype.kind == "f")
+    return a == b if isinstance(a, str | int | None) else type(a) is type(b)
+
+
 def same(one: Call, other: Call, but: Sequence[str] = ()) -> bool:
     """Whether two calls are surely the same, `but` for the values of some numeric arguments."""
 

@@ -9,6 +9,8 @@ from __future__ import annotations
 import dataclasses
 import functools
 import inspect
+import operator
+import reprlib
 import sys
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
@@ -19,14 +21,15 @@ import numpy as np
 
 from bupdate import checks
 from bupdate.errors import ModelError, SettingError, SimulatorError
-from bupdate.points import Array
+from bupdate.model.outputs import Output, Shape, arrays_in, as_output, flattened, mapped, shape_of
+from bupdate.numerics import HUGE
 
 interceptor: ContextVar[Callable[[Call], Any] | None] = ContextVar("interceptor", default=None)
 """While bupdate executes a model, this answers in place of every simulator."""
 
 
 class Simulator:
-    """A function from NumPy values to an array, whose every run is costly."""
+    """A function from NumPy values to arrays, whose every run is costly."""
 
     def __init__(
         self,
@@ -68,7 +71,8 @@ class Simulator:
         import torch
 
         floats = [t.dtype for t in tensors if t.is_floating_point()] or [torch.float64]
-        return torch.tensor(output, dtype=functools.reduce(torch.promote_types, floats))
+        dtype = functools.reduce(torch.promote_types, floats)
+        return mapped(functools.partial(torch.tensor, dtype=dtype), output)
 
     def __get__(self, instance: object, owner: type | None = None) -> Any:
         """Bind like a method."""
@@ -77,7 +81,7 @@ class Simulator:
     def __repr__(self) -> str:
         return f"<simulator {self.name}>"
 
-    def run(self, calls: Sequence[Call]) -> list[Array]:
+    def run(self, calls: Sequence[Call]) -> list[Output]:
         """Really run the function, once for all the calls if it is vectorized."""
         if not self.vectorized:
             return [self._invoke(call, call.arguments) for call in calls]
@@ -86,25 +90,29 @@ class Simulator:
             for name, value in calls[0].arguments.items()
         }
         outputs = self._invoke(calls[0], stacked)
-        if outputs.shape[:1] != (len(calls),):
+        if any(shape[:1] != (len(calls),) for _, shape in arrays_in(shape_of(outputs))):
             raise ModelError(
-                f"Simulator {self.name!r} is vectorized, but returned shape {outputs.shape} for "
-                f"a batch of {len(calls)}. Its result must have the batch as its first axis."
+                f"Simulator {self.name!r} is vectorized, but returned shape {shape_of(outputs)} "
+                f"for a batch of {len(calls)}. Its result must have the batch as its first axis."
             )
-        return list(outputs)
+        return [mapped(operator.itemgetter(row), outputs) for row in range(len(calls))]
 
-    def _invoke(self, call: Call, arguments: dict[str, Any]) -> Array:
+    def _invoke(self, call: Call, arguments: dict[str, Any]) -> Output:
         bound = inspect.BoundArguments(self._signature, call.nested(arguments))
         result = self.function(*bound.args, **bound.kwargs)
         try:
-            if result is None or np.iscomplexobj(result):
-                raise TypeError
-            return np.array(result, dtype=np.float64)
+            return as_output(result)
         except (TypeError, ValueError):
+            kinds = (
+                {k: type(v).__name__ for k, v in result.items()}
+                if isinstance(result, dict)
+                else None
+            )
             # Once it has given numbers, this is one failed run and no mistake in the model.
-            raise (ModelError if call.shape is None else SimulatorError)(
-                f"Simulator {self.name!r} returned {result!r:.80}. It must return one array of "
-                "real numbers; join several with numpy.concatenate."
+            raise (SimulatorError if call.proven else ModelError)(
+                f"Simulator {self.name!r} returned {kinds or reprlib.repr(result)}. It must "
+                "return an array of real numbers, or a dict or tuple of them. Split complex ones "
+                "into two parts."
             ) from None
 
 
@@ -116,8 +124,10 @@ class Call:
     arguments: dict[str, Any]
     nesting: dict[str, Any]
     """The arguments as they were passed, with each value's name in its place."""
-    shape: tuple[int, ...] | None = None
-    """That of the output, once it is known."""
+    shape: Shape | None = None
+    """That which the output must have."""
+    proven: bool = False
+    """The simulator has given numbers before."""
 
     @classmethod
     def of(cls, simulator: Simulator, bound: dict[str, Any]) -> Call:
@@ -158,16 +168,40 @@ class Call:
 
         return fill(self.nesting)
 
-    def flaw(self, output: Array) -> str | None:
-        """Why this output makes the run a failed one, if it does."""
-        if self.shape not in (None, output.shape):
-            return f"The output has shape {output.shape}, and before had {self.shape}."
-        return None if np.isfinite(output).all() else "The simulator returned NaN or infinity."
+    def flaw(self, output: Output) -> str | None:
+        return flaw(output, self.shape)
+
+    @property
+    def key(self) -> tuple[Any, ...]:
+        """Equal for calls that are the same, within one analysis."""
+        values = (
+            np.asarray(v).tobytes() if is_numeric(v) else v if isinstance(v, str) else id(v)
+            for v in self.arguments.values()
+        )
+        return self.simulator.name, *self.arguments, *values
 
     def __str__(self) -> str:
         with np.printoptions(precision=6, threshold=8, legacy="1.25"):
             listed = ", ".join(f"{name}={value!r:.80}" for name, value in self.arguments.items())
         return f"{self.simulator.name}({listed})"
+
+
+def flaw(output: Output, shape: Shape | None) -> str | None:
+    """Why an output makes its run a failed one, if it does."""
+    if shape not in (None, found := shape_of(output)):
+        return (
+            f"The output has shape {found}, and before had {shape}. If the solver chooses its own "
+            "steps, interpolate to fixed ones, with numpy.interp."
+        )
+    if not (sizes := np.abs(flattened(output))).size:
+        return "The simulator returned nothing."
+    if (largest := sizes.max()) < HUGE:
+        return None
+    if np.isfinite(largest):
+        return (
+            f"The output's size, {largest:g}, is taken as a sign of failure. Return NaN for that."
+        )
+    return "The simulator returned NaN or infinity."
 
 
 def is_tensor(value: object) -> bool:
@@ -217,8 +251,8 @@ def simulator(
 ) -> Any:
     """Mark the expensive step of a model. Use it bare, or with options.
 
-    The function takes NumPy float64 values and returns an array. In a model it takes and
-    returns tensors, so the model still runs under plain Pyro.
+    The function takes NumPy float64 values and returns an array, or a dict or tuple of
+    arrays. In a model it takes and returns tensors, so the model still runs under plain Pyro.
 
     Args:
         name: What results and run stores call it. By default, the function's name.

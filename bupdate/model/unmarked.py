@@ -2,7 +2,6 @@
 
 import time
 import warnings
-from typing import Any
 
 import numpy as np
 
@@ -15,8 +14,8 @@ _CHEAP_SECONDS = 0.05  # for the thousands of draws that pass through `to_physic
 
 
 class Unmarked(Problem):
-    def __init__(self, model: Any, found: Inspection) -> None:
-        super().__init__(model, found)
+    def __init__(self, found: Inspection) -> None:
+        super().__init__(found)
         details = [
             value.detach().numpy().ravel()
             for group in self._details
@@ -42,6 +41,11 @@ class Unmarked(Problem):
     def execute(self, u: Array, details: bool, batched: bool) -> tuple[Array, dict[int, str]]:
         """Expensive. Rows for `points`, and the traceback of each that raised."""
         return replay(self.plan, self._scoring(details), u, np.empty((len(u), 0)), batched)
+
+    def undefined_site(self, row: Array) -> str:
+        """Whose log-likelihood is not a number, in one of those rows."""
+        terms = self.describe(row[None, :0], row[None, 1 + self.plan.physical.size :]).pointwise
+        return next((name for name in terms if not terms[name].sum() < np.inf), "")
 
     def points(self, u: Array, rows: Array, failed: Array) -> Points:
         """Also learns from these real runs whether a doubtful prior is dependent."""

@@ -12,7 +12,7 @@ from scipy.stats import wasserstein_distance
 
 from bupdate.errors import ConvergenceWarning, SettingError
 from bupdate.points import Array
-from bupdate.results.inference_data import components
+from bupdate.results.inference_data import components, latent_sites
 from bupdate.results.summary import evidence, report
 
 
@@ -108,6 +108,8 @@ def _observed(idata: Any) -> dict[str, Array]:
 
 def _distance(name: str, idata: Any, baseline: Any) -> float:
     ours, theirs = components(idata, "posterior"), components(baseline, "posterior")
+    if latent_sites(idata) == latent_sites(baseline) and len(ours) == len(theirs):
+        ours = dict(zip(theirs, ours.values()))  # one may have labels, and the other not
     if ours.keys() != theirs.keys():
         raise SettingError(
             f"Result {name!r} and the baseline do not share {sorted(ours.keys() ^ theirs.keys())}. "

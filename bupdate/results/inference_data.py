@@ -1,5 +1,7 @@
 """Plain xarray datasets, wrapped for whichever ArviZ is installed."""
 
+import functools
+import itertools
 import json
 import warnings
 from collections.abc import Mapping
@@ -10,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from bupdate.points import Array
+from bupdate.results.labels import RESERVED, Labels
 from bupdate.results.summary import read_attributes
 
 Arrays = Mapping[str, Array]
@@ -33,24 +36,27 @@ class Contents:
     marginal_values: Arrays = field(default_factory=dict)
     marginal_densities: Arrays = field(default_factory=dict)
     emulated: bool = False
+    present: Arrays = field(default_factory=dict)
+    """Which of a site's pointwise terms belong to readings that exist."""
+    labels: Labels = field(default_factory=Labels)
 
 
 def to_arviz(contents: Contents, attributes: Mapping[str, Any]) -> Any:
     """`InferenceData` under ArviZ 0.23, and the `DataTree` that replaces it under 1.x."""
-    sampled = ("chain", "draw")
+    sampled, sites = ("chain", "draw"), functools.partial(dataset, labels=contents.labels)
     groups = {
-        "posterior": dataset({**contents.latent, **contents.deterministic}, sampled),
-        "posterior_predictive": dataset(contents.predictive, sampled),
-        "log_likelihood": dataset(contents.pointwise, sampled),
-        "response": dataset(contents.responses, sampled),
-        "prior": dataset(contents.prior, sampled),
-        "observed_data": dataset(contents.observed, ()),
-        "runs": dataset(contents.runs, ("run",)),
+        "posterior": sites({**contents.latent, **contents.deterministic}, sampled),
+        "posterior_predictive": sites(contents.predictive, sampled),
+        "log_likelihood": _existing(sites(contents.pointwise, sampled), contents.present),
+        "response": sites(contents.responses, sampled),
+        "prior": sites(contents.prior, sampled),
+        "observed_data": sites(contents.observed, ()),
+        "runs": sites(contents.runs, ("run",)),
         "run_stats": dataset(contents.run_stats, ("run",)),
         "failures": dataset(contents.failures, ("failure",)),
         "history": dataset(contents.history, ("step",)),
-        "marginal_values": dataset(contents.marginal_values, ("point",)),
-        "marginal_densities": dataset(contents.marginal_densities, ("point",)),
+        "marginal_values": sites(contents.marginal_values, ("point",)),
+        "marginal_densities": sites(contents.marginal_densities, ("point",)),
     }
     for name in ("posterior_predictive", "log_likelihood", "response"):
         groups[name].attrs["emulated"] = int(contents.emulated)
@@ -67,16 +73,46 @@ def to_arviz(contents: Contents, attributes: Mapping[str, Any]) -> Any:
     return xr.DataTree.from_dict(groups)
 
 
-def dataset(arrays: Arrays, leading: tuple[str, ...]) -> xr.Dataset:
+def dataset(arrays: Arrays, leading: tuple[str, ...], labels: Labels | None = None) -> xr.Dataset:
     variables = {}
     coordinates: dict[str, Array] = {}
-    for name, values in arrays.items():
-        name, values = _legal(name), np.asarray(values)
+    for site, values in arrays.items():
+        name, values = _legal(site), np.asarray(values)
         if values.size:
-            dims = (*leading, *(f"{name}_dim_{i}" for i in range(values.ndim - len(leading))))
-            variables[name] = (dims, values)
-            coordinates |= {dim: np.arange(size) for dim, size in zip(dims, values.shape)}
+            axes = {dim: np.arange(size) for dim, size in zip(leading, values.shape)}
+            axes |= (labels or Labels()).axes(site, name, values.shape[len(leading) :])
+            variables[name], coordinates = (tuple(axes), values), coordinates | axes
     return xr.Dataset(variables, coordinates)
+
+
+def _existing(pointwise: xr.Dataset, present: Arrays) -> xr.Dataset:
+    """Without masked readings, whose constant terms would spoil cross-validation.
+
+    The rest of such a site lie along one axis, labelled by their places.
+    """
+    for site, kept in present.items():
+        if (name := _legal(site)) in pointwise and not kept.all():
+            terms, axis = pointwise[name], f"{name}_reading"
+            labels = np.array(_entries(terms, 2), object)[kept.ravel()]
+            labels = terms[terms.dims[2]].values[kept] if kept.ndim == 1 else labels
+            values = (("chain", "draw", axis), terms.values[:, :, kept])
+            pointwise = pointwise.drop_vars(name)
+            if kept.any():
+                pointwise = pointwise.assign({name: values}).assign_coords({axis: labels})
+    used = {dim for terms in pointwise.data_vars.values() for dim in terms.dims}
+    return pointwise.drop_vars(set(pointwise.coords) - used)
+
+
+def _entries(values: xr.DataArray, leading: int) -> list[str]:
+    """The labels of each scalar, such as "2, 0" or "roof"."""
+    axes = [values.get_index(dim).astype(str) for dim in values.dims[leading:]]
+    return [", ".join(labels) for labels in itertools.product(*axes)]
+
+
+def scalars(values: xr.DataArray, leading: int) -> dict[str, Array]:
+    """Each scalar by its name, such as "k[2]", with the `leading` axes laid end to end."""
+    names = [f"{values.name}[{e}]" if e else str(values.name) for e in _entries(values, leading)]
+    return dict(zip(names, values.values.reshape(-1, len(names)).T))
 
 
 def latent_sites(idata: Any) -> list[str]:
@@ -86,12 +122,9 @@ def latent_sites(idata: Any) -> list[str]:
 def components(idata: Any, group: str) -> dict[str, Array]:
     """Each scalar of each latent site, such as "k[2]", with its values from every chain or run."""
     read_attributes(idata)  # refuses what is not a result
-    found = {}
+    found: dict[str, Array] = {}
     for site in latent_sites(idata):
-        values = getattr(idata, group)[site].values
-        values = values if group == "runs" else np.concatenate(values)
-        for index in np.ndindex(values.shape[1:]):
-            found[f"{site}{list(index) or ''}"] = values[:, *index]
+        found |= scalars(getattr(idata, group)[site], 1 if group == "runs" else 2)
     return found
 
 
@@ -109,4 +142,4 @@ def _arviz() -> Any:
 
 def _legal(name: str) -> str:
     """netCDF reserves the slash, and a variable cannot share a dimension's name."""
-    return name.replace("/", ".") + "_" * (name in ("chain", "draw", "run", "point"))
+    return name.replace("/", ".") + "_" * (name in RESERVED)

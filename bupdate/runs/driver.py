@@ -2,13 +2,14 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from typing import TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from bupdate.errors import SimulatorError
+from bupdate.errors import ModelError, SimulatorError, ZeroLikelihood
+from bupdate.model.causes import Cause, Causes
 from bupdate.model.marked import Marked, SimulatorRuns
 from bupdate.model.unmarked import Unmarked
 from bupdate.points import Array, Asking, Points
@@ -17,6 +18,14 @@ from bupdate.runs.runner import Runner
 Result = TypeVar("Result")
 
 _MOST_IDLE = 60  # rounds that need no run, and so would never reach a budget
+_SHAPE_WITNESSES = 16  # runs of a sampler's first batch, from which to learn the output's shape
+
+
+class StoppedEarly(Exception):
+    """The inspection's run gave too few values. The model should be inspected at `u`."""
+
+    def __init__(self, u: Array) -> None:
+        self.u = u
 
 
 @dataclass(frozen=True)
@@ -35,8 +44,11 @@ class Driver:
         self, problem: Marked | Unmarked, runner: Runner, show: Callable[[str], object]
     ) -> None:
         self.problem, self.runner, self._show = problem, runner, show
-        self._batches = [_without_payload(problem.first)]
-        self._expected = [np.full((1, 2), np.nan)]
+        self._batches: list[Points] = []
+        self._expected: list[Array] = []
+        self._causes: list[Causes] = []
+        self._enter(problem.first)
+        self.may_restart = True
         self._bulk = False
         self.cost = max(1, sum(bool(s.inputs.size) for s in getattr(problem, "call_sites", ())))
         """Runs a point."""
@@ -67,7 +79,10 @@ class Driver:
         for call_site in problem.call_sites:
             blank = np.full(problem.plan.outputs.width(call_site.name), np.nan)
             found = store.matching(runs, call_site.first, list(call_site.inputs.shapes))
-            rows = [np.r_[x, blank if y is None else y.ravel()] for x, y in found]
+            rows = [
+                np.r_[x, blank if y is None else y]
+                for x, y in sorted(found, key=lambda run: run[1] is None)
+            ]
             table = np.reshape(rows, (-1, call_site.inputs.size + len(blank)))
             call_sites.append(SimulatorRuns(*np.split(table, [call_site.inputs.size], axis=1)))
             self.runner.reused += len(rows)
@@ -98,6 +113,8 @@ class Driver:
                     request = next(asking) if answer is None else asking.send(answer)
                 except StopIteration as stop:
                     return stop.value
+                except ZeroLikelihood as error:
+                    raise ModelError(f"{error}{self._commonest_cause()}") from None
             answer = self._answer(request[: int(min(len(request), self.affordable))])
 
     @property
@@ -105,21 +122,49 @@ class Driver:
         return any(batch.failed.any() for batch in self._batches)
 
     def record(self) -> tuple[Points, Array, Array]:
-        """Every point evaluated, its batch's number, and the (n, 2) predicted mean and sd."""
+        """Every point that was run, its batch's number, and the (n, 2) predicted mean and sd."""
         number = np.repeat(np.arange(len(self._batches)), list(map(len, self._batches)))
-        return Points.join(self._batches), number, np.concatenate(self._expected)
+        ran = self._ran()
+        return Points.join(self._batches)[ran], number[ran], np.concatenate(self._expected)[ran]
+
+    def causes(self) -> Causes:
+        """Why the likelihood is zero, where it is, at each point of the `record`."""
+        ran = self._ran()
+        return Causes(*(np.concatenate(part)[ran] for part in zip(*map(astuple, self._causes))))
+
+    def _ran(self) -> Array:
+        return np.concatenate([causes.cause for causes in self._causes]) != Cause.RULED_OUT
+
+    def _commonest_cause(self) -> str:
+        causes = self.causes()
+        if not causes.cause.any():
+            return ""
+        commonest = np.bincount(causes.cause)[1:].argmax() + 1
+        return f" At most of the runs, {causes.describe(causes.cause.tolist().index(commonest))}."
+
+    def _enter(self, points: Points) -> None:
+        self._batches.append(replace(points, payload=np.empty((len(points), 0))))
+        self._expected.append(np.full((len(points), 2), np.nan))
+        self._causes.append(self.problem.causes(points))
+
+    def _check_shapes(self, problem: Marked, u: Array) -> None:
+        u = u[:_SHAPE_WITNESSES] if self._bulk else u
+        results = self.runner.run_ahead([call for _, _, call in problem.first_calls(u)])
+        if (better := problem.longer_point(u, results)) is not None:
+            raise StoppedEarly(better)
 
     def _answer(self, u: Array) -> Points:
         problem, calls, reused = self.problem, self.runner.calls, self.runner.reused
         if isinstance(problem, Marked):
+            if self.may_restart and len(self._batches) == len(problem.stages) == 1:
+                self._check_shapes(problem, u)
             points = problem.evaluate(u, self.runner.simulate)
         else:
             batched = self._bulk and not problem.unbatchable
             points = self.runner.execute(problem, u, batched)
         self.rounds += self.runner.calls > calls
         self._idle += not self._bulk and (self.runner.calls, self.runner.reused) == (calls, reused)
-        self._batches.append(_without_payload(points))
-        self._expected.append(np.full((len(u), 2), np.nan))
+        self._enter(points)
         first_design = len(self._batches) == 2 and len(u) >= 4 and not self.runner.reused
         if first_design and points.failed.all():
             raise SimulatorError(
@@ -127,7 +172,3 @@ class Driver:
                 f"{self.runner.first_failure}"
             )
         return points
-
-
-def _without_payload(points: Points) -> Points:
-    return replace(points, payload=np.empty((len(points), 0)))

@@ -2,7 +2,6 @@
 
 import functools
 import time
-import traceback
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +10,8 @@ import cloudpickle
 import numpy as np
 
 from bupdate.errors import ModelError, SettingError, SimulatorError
+from bupdate.model.advice import users_traceback
+from bupdate.model.outputs import Output
 from bupdate.model.simulator import Call
 from bupdate.points import Array
 
@@ -19,11 +20,16 @@ from bupdate.points import Array
 class Outcome:
     """How one run ended: with an output, or with the cause of its failure."""
 
-    output: Array | None
+    output: Output | None
     failure: str | None = None
     seconds: float = 0.0
     lost: bool = False
     """The worker died, which says little about the inputs."""
+
+    def judged(self, call: Call) -> "Outcome":
+        """A failure, if its output is not one that this call may give."""
+        flaw = None if self.output is None else call.flaw(self.output)
+        return Outcome(None, flaw, self.seconds) if flaw else self
 
 
 class Parcel:
@@ -61,7 +67,7 @@ def simulate(simulator: Parcel, parts: Sequence[tuple[Any, ...]]) -> list[Outcom
     except (ModelError, SettingError):
         raise
     except (Exception, SystemExit) as error:
-        cause = str(error) if isinstance(error, SimulatorError) else traceback.format_exc()
+        cause = str(error) if isinstance(error, SimulatorError) else users_traceback(error)
         outputs, failures = [None] * len(calls), [cause] * len(calls)
     seconds = (time.perf_counter() - started) / len(calls)
     return [Outcome(None if bad else y, bad, seconds) for y, bad in zip(outputs, failures)]
@@ -73,7 +79,8 @@ def execute(problem: Parcel, u: Array, batched: bool) -> list[Outcome]:
     rows, failures = problem.content.execute(u, True, batched)
     seconds = (time.perf_counter() - started) / len(u)
     for row in np.flatnonzero(np.isnan(rows[:, 0]) | (rows[:, 0] == np.inf)):
-        failures.setdefault(row, f"The log-likelihood is {rows[row, 0]}.")
+        site = problem.content.undefined_site(rows[row])
+        failures.setdefault(row, f"The log-likelihood of site {site!r} is {rows[row, 0]}.")
     return [
         Outcome(None if i in failures else row, failures.get(i), seconds)
         for i, row in enumerate(rows)

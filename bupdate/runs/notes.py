@@ -5,9 +5,16 @@ from collections.abc import Callable
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from bupdate.points import Array
+from bupdate.model.causes import Cause, Causes
+from bupdate.model.marked import Marked
+from bupdate.numerics import ratio
+from bupdate.points import Array, Points
 from bupdate.runs.driver import Driver
 from bupdate.runs.runner import Runner
+
+_STEP = 0.3  # of the way to a draw nearby, which crosses an edge only from close beside it
+_TOUCHING = 0.005  # of such steps: an edge this near cuts off about 2% of a normal posterior
+_PROBES, _PROBED_VALUES = 1000, 10_000_000
 
 
 def failure_note(
@@ -19,7 +26,7 @@ def failure_note(
     the simulator `fails`, or, if that was not learnt, nearer to a failed run than to any other.
     """
     runner = driver.runner
-    if not (runner.failures or fails or driver.met_failures):
+    if not (runner.failures or (fails and runner.reused) or driver.met_failures):
         return ()
     first = (
         f" The first failure: {_shortened(runner.first_failure)}" if runner.first_failure else ""
@@ -37,13 +44,71 @@ def failure_note(
         beside = fails(moved).mean()
     else:
         runs = driver.record()[0]
-        runs, scale = runs[:: len(runs) // 5000 + 1], draws.std(axis=0) + 1e-12
-        beside = runs.failed[cdist(moved / scale, runs.u / scale).argmin(axis=1)].mean()
+        beside = runs.failed[_nearest(moved, runs.u, draws)].mean()
     return (
         f"{count}. Where the simulator fails, the likelihood is taken to be zero. "
         f"About {beside:.0%} of the posterior lies beside failures; if that is not small, and the "
         f"failures are the solver's and not the structure's, the answer is biased.{first}",
     )
+
+
+def undefined_notes(
+    driver: Driver, draws: Array, outputs: Callable[[Array], Array] | None
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The doubts and the notes, about points where the model gives no likelihood at all.
+
+    Short steps from the draws show whether those touch the posterior. They are judged by the
+    emulated `outputs`, or else by the nearest run.
+    """
+    problem, runs, causes = driver.problem, driver.record()[0], driver.causes()
+    flagged = causes.undefined | (causes.cause == Cause.OUT_OF_RANGE)
+    if not isinstance(problem, Marked) or not (outputs or flagged.any()):
+        return (), ()
+    moved = _stepped(draws, min(_PROBES, _PROBED_VALUES // problem.plan.outputs.size + 2))
+    if outputs:
+        probes = problem.score(moved, outputs(moved))
+        near = problem.causes(probes)
+    else:
+        rows = _nearest(moved, runs.u, draws)
+        probes, near = runs[rows], Causes(causes.cause[rows], causes.site[rows])
+
+    def first(wanted: Callable[[Causes], Array]) -> str:
+        sources: list[tuple[Points, Causes]] = [(runs, causes), (probes, near)]
+        for points, found in sources:
+            for row in np.flatnonzero(wanted(found))[:1]:
+                return (
+                    f"At {wanted(causes).sum():,} of {len(runs):,} runs"
+                    f"{', and at points between them' * (points is probes)}, "
+                    f"{found.describe(row)}, as at {problem.name_point(points.physical[row])}. "
+                    "That counts as zero likelihood."
+                )
+        return ""
+
+    ranges, undefined = first(lambda c: c.cause == Cause.OUT_OF_RANGE), first(lambda c: c.undefined)
+    notes = (f"{ranges} If it is not meant, bound the priors.",) if ranges else ()
+    if near.undefined.mean() > _TOUCHING:
+        doubt = (
+            f"{undefined} It cuts the posterior off. Look for a root, a logarithm or a quotient "
+            "that has no value there. To rule the region out, bound the priors or use pyro.factor."
+        )
+        return (doubt,), notes
+    return (), (*notes, *[f"{undefined} It lies clear of the posterior."] * bool(undefined))
+
+
+def _stepped(draws: Array, size: int) -> Array:
+    rng = np.random.default_rng(0)
+    sample = draws[rng.integers(len(draws), size=size)]
+    scaled = ratio(sample, draws.std(axis=0))
+    nearby = cdist(scaled, scaled).argsort(axis=1)[
+        np.arange(size), rng.integers(size // 2, size=size)
+    ]
+    return sample + _STEP * (sample - sample[nearby])
+
+
+def _nearest(points: Array, runs: Array, draws: Array) -> Array:
+    """The index of a run for each point, among some thousands of them."""
+    every, scale = len(runs) // 5000 + 1, draws.std(axis=0) + 1e-12
+    return every * cdist(points / scale, runs[::every] / scale).argmin(axis=1)
 
 
 def failure_count(runner: Runner) -> tuple[str, ...]:

@@ -3,11 +3,12 @@
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bupdate.errors import SimulatorError, StoreError
+from bupdate.model.outputs import Output
 from bupdate.model.simulator import Call
 from bupdate.model.unmarked import Unmarked
 from bupdate.points import Array, Points
@@ -58,6 +59,7 @@ class Runner:
         self.budget = math.inf if max_calls is None else max_calls
         self.store = store
         self._unsettled: list[Call] = []
+        self._ahead: dict[tuple, Outcome] = {}
         self.calls = 0
         self.reused = 0
         """Runs that the store supplied."""
@@ -69,9 +71,9 @@ class Runner:
     def first_failure(self) -> str | None:
         return f"{self.failures[0].inputs}\n{self.failures[0].cause}" if self.failures else None
 
-    def try_once(self, calls: Sequence[Call]) -> list[Array | None]:
+    def try_once(self, calls: Sequence[Call]) -> list[Output | None]:
         """For the inspection, which moves to another point when a run fails."""
-        if self.calls + len(calls) > self.budget:
+        if self.calls + sum(call.key not in self._ahead for call in calls) > self.budget:
             raise SimulatorError(
                 f"max_calls={self.budget} ran out before the model had run once."
                 + (f" The first failure:\n{self.first_failure}" if self.failures else "")
@@ -92,8 +94,23 @@ class Runner:
             if self._raises or self.calls >= self.budget:
                 raise SimulatorError(f"The model failed:\n{failure}")
 
-    def simulate(self, calls: Sequence[Call]) -> list[Array | None]:
-        return self._simulate(calls, self._retries)
+    def simulate(self, calls: Sequence[Call]) -> list[Output | None]:
+        outputs = self._simulate(calls, self._retries)
+        self._ahead.clear()
+        return outputs
+
+    def run_ahead(self, calls: Sequence[Call]) -> list[Output | None]:
+        """Make runs that will be asked for soon, and accept outputs of any shape for now."""
+        calls, store = [replace(call, shape=None) for call in calls], self.store
+        found = {c.key: known for c in calls if store and (known := store.find(c))}
+        rows = {
+            c.key: i for i, c in enumerate(calls) if not (c.key in found or c.key in self._ahead)
+        }
+        batch = self._batch(calls)
+        made = self._attempt(batch, batch.groups(list(rows.values()), False))
+        self._ahead |= {calls[i].key: outcome for i, outcome in made.items()}
+        found |= self._ahead
+        return [found[call.key].output for call in calls]
 
     def execute(self, problem: Unmarked, u: Array, batched: bool) -> Points:
         parcel, step = self._parcel(problem), _BATCHED_POINTS if batched else 1
@@ -102,16 +119,20 @@ class Runner:
             lambda rows: (jobs.execute, parcel, u[rows], batched),
             lambda row: f"u = {u[row]}",
         )
-        outputs = [o.output for o in self._settle(batch, [*range(len(u))], self._retries).values()]
+        outputs = [
+            o.output for o in self._settle(batch, [*range(len(u))], self._retries, {}).values()
+        ]
         blank = np.full(problem.width, np.nan)
         rows = np.array([blank if row is None else row for row in outputs]).reshape(-1, len(blank))
         return problem.points(u, rows, np.array([row is None for row in outputs], bool))
 
-    def _simulate(self, calls: Sequence[Call], retries: int) -> list[Array | None]:
+    def _batch(self, calls: Sequence[Call]) -> _Batch:
         store = self.store
 
         def job(rows: list[int]) -> Job:
-            parts = [(c.arguments, c.nesting, c.shape) for c in (calls[row] for row in rows)]
+            parts = [
+                (c.arguments, c.nesting, c.shape, c.proven) for c in (calls[row] for row in rows)
+            ]
             return jobs.simulate, self._parcel(calls[rows[0]].simulator), parts
 
         def keep(finished: dict[int, Outcome]) -> None:
@@ -122,10 +143,21 @@ class Runner:
             # One bad input spoils a whole vectorized call, so a retry takes each by itself.
             return list(_vectorized_groups(calls, rows, len(rows) if retrying else self._pool.size))
 
-        found = {i: known for i, call in enumerate(calls) if store and (known := store.find(call))}
+        return _Batch(groups, job, lambda i: str(calls[i]), keep)
+
+    def _simulate(self, calls: Sequence[Call], retries: int) -> list[Output | None]:
+        store, made, found = self.store, {}, {}
+        for i, call in enumerate(calls):
+            if self._ahead and (early := self._ahead.get(call.key)):
+                made[i] = early.judged(call)
+                self.failures += [Failure(str(call), made[i].failure or "")] * (
+                    made[i] is not early
+                )
+            elif store and (known := store.find(call)):
+                found[i] = known
         self.reused += len(found)
-        rows = [i for i in range(len(calls)) if i not in found]
-        made = self._settle(_Batch(groups, job, lambda i: str(calls[i]), keep), rows, retries)
+        rows = [i for i in range(len(calls)) if i not in found and i not in made]
+        made = self._settle(self._batch(calls), rows, retries, made)
         if store and self.calls < self.budget:  # else its retries may have been cut short
             self._remember_failures(calls, made)
         return [outcome.output for _, outcome in sorted((found | made).items())]
@@ -138,9 +170,11 @@ class Runner:
             self.store.settle(self._unsettled)
             self._unsettled = []
 
-    def _settle(self, batch: _Batch, rows: list[int], retries: int) -> dict[int, Outcome]:
+    def _settle(
+        self, batch: _Batch, rows: list[int], retries: int, made: dict[int, Outcome]
+    ) -> dict[int, Outcome]:
         """Make the runs, then try the failures again while that seems to help."""
-        outcomes = self._attempt(batch, batch.groups(rows, False))
+        outcomes = dict(sorted((made | self._attempt(batch, batch.groups(rows, False))).items()))
         for attempt in range(retries):
             hopeless = self._failed_again >= _REPEATABLE and not self._recovered
             rows = [i for i, o in outcomes.items() if o.failure and (o.lost or not hopeless)]

@@ -4,14 +4,16 @@ import secrets
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from bupdate import checks
 from bupdate.model.adapter import make_problem
+from bupdate.model.binding import Bound
 from bupdate.model.marked import Marked
+from bupdate.points import Array
 from bupdate.runs.driver import Driver
 from bupdate.runs.pools import open_pool
 from bupdate.runs.runner import Runner
@@ -38,16 +40,23 @@ class RunOptions:
         checks.one_of("progress", self.progress, (True, False))
 
 
-@dataclass(frozen=True)
+@dataclass
 class Session:
     driver: Driver
     workers: int
     options: RunOptions
+    inspect: Callable[[Array | None], Driver]
+    fresh_seed: int = field(default_factory=lambda: secrets.randbits(63))
+
+    def restart(self, u: Array) -> None:
+        """Inspect the model again, at a point that has been run."""
+        self.driver = self.inspect(u)
+        self.driver.may_restart = False
 
     def begin(self, settings: object) -> int:
         """The seed. With a store, the same call always has the same, and so resumes."""
         given, store, problem = self.options.seed, self.driver.runner.store, self.driver.problem
-        seed = secrets.randbits(63) if given is None else int(given)
+        seed = self.fresh_seed if given is None else int(given)
         if store and isinstance(problem, Marked):
             u = np.random.default_rng(0).standard_normal((3, problem.dim))
             probe = problem.score(u, np.repeat(problem.first.payload, 3, axis=0))
@@ -59,7 +68,7 @@ class Session:
 
 @contextmanager
 def open_session(
-    model: Callable[[], object], options: RunOptions, limit_state: str | None = None
+    model: Bound, options: RunOptions, limit_state: str | None = None
 ) -> Iterator[Session]:
     """Open the store, start the workers and the progress bar, and inspect the model."""
     with warnings.catch_warnings(action="ignore"):
@@ -72,5 +81,8 @@ def open_session(
     ):
         limits = options.max_calls, options.retries, options.on_failure
         runner = Runner(pool, store, *limits, bar.update)
-        driver = Driver(make_problem(model, runner, limit_state), runner, bar.set_postfix_str)
-        yield Session(driver, pool.size, options)
+
+        def inspect(at: Array | None) -> Driver:
+            return Driver(make_problem(model, runner, limit_state, at), runner, bar.set_postfix_str)
+
+        yield Session(inspect(None), pool.size, options, inspect)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
-from bupdate.errors import ModelError
+from bupdate.errors import ZeroLikelihood
 from bupdate.points import Array, Points
 from bupdate.sampling.evidence import by_chains
 from bupdate.sampling.tempering import Chain
@@ -50,8 +50,8 @@ def disagreement(points: Points, chains: int, log_se: float) -> tuple[str, ...]:
     return tuple(doubts)
 
 
-def zero_likelihood(tried: int) -> ModelError:
-    return ModelError(
+def zero_likelihood(tried: int) -> ZeroLikelihood:
+    return ZeroLikelihood(
         f"The likelihood is zero, or not a number, at all {tried} points tried. Check that the "
         "data lie in the support of each observed site, and widen the noise or move the priors."
     )

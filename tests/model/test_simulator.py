@@ -68,7 +68,7 @@ def test_a_method_can_be_marked():
     assert Beam().deflection(torch.tensor(3.0)) == 6
 
 
-@pytest.mark.parametrize("result", [None, {"a": 1.0}, [np.ones(2), np.ones(3)], 1j])
+@pytest.mark.parametrize("result", [None, {"a": "failed"}, [np.ones(2), None], object(), 1j])
 def test_a_result_that_is_no_array_is_named(result):
-    with pytest.raises(bupdate.ModelError, match="one array of real numbers"):
+    with pytest.raises(bupdate.ModelError, match="array of real numbers"):
         bupdate.simulator(lambda x: result)(1.0)

@@ -12,12 +12,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from bupdate import checks
 from bupdate.errors import ModelError, SettingError, SimulatorError
-from bupdate.model.simulator import Call, Simulator
-from bupdate.points import Array
+from bupdate.model.outputs import Output, Parts, Shape, as_output
+from bupdate.model.simulator import Call, Simulator, flaw
 from bupdate.runs.external import process
 from bupdate.runs.external import templates as templating
 from bupdate.runs.external.reader import read_numbers
@@ -85,7 +83,7 @@ class ExternalSolver(Simulator):
             warnings.warn(f"No template of {self.name!r} uses {sorted(unused)}.", stacklevel=2)
         return super().__call__(**values)
 
-    def run(self, calls: Sequence[Call]) -> list[Array]:
+    def run(self, calls: Sequence[Call]) -> list[Output]:
         return [self._program.run(c.nested(c.arguments).get("values", {}), c.shape) for c in calls]
 
 
@@ -100,7 +98,7 @@ class _Program:
     directory: Path | None
     keep: bool
 
-    def __call__(self, **values: Any) -> Array:
+    def __call__(self, **values: Any) -> Output:
         return self.run(values, None)
 
     def check(self) -> set[str]:
@@ -131,7 +129,7 @@ class _Program:
             members = sorted(path.rglob("*")) if path.is_dir() else [path]
             yield [(m.relative_to(path.parent).as_posix(), _digest(m)) for m in members]
 
-    def run(self, values: Mapping[str, Any], shape: tuple[int, ...] | None) -> Array:
+    def run(self, values: Mapping[str, Any], shape: Shape | None) -> Output:
         texts = {
             name: templating.render(name, text, values) for name, text in self.templates.items()
         }
@@ -166,15 +164,17 @@ class _Program:
             (folder / name).write_bytes(text.encode(errors="surrogateescape"))
         return folder
 
-    def _read(self, folder: Path, shape: tuple[int, ...] | None) -> Array:
+    def _read(self, folder: Path, shape: Shape | None) -> Output:
         if isinstance(self.output, str):
-            return read_numbers(folder / self.output, shape)
-        result = np.array(self.output(folder), dtype=np.float64)
-        if not result.size or not np.isfinite(result).all():
-            raise SimulatorError(f"The output function gave nothing, NaN or infinity: {result}")
-        if shape not in (None, result.shape):
-            raise SimulatorError(f"The output has shape {result.shape}, and before had {shape}.")
-        return result
+            return read_numbers(folder / self.output, None if isinstance(shape, Parts) else shape)
+        result = self.output(folder)
+        try:
+            output = as_output(result)
+        except (TypeError, ValueError):
+            raise SimulatorError(f"The output function gave {result!r:.80}, not numbers.") from None
+        if cause := flaw(output, shape):
+            raise SimulatorError(cause)
+        return output
 
 
 def _command(command: Any, copied: list[Path]) -> list[str]:

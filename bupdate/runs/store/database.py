@@ -1,4 +1,4 @@
-"""The file behind a run store: SQLite, format 1, with no pickles. docs/formats.md describes it."""
+"""The file behind a run store: SQLite, format 2, with no pickles. docs/formats.md describes it."""
 
 import os
 import sqlite3
@@ -8,7 +8,7 @@ from pathlib import Path
 
 from bupdate.errors import StoreError
 
-FORMAT = 1
+FORMAT = 2
 _APPLICATION = int.from_bytes(b"bupd")
 _PATIENCE = 600  # seconds to wait for another analysis that is writing
 
@@ -22,8 +22,10 @@ _SCHEMA = (
     "CREATE INDEX runs_by_key ON runs (key)",
     "CREATE TABLE analyses (key TEXT PRIMARY KEY, seed TEXT NOT NULL, horizon INTEGER NOT NULL)",
     f"PRAGMA application_id = {_APPLICATION}",
-    f"PRAGMA user_version = {FORMAT}",
+    "PRAGMA user_version = 1",
 )
+_MIGRATIONS = {1: ("PRAGMA user_version = 2",)}
+"""From each format to the next. They only add, so an old store can be read as it stands."""
 
 
 def connect(path: Path, writing: bool) -> sqlite3.Connection:
@@ -45,6 +47,10 @@ def connect(path: Path, writing: bool) -> sqlite3.Connection:
                 with transaction(db):
                     if not path.stat().st_size:
                         for statement in _SCHEMA:
+                            db.execute(statement)
+                    _check_format(db, path)
+                    for found in range(db.execute("PRAGMA user_version").fetchone()[0], FORMAT):
+                        for statement in _MIGRATIONS[found]:
                             db.execute(statement)
             _check_format(db, path)
             if (problem := db.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import math
 import os
 import sqlite3
 import warnings
@@ -17,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from bupdate.errors import SettingError, StoreError
+from bupdate.model.outputs import Output, Parts, Shape, flattened, shape_of, size_of, structured
 from bupdate.model.simulator import Call, Simulator, is_numeric
 from bupdate.points import Array
 from bupdate.runs.jobs import Outcome
@@ -41,13 +41,11 @@ class Store:
         """The outcome of this very call, if it has run and is not to be tried again."""
         self._admit(call.simulator)
         query = "SELECT id, shape, output, failure FROM runs WHERE key = ? AND final"
-        query += " ORDER BY output IS NULL"
         with explained(self.path):
-            row = self._db.execute(query, (_key(call, _encode(call.arguments, {})),)).fetchone()
-        if row is None:
-            return None
-        self._met.add(row[0])
-        return Outcome(_output(*row[1:3]), row[3])
+            rows = self._db.execute(query, (_key(call, _encode(call.arguments, {})),)).fetchall()
+        self._met.update(row[0] for row in rows)
+        outcomes = [Outcome(_output(*row[1:3]), row[3]).judged(call) for row in rows]
+        return min(outcomes, key=lambda outcome: outcome.output is None, default=None)
 
     def add(self, runs: Sequence[tuple[Call, Outcome]]) -> None:
         """Commit runs that finished together. A failure is not final until it is `settled`."""
@@ -63,8 +61,8 @@ class Store:
                         call.simulator.name,
                         _key(call, inputs),
                         json.dumps(inputs),
-                        None if output is None else json.dumps(output.shape),
-                        None if output is None else output.astype("<f8").tobytes(),
+                        None if output is None else json.dumps(_encode_shape(shape_of(output))),
+                        None if output is None else flattened(output).astype("<f8").tobytes(),
                         outcome.failure,
                         output is not None,
                         outcome.seconds,
@@ -94,7 +92,7 @@ class Store:
             ).fetchone()
         return int(row[0]), row[1]
 
-    def unseen(self, up_to: float) -> list[tuple[str, dict[str, Any], Array | None]]:
+    def unseen(self, up_to: float) -> list[tuple[str, dict[str, Any], Output | None]]:
         """The (simulator, encoded inputs, output) of runs that this analysis has not yet met."""
         query = "SELECT id, simulator, inputs, shape, output FROM runs"
         query += " WHERE id > ? AND id <= ? AND final"
@@ -105,11 +103,11 @@ class Store:
 
     def matching(
         self,
-        runs: Sequence[tuple[str, dict[str, Any], Array | None]],
+        runs: Sequence[tuple[str, dict[str, Any], Output | None]],
         like: Call,
         varying: Sequence[str],
     ) -> Iterator[tuple[Array, Array | None]]:
-        """The flat inputs and the output of those that differ from a call only in `varying`."""
+        """The flat inputs and output of those that differ from a call only in `varying`."""
         fixed = {k: v for k, v in _encode(like.arguments, {}).items() if k not in varying}
         shapes = [np.shape(like.arguments[name]) for name in varying]
         for simulator, inputs, output in runs:
@@ -117,7 +115,13 @@ class Store:
             if alike and all(inputs[name] == value for name, value in fixed.items()):
                 values = [np.asarray(_decode(inputs[name], self._db)) for name in varying]
                 if [v.shape for v in values] == shapes and all(map(is_numeric, values)):
-                    yield np.concatenate([np.empty(0), *(v.ravel() for v in values)]), output
+                    x = np.concatenate([np.empty(0), *(v.ravel() for v in values)])
+                    yield (
+                        x,
+                        None
+                        if output is None or like.flaw(output)
+                        else flattened(output, like.shape),
+                    )
 
     def _admit(self, simulator: Simulator) -> None:
         """Refuse a simulator that is not the one whose runs are kept under its name."""
@@ -164,7 +168,8 @@ def read_runs(store: str | os.PathLike[str]) -> pd.DataFrame:
     """Every run in a store, failed attempts included, a row each.
 
     The columns are `simulator`, one for each argument, `output`, `failure`, `seconds` and
-    `finished` (UTC). An argument with one of those names becomes `input.NAME`.
+    `finished` (UTC). An output is as the simulator gave it: an array, a dict or a tuple. An
+    argument with one of those names becomes `input.NAME`.
     """
     path, ours = _as_path(store), ["output", "failure", "seconds", "finished"]
     query = "SELECT id, simulator, inputs, shape, output, failure, seconds, finished FROM runs"
@@ -230,9 +235,22 @@ def _key(call: Call, inputs: dict[str, Any]) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 
-def _output(shape: str | None, data: bytes | None) -> Array | None:
+def _encode_shape(shape: Shape) -> Any:
+    if isinstance(shape, Parts):
+        return {shape.kind: [[key, _encode_shape(part)] for key, part in shape.shapes.items()]}
+    return shape
+
+
+def _decode_shape(shape: Any) -> Shape:
+    if isinstance(shape, dict):
+        ((kind, parts),) = shape.items()
+        return Parts(kind, {key: _decode_shape(part) for key, part in parts})
+    return tuple(shape)
+
+
+def _output(shape: str | None, data: bytes | None) -> Output | None:
     if shape is None or data is None:
         return None
-    if len(data) != 8 * math.prod(sizes := json.loads(shape)):
+    if len(data) != 8 * size_of(sizes := _decode_shape(json.loads(shape))):
         raise StoreError(f"The store is damaged: an output of shape {shape} has {len(data)} bytes.")
-    return np.frombuffer(data, "<f8").reshape(sizes).copy()
+    return structured(np.frombuffer(data, "<f8").copy(), sizes)
