@@ -19,7 +19,13 @@ from bupdate.results.labels import Labels
 from bupdate.results.probability import FailureProbability
 from bupdate.results.summary import Evidence, Report, attributes, heavy_tail_note
 from bupdate.runs.driver import Driver, StoppedEarly
-from bupdate.runs.notes import failure_count, failure_note, store_note, undefined_notes
+from bupdate.runs.notes import (
+    failure_count,
+    failure_note,
+    repeat_doubt,
+    store_note,
+    undefined_notes,
+)
 from bupdate.runs.session import RunOptions, Session, open_session
 from bupdate.sampling.weights import normalised, resample
 from bupdate.task import Method, Probability, ReliabilityMethod, Settings, Task
@@ -80,7 +86,7 @@ def update(
         arrays = contents(task, solution, labels)
         failures = failure_note(driver, solution.points.u, solution.fails, task.rng)
         doubts, undefined = undefined_notes(driver, solution.points.u, solution.outputs)
-    doubts += solution.doubts
+    doubts = (*repeat_doubt(driver.runner), *doubts, *solution.doubts)
     notes = (
         *failures,
         *undefined,
@@ -139,7 +145,8 @@ def failure_probability(
         driver = task.driver
         driver.note(math.log(found.value), found.cov)
         doubts, undefined = _undefined_given_data(task, found)
-    doubts, failures = doubts + found.doubts, (*failure_count(driver.runner), *undefined)
+    doubts = (*repeat_doubt(driver.runner), *doubts, *found.doubts)
+    failures = (*failure_count(driver.runner), *undefined)
     result = FailureProbability._of(
         found.value,
         found.cov,

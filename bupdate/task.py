@@ -99,6 +99,8 @@ class ReliabilityMethod(Settings, ABC):
 
 
 def out_of_budget(task: Task) -> str:
+    if task.driver.runner.mismatch:
+        return "So no more runs were made."
     return (
         f"The budget of {task.driver.runner.budget} runs ended before the method had converged. "
         "Raise max_calls; with store=, the runs made so far are not made again."

@@ -128,6 +128,8 @@ class Call:
     """That which the output must have."""
     proven: bool = False
     """The simulator has given numbers before."""
+    strict: bool = True
+    """An output of another shape is a failure."""
 
     @classmethod
     def of(cls, simulator: Simulator, bound: dict[str, Any]) -> Call:
@@ -169,7 +171,7 @@ class Call:
         return fill(self.nesting)
 
     def flaw(self, output: Output) -> str | None:
-        return flaw(output, self.shape)
+        return flaw(output, self.shape if self.strict else None)
 
     @property
     def key(self) -> tuple[Any, ...]:

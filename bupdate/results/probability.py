@@ -15,6 +15,7 @@ from scipy.special import ndtri
 
 from bupdate.errors import BupdateError
 from bupdate.points import Array
+from bupdate.results.saving import atomically
 from bupdate.results.summary import Report
 
 FORMAT = 1
@@ -92,7 +93,8 @@ class FailureProbability:
             "result": json.dumps(plain, default=lambda value: value.item()),
             "sites": json.dumps(list(self.samples)),
         }
-        xr.Dataset(variables, attrs=attributes).to_netcdf(path, engine="h5netcdf")
+        stored = xr.Dataset(variables, attrs=attributes)
+        atomically(path, lambda draft: stored.to_netcdf(draft, engine="h5netcdf"))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> FailureProbability:

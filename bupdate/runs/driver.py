@@ -19,6 +19,9 @@ Result = TypeVar("Result")
 
 _MOST_IDLE = 60  # rounds that need no run, and so would never reach a budget
 _SHAPE_WITNESSES = 16  # runs of a sampler's first batch, from which to learn the output's shape
+_REPEATS, _BULK_REPEATS = 3, 8  # runs that are made again, to see if they repeat
+_STALLED, _LEAST_STALLED = 0.3, 12  # an error in the logarithm, after at least so many runs
+_LEAST_BULK = 100
 
 
 class StoppedEarly(Exception):
@@ -49,7 +52,7 @@ class Driver:
         self._causes: list[Causes] = []
         self._enter(problem.first)
         self.may_restart = True
-        self._bulk = False
+        self._bulk = self._has_repeated = False
         self.cost = max(1, sum(bool(s.inputs.size) for s in getattr(problem, "call_sites", ())))
         """Runs a point."""
         self.rounds = min(1, runner.calls)
@@ -62,7 +65,7 @@ class Driver:
     @property
     def affordable(self) -> float:
         """How many more points the budget allows."""
-        left = self.runner.budget - self.runner.calls if self._idle < _MOST_IDLE else 0
+        left = self.runner.left if self._idle < _MOST_IDLE else 0
         return left if left == np.inf else left // self.cost
 
     def stored(self) -> list[SimulatorRuns]:
@@ -112,6 +115,7 @@ class Driver:
                 try:
                     request = next(asking) if answer is None else asking.send(answer)
                 except StopIteration as stop:
+                    self.runner.settle_failures()
                     return stop.value
                 except ZeroLikelihood as error:
                     raise ModelError(f"{error}{self._commonest_cause()}") from None
@@ -147,6 +151,14 @@ class Driver:
         self._expected.append(np.full((len(points), 2), np.nan))
         self._causes.append(self.problem.causes(points))
 
+    def _should_repeat(self) -> bool:
+        """Once: when learning has stalled at half the budget, or at once where runs are cheap."""
+        runner = self.runner
+        if self._has_repeated or self._bulk:
+            return not self._has_repeated and runner.pool.size > 1 and runner.calls > _LEAST_BULK
+        stalled = bool(self.estimates) and self.estimates[-1].log_se > _STALLED
+        return stalled and runner.calls >= max(runner.budget / 2, _LEAST_STALLED)
+
     def _check_shapes(self, problem: Marked, u: Array) -> None:
         u = u[:_SHAPE_WITNESSES] if self._bulk else u
         results = self.runner.run_ahead([call for _, _, call in problem.first_calls(u)])
@@ -165,6 +177,9 @@ class Driver:
         self.rounds += self.runner.calls > calls
         self._idle += not self._bulk and (self.runner.calls, self.runner.reused) == (calls, reused)
         self._enter(points)
+        if self._should_repeat():
+            self._has_repeated = True
+            self.runner.check_repeats(_BULK_REPEATS if self._bulk else _REPEATS)
         first_design = len(self._batches) == 2 and len(u) >= 4 and not self.runner.reused
         if first_design and points.failed.all():
             raise SimulatorError(

@@ -2,7 +2,7 @@
 
 import functools
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +14,7 @@ from bupdate.model.advice import users_traceback
 from bupdate.model.outputs import Output
 from bupdate.model.simulator import Call
 from bupdate.points import Array
+from bupdate.runs import lease
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,17 @@ class Parcel:
 @functools.lru_cache(maxsize=8)
 def _unpack(packed: bytes) -> Parcel:
     return Parcel(cloudpickle.loads(packed))
+
+
+def perform(
+    held: lease.Lease, function: Callable[..., list[Outcome]], *arguments: Any
+) -> list[Outcome]:
+    """A job, on a worker that is not ours to end."""
+    token = lease.current.set(held)
+    try:
+        return function(*arguments)
+    finally:
+        lease.current.reset(token)
 
 
 def simulate(simulator: Parcel, parts: Sequence[tuple[Any, ...]]) -> list[Outcome]:

@@ -118,6 +118,10 @@ def failure_count(runner: Runner) -> tuple[str, ...]:
     return (f"{count} The first failure: {_shortened(runner.first_failure)}",)
 
 
+def repeat_doubt(runner: Runner) -> tuple[str, ...]:
+    return (runner.mismatch,) if runner.mismatch else ()
+
+
 def store_note(runner: Runner) -> tuple[str, ...]:
     if not (runner.store and runner.reused):
         return ()

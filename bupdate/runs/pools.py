@@ -2,26 +2,36 @@
 
 import math
 import os
+import queue
 import threading
 import time
-from collections import deque
-from collections.abc import Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, as_completed, wait
+import warnings
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import loky
-import psutil
 from loky.backend.context import LokyContext
 
 from bupdate.errors import BupdateError, SettingError, SimulatorError
-from bupdate.runs.jobs import Outcome
+from bupdate.runs import guardian
+from bupdate.runs.jobs import Outcome, perform
+from bupdate.runs.lease import Lease
 
 Job = tuple[Any, ...]
 """A function, a `Parcel`, and further arguments."""
 
-Finished = Iterator[tuple[int, list[Outcome] | Outcome]]
-"""Each job's index as it ends, with its outcomes, or with one for all if the job was lost."""
+Results = list[Outcome] | Outcome
+"""A job's outcomes, or one for all of them if the job was lost."""
+
+Keep = Callable[[int, Results], None]
+"""Takes a job's index and results as soon as it ends, in whichever thread learns of that."""
+
+_POLL_SECONDS = 1.0
+_DESERTED_SECONDS = 3.0  # with no worker, before that is worth a warning
 
 
 class Pool:
@@ -29,63 +39,116 @@ class Pool:
 
     size = 1
 
-    def run(self, jobs: Sequence[Job]) -> Finished:
+    def run(self, jobs: Sequence[Job], keep: Keep) -> Iterator[tuple[int, Results]]:
+        """Each job's index and results, as it ends."""
         for index, (function, *arguments) in enumerate(jobs):
-            yield index, function(*arguments)
+            keep(index, results := function(*arguments))
+            yield index, results
 
     def close(self) -> None:
         """End whatever the pool started."""
 
 
-class Processes(Pool):
+class Parallel(Pool):
+    """Several threads may use it at once. A run that ends after an interrupt is still kept."""
+
+    closed = False
+
+    def run(self, jobs: Sequence[Job], keep: Keep) -> Iterator[tuple[int, Results]]:
+        pending = {self._submit(job, partial(keep, i)): i for i, job in enumerate(jobs)}
+        ended: queue.SimpleQueue[Future] = queue.SimpleQueue()
+        for future in pending:
+            future.add_done_callback(ended.put)
+        while pending:
+            try:
+                future = ended.get(timeout=_POLL_SECONDS)
+            except queue.Empty:
+                self._check_workers()
+            else:
+                yield pending.pop(future), future.result()
+
+    @abstractmethod
+    def _submit(self, job: Job, keep: Callable[[Results], None]) -> Future: ...
+
+    def _check_workers(self) -> None:
+        if self.closed:
+            raise CancelledError
+
+    def _collect(self, future: Future, keep: Callable[[Results], None]) -> Results:
+        results: Results
+        try:
+            results = future.result()
+        except BupdateError:
+            raise
+        except (Exception, CancelledError) as error:  # a job catches its own, so it is the worker's
+            cause = f"\n{error.__cause__}" if error.__cause__ else ""
+            results = Outcome(None, f"The worker was lost: {error!r}{cause}", lost=True)
+        if self.closed and (isinstance(results, Outcome) or any(o.failure for o in results)):
+            raise CancelledError  # it was we who ended it
+        keep(results)
+        return results
+
+
+class Processes(Parallel):
     """One loky executor a worker, because a worker that dies takes its whole executor down."""
 
     def __init__(self, size: int) -> None:
         self.size = size
-        self._workers = [self._start() for _ in range(size)]
+        self._workers: dict[str, loky.ProcessPoolExecutor] = {}  # by the mark that each bears
+        self._idle: queue.SimpleQueue[str] = queue.SimpleQueue()
+        self._lock, self._tenders = threading.Lock(), ThreadPoolExecutor(size)
+        for _ in range(size):
+            self._idle.put(self._start())
 
-    def _start(self) -> loky.ProcessPoolExecutor:
+    def _start(self) -> str:
         share = str(max(1, loky.cpu_count() // self.size))
-        threads = {"OMP_NUM_THREADS": os.environ.get("OMP_NUM_THREADS", share)}
+        mark, env = guardian.new_mark()
+        env["OMP_NUM_THREADS"] = os.environ.get("OMP_NUM_THREADS", share)
         # Named, because scikit-learn's own copy of loky takes over the default context.
-        worker = loky.ProcessPoolExecutor(
-            1, context=LokyContext(), initializer=_end_with, initargs=(os.getpid(),), env=threads
+        self._workers[mark] = loky.ProcessPoolExecutor(
+            1, context=LokyContext(), initializer=_prepare_worker, env=env
         )
-        worker.submit(int)  # start it now, while the model is being inspected
-        return worker
+        self._workers[mark].submit(int)  # start it now, while the model is being inspected
+        return mark
 
-    def run(self, jobs: Sequence[Job]) -> Finished:
-        for job in jobs:
-            _ = job[1].packed  # fail here, with a clear message, if it cannot be pickled
-        waiting, idle = deque(enumerate(jobs)), list(range(self.size))
-        running: dict[Future, tuple[int, int]] = {}
-        while waiting or running:
-            while waiting and idle:
-                (index, job), worker = waiting.popleft(), idle.pop()
-                running[self._submit(worker, job)] = index, worker
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
-                index, worker = running.pop(future)
-                idle.append(worker)
-                yield index, _result(future)
+    def _submit(self, job: Job, keep: Callable[[Results], None]) -> Future:
+        _ = job[1].packed  # fail here, with a clear message, if it cannot be pickled
+        return self._tenders.submit(self._tend, job, keep)
 
-    def _submit(self, worker: int, job: Job) -> Future:
+    def _tend(self, job: Job, keep: Callable[[Results], None]) -> Results:
+        mark = self._idle.get()
         try:
-            return self._workers[worker].submit(*job)
-        except loky.BrokenProcessPool:
-            self._workers[worker] = self._start()
-            return self._workers[worker].submit(*job)
+            with self._lock:
+                if self.closed:
+                    raise CancelledError
+                try:
+                    future = self._workers[mark].submit(*job)
+                except loky.BrokenProcessPool:
+                    future = self._workers[mark := self._start()].submit(*job)
+            if isinstance(results := self._collect(future, keep), Outcome):
+                guardian.end([mark])
+            return results
+        finally:
+            self._idle.put(mark)
 
     def close(self) -> None:
-        for worker in self._workers:
+        with self._lock:
+            self.closed = True
+        self._tenders.shutdown(wait=False, cancel_futures=True)
+        for worker in self._workers.values():
             worker.shutdown(kill_workers=True)
+        guardian.end(self._workers)
+        for mark in self._workers:
+            guardian.release(mark)
 
 
-class Borrowed(Pool):
+class Borrowed(Parallel):
     """The user's executor or Dask client, which is left open."""
 
     def __init__(self, executor: Any, workers: int) -> None:
-        if hasattr(executor, "get_executor"):
-            size, executor = sum(executor.nthreads().values()), executor.get_executor(pure=False)
+        self._client = executor if hasattr(executor, "get_executor") else None
+        if self._client is not None:
+            size, executor = self._threads(), executor.get_executor(pure=False)
         elif callable(getattr(executor, "submit", None)):
             size = getattr(executor, "_max_workers", 1)
         else:
@@ -93,25 +156,68 @@ class Borrowed(Pool):
                 f"executor must be a concurrent.futures.Executor or Dask client, not {executor!r}."
             )
         self.size = workers if workers > 1 else max(size, 1)
-        self._executor = executor
-        self._futures: dict[Future, int] = {}
+        self._executor, self._lease = executor, Lease()
+        self._running: set[Future] = set()
+        self._deserted_since = math.inf
 
-    def run(self, jobs: Sequence[Job]) -> Finished:
-        self._futures = {}
+    def _submit(self, job: Job, keep: Callable[[Results], None]) -> Future:
+        if self.closed:
+            raise CancelledError
         try:
-            for index, job in enumerate(jobs):
-                self._futures[self._executor.submit(*job)] = index
-        except RuntimeError as error:
-            raise SimulatorError(
-                f"The executor takes no more work: {error}. Make a new one; with store=, the same "
-                "call then resumes. workers=N replaces dead workers by itself."
-            ) from error
-        for future in as_completed(self._futures):
-            yield self._futures[future], _result(future)
+            theirs = self._executor.submit(perform, self._lease, *job)
+        except BupdateError:
+            raise
+        except Exception as error:
+            raise _unusable(str(error)) from error
+        ours: Future = Future()
+
+        def finish(theirs: Future) -> None:
+            try:
+                ours.set_result(self._collect(theirs, keep))
+            except BaseException as error:
+                ours.set_exception(error)
+            self._running.discard(theirs)
+            if self.closed and not self._running:
+                self._lease.notice.unlink(missing_ok=True)
+
+        self._running.add(theirs)
+        theirs.add_done_callback(finish)
+        return ours
+
+    def _threads(self) -> int:
+        assert self._client is not None
+        if self._client.status not in ("running", "connecting", "newly-created"):
+            raise _unusable(f"the Dask client is {self._client.status}")
+        try:
+            return sum(self._client.nthreads().values())
+        except (OSError, AttributeError, CancelledError) as error:
+            raise _unusable(f"the Dask client has lost its scheduler ({error})") from error
+
+    def _check_workers(self) -> None:
+        super()._check_workers()
+        if self._client is None or self._threads():
+            self._deserted_since = math.inf
+        elif self._deserted_since == math.inf:
+            self._deserted_since = time.monotonic()
+        elif time.monotonic() - self._deserted_since > _DESERTED_SECONDS:
+            self._deserted_since = math.nan  # it has been said
+            warnings.warn(
+                "The Dask cluster has no workers, so the analysis is waiting. Its jobs may still "
+                "be queued, or have reached their wall time: cluster.adapt replaces those, and "
+                "cluster.scale does not.",
+                stacklevel=1,
+            )
 
     def close(self) -> None:
-        for future in self._futures:
+        self.closed = True
+        for future in list(self._running):
             future.cancel()
+        if running := list(self._running):
+            with suppress(OSError):
+                self._lease.notice.touch()
+            wait(running, _POLL_SECONDS)  # external solvers end within that
+            if not self._running:
+                self._lease.notice.unlink(missing_ok=True)
 
 
 def open_pool(workers: int, executor: Any) -> Pool:
@@ -120,29 +226,13 @@ def open_pool(workers: int, executor: Any) -> Pool:
     return Processes(workers) if workers > 1 else Pool()
 
 
-def _result(future: Future) -> list[Outcome] | Outcome:
-    try:
-        return future.result()
-    except BupdateError:
-        raise
-    except (Exception, CancelledError) as error:  # a job catches its own, so this is the worker's
-        cause = f"\n{error.__cause__}" if error.__cause__ else ""
-        return Outcome(None, f"The worker was lost: {error!r}{cause}", lost=True)
+def _unusable(cause: str) -> SimulatorError:
+    return SimulatorError(
+        f"The executor takes no more work: {cause}. Make a new one; with store=, the same call "
+        "then resumes. workers=N replaces dead workers by itself."
+    )
 
 
-def _end_with(parent: int) -> None:
-    """In a worker: do not outlive a parent that was killed, and take any solver along."""
-    # loky would take the import of torch, or a large mesh, for a leak, and restart the worker.
+def _prepare_worker() -> None:
+    """loky would take the import of torch, or a large mesh, for a leak, and restart the worker."""
     loky.process_executor._MAX_MEMORY_LEAK_SIZE = math.inf
-
-    def watch() -> None:
-        with suppress(psutil.Error):
-            owner = psutil.Process(parent)
-            while owner.is_running() and owner.status() != psutil.STATUS_ZOMBIE:
-                time.sleep(0.1)
-        for child in psutil.Process().children(recursive=True):
-            with suppress(psutil.Error):
-                child.kill()
-        os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()

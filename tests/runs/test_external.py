@@ -1,7 +1,7 @@
 import re
 import shutil
 import sys
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 import numpy as np
 import psutil
@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 import bupdate
 from bupdate import ExternalSolver, SimulatorError
 from bupdate.models import cantilever
-from bupdate.runs.external.templates import fixed
+from bupdate.runs.external.formats import fixed
+from bupdate.runs.external.launching import for_windows
 from tests.helpers import LINEAR, assert_right, linear, solve
 
 COPY = "import shutil; shutil.copy('in.txt', 'out.txt')"
@@ -30,9 +31,10 @@ def test_calibrated_with_workers_and_tidy(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_every_digit_of_a_long_array_arrives():
+def test_a_long_array_arrives_with_the_digits_that_fit_a_field():
     x = np.random.default_rng(0).standard_normal(2000) * 1e-7
-    np.testing.assert_array_equal(solver()(x=x), x)
+    np.testing.assert_allclose(solver()(x=x), x, rtol=1e-13)
+    np.testing.assert_array_equal(solver(template="{{ '%.17g' | format(x) }}")(x=x[0]), x[:1])
 
 
 def test_template_files_support_files_and_an_output_function(tmp_path):
@@ -131,6 +133,87 @@ def test_a_missing_program_is_not_retried():
         bupdate.BupdateError, match=r"^The solver 'no-such-solver' cannot be started"
     ):
         solve(linear(lambda x: program(x=x)))
+
+
+@pytest.mark.parametrize(
+    ("script", "mode", "cause"),
+    [
+        (b"echo 1 > out\n", 0o755, "no #! line"),
+        (b"#!/bin/sh\r\necho 1 > out\r\n", 0o755, "CRLF"),
+        (b"#!/no/such/shell\n", 0o755, "/no/such/shell, is missing"),
+        (b"#!/bin/sh\n", 0o644, "chmod"),
+    ],
+)
+def test_a_script_that_cannot_start_names_its_cause(script, mode, cause, tmp_path):
+    (tmp_path / "run.sh").write_bytes(script)
+    (tmp_path / "run.sh").chmod(mode)
+    with pytest.raises(ValueError, match=cause):
+        ExternalSolver([tmp_path / "run.sh"], {"in": "{{ x }}"}, "out")(x=1.0)
+
+
+@pytest.mark.parametrize(
+    "output", ["case/out.txt", lambda folder: np.loadtxt(folder / "case" / "out.txt", ndmin=1)]
+)
+def test_an_old_output_never_counts(output, tmp_path):
+    (tmp_path / "case").mkdir()
+    (tmp_path / "case" / "out.txt").write_text("7.0\n")
+
+    def program(script):
+        options = {"files": [tmp_path / "case"], "directory": tmp_path}
+        return ExternalSolver(["sh", "-c", script], {"in": "{{ x }}\n"}, output, **options)
+
+    with pytest.raises(SimulatorError, match="not written"):
+        program("echo done > log")(x=1.0)
+    assert program("cp in case/out.txt")(x=7.0).tolist() == [7]
+
+
+def test_an_input_that_is_left_as_it_was_is_no_output(tmp_path):
+    with pytest.raises(SimulatorError, match="was there before"):
+        ExternalSolver(["true"], {"deck": "{{ x }}\n"}, "deck", directory=tmp_path)(x=1.0)
+
+
+def test_a_doubtful_format_stops_the_analysis_at_once(tmp_path):
+    program = ExternalSolver(
+        ["sh", "-c", "echo 3,13 > out"], {"in": "{{ x }}"}, "out", directory=tmp_path
+    )
+    with pytest.raises(SimulatorError, match='decimal=","'):
+        solve(linear(lambda x: program(x=x)))
+    assert len(list(tmp_path.iterdir())) == 1
+
+
+def test_an_output_function_may_name_its_parts():
+    program = ExternalSolver(["true"], {"in": "{{ x }}"}, lambda folder: {"a": 1, "b": [2, 3]})
+    assert program(x=1.0)["b"].tolist() == [2, 3]
+
+
+WINDOWS_FILES = {r"C:\SIMULIA\Commands\abaqus.bat", r"C:\run\local.exe", r"C:\run\bin\own.cmd"}
+
+
+@pytest.mark.parametrize(
+    ("program", "found"),
+    [
+        ("abaqus", r"C:\SIMULIA\Commands\abaqus.bat"),
+        ("local", r"C:\run\local.exe"),
+        ("bin/own.cmd", r"C:\run\bin\own.cmd"),
+        ("absent", "absent"),
+    ],
+)
+def test_windows_finds_launchers_by_the_runs_own_folder_and_path(program, found):
+    def command(*arguments):
+        env = {"Path": r'C:\Windows;"C:\SIMULIA\Commands"'}
+        folder = PureWindowsPath("C:/run")
+        return for_windows([program, *arguments], folder, env, lambda p: str(p) in WINDOWS_FILES)
+
+    assert command("job=beam") == [found, "job=beam"]
+    if found.endswith("bat"):
+        with pytest.raises(ValueError, match=r"cmd\.exe would act on the '&'"):
+            command("job=a&b")
+
+
+@pytest.mark.parametrize("name", [r"C:\out.txt", r"..\out.txt", r"\\server\share\out", "/out"])
+def test_no_path_leaves_the_folder(name):
+    with pytest.raises(ValueError, match="inside the run's folder"):
+        ExternalSolver(["true"], {"in": "{{ x }}"}, name)
 
 
 def test_a_store_notices_a_changed_template(tmp_path):

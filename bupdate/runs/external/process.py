@@ -1,50 +1,46 @@
 """Running a program so that nothing it starts outlives it."""
 
+import errno
+import math
 import os
-import signal
 import subprocess
-import uuid
+import threading
+import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-import psutil
-
-from bupdate.errors import SettingError, SimulatorError
-from bupdate.runs.external.reader import decode
+from bupdate.errors import SimulatorError
+from bupdate.runs import guardian, lease
+from bupdate.runs.external import launching
+from bupdate.runs.external.encodings import decode
 
 LOGS = ("stdout.txt", "stderr.txt")
-_MARK = "BUPDATE_RUN"
+_POLL_SECONDS = 0.2
+_LASTING = (errno.ENOENT, errno.EACCES, errno.ENOEXEC, errno.ENOTDIR, errno.EINVAL)
+
+
+class CalledOff(SimulatorError):
+    """The analysis has ended, and its solver with it."""
 
 
 def run(
     command: Sequence[str], folder: Path, timeout: float | None, env: Mapping[str, str]
 ) -> None:
-    mark = uuid.uuid4().hex
-    with (folder / LOGS[0]).open("wb") as out, (folder / LOGS[1]).open("wb") as err:
-        try:
-            process = subprocess.Popen(
-                command,
-                cwd=folder,
-                env={**os.environ, **env, _MARK: mark},
-                stdin=subprocess.DEVNULL,
-                stdout=out,
-                stderr=err,
-                start_new_session=True,
-            )
-        except (FileNotFoundError, PermissionError) as error:
-            raise SettingError(
-                f"The solver {command[0]!r} cannot be started: {error.strerror}. Put it on the "
-                "PATH of every worker, or give its full path."
-            ) from None
+    mark, marking = guardian.new_mark()
+    process = None
     try:
-        status = process.wait(timeout)
-    except subprocess.TimeoutExpired:
-        raise SimulatorError(f"The solver timed out after {timeout} s, and was ended.") from None
+        process = _start(command, folder, {**os.environ, **env, **marking})
+        guardian.watch(mark, process.pid)
+        _wait(process, timeout)
     finally:
-        _end_tree(process, mark)
-    if status:
-        raise SimulatorError(f"The solver ended with exit status {status}.")
+        if process and process.returncode is not None and os.name != "nt":
+            guardian.end_groups([process.pid])  # far quicker than a search for the mark
+        else:
+            guardian.end([mark], [process.pid] if process and process.returncode is None else [])
+        guardian.release(mark)
+    if process.returncode:
+        raise SimulatorError(f"The solver ended with exit status {process.returncode}.")
 
 
 def last_words(folder: Path, lines: int = 15) -> str:
@@ -59,19 +55,40 @@ def last_words(folder: Path, lines: int = 15) -> str:
     return "\n".join(parts)
 
 
-def _end_tree(process: subprocess.Popen[bytes], mark: str) -> None:
-    doomed = []
-    if process.poll() is None:
-        with suppress(psutil.Error):
-            doomed = psutil.Process(process.pid).children(recursive=True)
-        # One that left both the tree and the group still carries our mark in its environment.
-        marked = psutil.process_iter(["environ"])
-        doomed += [p for p in marked if (p.info["environ"] or {}).get(_MARK) == mark]
-    if hasattr(os, "killpg"):
-        with suppress(ProcessLookupError, PermissionError):
-            os.killpg(process.pid, signal.SIGKILL)
-    for member in doomed:
-        with suppress(psutil.Error):
-            member.kill()
-    process.kill()
-    process.wait()
+def _start(command: Sequence[str], folder: Path, env: dict[str, str]) -> subprocess.Popen[bytes]:
+    _check_wanted()
+    with (folder / LOGS[0]).open("wb") as out, (folder / LOGS[1]).open("wb") as err:
+        try:
+            return subprocess.Popen(
+                launching.for_windows(command, folder, env) if os.name == "nt" else command,
+                cwd=folder,
+                env=env,
+                stdin=subprocess.DEVNULL,
+                stdout=out,
+                stderr=err,
+                **guardian.detached(),
+            )
+        except OSError as error:
+            if error.errno in _LASTING:
+                raise launching.refusal(command[0], folder, env, error) from None
+            raise
+
+
+def _wait(process: subprocess.Popen[bytes], timeout: float | None) -> None:
+    """In a thread, which learns of the end at once: a result is at risk until it is stored."""
+    deadline, ended = time.monotonic() + (timeout or math.inf), threading.Event()
+
+    def wait() -> None:
+        process.wait()
+        ended.set()
+
+    threading.Thread(target=wait, daemon=True).start()
+    while not ended.wait(min(_POLL_SECONDS, max(deadline - time.monotonic(), 0))):
+        if time.monotonic() >= deadline:
+            raise SimulatorError(f"The solver timed out after {timeout} s, and was ended.")
+        _check_wanted()
+
+
+def _check_wanted() -> None:
+    if (held := lease.current.get()) and held.has_ended:
+        raise CalledOff("The analysis has ended.")

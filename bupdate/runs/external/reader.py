@@ -1,46 +1,66 @@
-"""Reading numbers from a text file, as solvers and people write them. It never guesses."""
+"""Reading numbers from a text file, as solvers and people write them. It never guesses.
 
-import codecs
+A file is read under each thing that its commas may mean. If more than one reading is left by the
+file itself and by the shape of earlier runs, the analysis stops: to count that run as failed would
+rule out parameters for the digits of their results.
+"""
+
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from bupdate.errors import SimulatorError
+from bupdate import checks
+from bupdate.errors import SettingError, SimulatorError
 from bupdate.points import Array
+from bupdate.runs.external import blocks, labelled
+from bupdate.runs.external.blocks import Block
+from bupdate.runs.external.encodings import decode
+from bupdate.runs.external.lines import GROUPING, SPACED, Comma, Doubtful, Line, Unreadable, split
 
 MOST_BYTES = 64 * 2**20
 
-_MANTISSA = r"[+-]?(?:\d+\.?\d*|\.\d+)"
-_NUMBER = re.compile(
-    rf"({_MANTISSA})(?:[edq]([+-]?\d+))?|([+-]?\d*\.\d+|[+-]?\d+\.)([+-]\d{{3}})", re.I | re.A
-)
-_RUN_TOGETHER = re.compile(r"(?<=[\d.])(?=-\d*\.\d)")  # fixed columns leave no room for a minus
-_MISSING = re.compile(
-    r"[+-]?(nan\S*|inf|infinity|1\.#\w+)|n/?a|null|none|missing|error:?|-|\?|\*{3,25}|#(n/a|[a-z/0]+[!?]|##+)",
-    re.I,
-)
-_COMMENT = re.compile(r"^\s*(?:[%$*;]|//).*|[#!].*|\s(?:%\s|//).*")
-_DATE = re.compile(r"\d+[-/.]\d+[-/.]\d{4}|\d{4}[-/]\d\d?[-/]\d\d?(T\S+)?|\d+:\d\d(:\d\d)?")
-_ONE_NUMBER = re.compile(  # when read with a decimal comma, or with commas between thousands
-    r"[+-]?((\d*|\d{1,3}(\.\d{3})+),\d+([ed][+-]?\d+)?|[1-9]\d{0,2}(,\d{3})+(\.\d*)?)", re.I
-)
-_GROUPS = r"[+-]?\d{1,3}( \d{3})+[.,\d]*"
-_SPACED_THOUSANDS = re.compile(
-    rf"\d[\xa0\u202f\u2009']\d{{3}}\b|(^|[;\t]){_GROUPS}[;\t]|[;\t]{_GROUPS}$"
-)
+
+class FormatError(SimulatorError, SettingError):
+    """The output cannot be read as it is written, whatever the parameters."""
 
 
 @dataclass(frozen=True)
-class _Line:
-    number: int
-    text: str
-    fields: list[str]
+class Selection:
+    """What `ExternalSolver` was told about its output file."""
+
+    columns: tuple[str | int, ...] = ()
+    block: str | None = None
+    decimal: str | None = None
+    header: bool | None = None
+
+    def __post_init__(self) -> None:
+        checks.one_of("decimal", self.decimal, (None, ".", ","))
+        checks.one_of("header", self.header, (None, True, False))
+        if not all(isinstance(column, str | int) for column in self.columns):
+            raise SettingError(f"columns must be names or places, not {self.columns!r}.")
+        if not isinstance(self.block, str | None):
+            raise SettingError(f"block must be words from a table's title, not {self.block!r}.")
 
 
-def read_numbers(path: Path, shape: tuple[int, ...] | None = None) -> Array:
-    """A table as (rows, columns), or one row or column as a vector; of `shape`, if given."""
+class _Reading(NamedTuple):
+    values: Array
+    rows: list[Line]
+    headings: str = ""
+
+
+def read_numbers(
+    path: Path,
+    shape: tuple[int, ...] | None = None,
+    selection: Selection = Selection(),
+    strict: bool = True,
+) -> Array:
+    """A table as (rows, columns); one row or column, or tables of unlike widths, as a vector.
+
+    `shape` is that of earlier runs. It settles doubts, and is required if `strict`.
+    """
     if not path.is_file():
         raise SimulatorError(f"{path} was not written.")
     if (size := path.stat().st_size) > MOST_BYTES:
@@ -48,141 +68,236 @@ def read_numbers(path: Path, shape: tuple[int, ...] | None = None) -> Array:
             f"{path} has {size / 2**20:.0f} MiB, and the limit is {MOST_BYTES // 2**20} MiB. Write "
             "less, or give output= a function that reads what you need."
         )
-    text = decode(path.read_bytes())
+    text = decode(path.read_bytes()).rstrip("\x1a").replace("\u2212", "-").replace("\ufeff", "")
     try:
-        return _table(text, shape)
-    except _Unreadable as error:
-        raise SimulatorError(f"{path}, line {error.args[0]}: {error.args[1]}") from None
-
-
-def decode(data: bytes) -> str:
-    """By the byte-order mark, if any. Bytes of a legacy code page pass through as they are."""
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return data.decode("utf-32", "replace")
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", "replace")
-    for encoding, start in (("utf-16-le", 1), ("utf-16-be", 0)):
-        if data[start::2].count(0) > 0.4 * len(data) > 4 * data[1 - start :: 2].count(0):
-            return data.decode(encoding, "replace")
-    return data.decode("utf-8-sig", "surrogateescape")
-
-
-class _Unreadable(Exception):
-    """A line's number, and what is wrong with it."""
-
-
-def _table(text: str, shape: tuple[int, ...] | None) -> Array:
-    texts = re.split(r"\r*\n|\r", text.rstrip("\x1a").replace("\u2212", "-").replace("\ufeff", ""))
-    lines = [line for i, raw in enumerate(texts, 1) if (line := _split(i, raw)).fields]
-    rows = [line for line in lines if all(map(_NUMBER.fullmatch, line.fields))]
-    numeric = {row.number for row in rows}
-    for line in lines:
-        if line.number not in numeric:
-            _check_text(line, rows)
-    if not rows:
-        raise _Unreadable(
-            lines[-1].number if lines else 1, "the file is empty: no line is only numbers."
-        )
-    _check_commas(rows)
-    for row in rows:
-        if len(row.fields) != len(rows[0].fields) or _leading_gaps(row) != _leading_gaps(rows[0]):
-            raise _Unreadable(
-                row.number,
-                f"its {len(row.fields)} numbers do not line up with the {len(rows[0].fields)} of "
-                f"line {rows[0].number}. The file may have been cut short.",
+        values, rows, _ = _settled(text, shape, selection)
+        if strict and shape not in (None, values.shape):
+            message = (
+                f"the numbers end here with shape {values.shape}, and earlier runs had {shape}."
             )
-    if rows[-1].number == len(texts) and texts[-1].endswith(rows[-1].fields[-1]):
-        _check_last_number(rows)
-    table = np.array([[_value(row, field) for field in row.fields] for row in rows])
-    table = table.ravel() if 1 in table.shape else table
-    if shape not in (None, table.shape):
-        message = f"the numbers end here with shape {table.shape}, and earlier runs had {shape}."
-        raise _Unreadable(rows[-1].number, message)
-    return table
+            raise Unreadable(rows[-1].number, message)
+    except Unreadable as error:
+        kind = FormatError if isinstance(error, Doubtful) else SimulatorError
+        raise kind(f"{path}, line {error.args[0]}: {error.args[1]}") from None
+    return values
 
 
-def _split(number: int, raw: str) -> _Line:
-    if "\0" in raw:
-        raise _Unreadable(number, "it holds zero bytes: the file is binary, or was cut short.")
-    words = [word for word in re.split(r'[\s,;"]+', raw) if word]
-    if len(words) > 1 and set(words) == {"-"}:  # a row of units
-        return _Line(number, raw, [])
-    if any(map(_MISSING.fullmatch, words)) and all(
-        _MISSING.fullmatch(w) or _NUMBER.fullmatch(w) for w in words
-    ):
-        raise _Unreadable(
-            number, f"{raw.strip()!r:.60} holds a missing, infinite or overflowed value."
+def _settled(text: str, shape: tuple[int, ...] | None, selection: Selection) -> _Reading:
+    texts, readings, errors = re.split(r"\r*\n|\r", text), {}, []
+    for comma in _meanings(text, selection.decimal):
+        try:
+            lines = [split(number, raw, comma) for number, raw in enumerate(texts, 1)]
+            readings[comma] = _read(lines, comma, shape, selection)
+        except Unreadable as error:
+            errors.append(error)
+    if not readings:
+        raise errors[0]
+    fitting = {comma: found for comma, found in readings.items() if found.values.shape == shape}
+    readings = _likely(fitting or readings, bool(fitting), selection.decimal)
+    first, *others = readings.values()
+    if any(not np.array_equal(first.values, other.values) for other in others):
+        row = next((row for row in first.rows if re.search(r"\d[^\d.]\d", row.text)), first.rows[0])
+        meanings = " or ".join(comma.value for comma in readings)
+        raise Doubtful(
+            row.number,
+            f'{row} is ambiguous: it may hold {meanings}. Give decimal="," or decimal=".".',
         )
-    text = re.sub(
-        r"[\[\]]", " ", _COMMENT.sub("", raw) if not re.match(r"\s*;[\s;]*[-+.\d]", raw) else raw
-    )
-    return _Line(
-        number, text, [f for f in re.split(r'[\s,;"]+', _RUN_TOGETHER.sub(" ", text)) if f]
-    )
+    if shape is None and selection.decimal is None and Comma.DECIMAL not in readings:
+        _check_points(first.rows)
+    return first
 
 
-def _check_text(line: _Line, rows: list[_Line]) -> None:
-    """Let a title or a header pass, and refuse what may be a damaged row of data."""
-    fields = [field for field in line.fields if not _DATE.fullmatch(field)]
-    worded = any(re.match(r"\W*[^\W\d]", field) for field in fields)
-    digits = any(re.search(r"\d", field) for field in fields)
-    reals = [field for field in fields if re.match(r"[+-]?\d*\.\d", field)]
-    above = bool(rows) and line.number < rows[0].number
-    width, numbers = (
-        len(rows[0].fields) if rows else -1,
-        sum(map(bool, map(_NUMBER.fullmatch, fields))),
+def _meanings(text: str, decimal: str | None) -> list[Comma]:
+    if decimal == ",":
+        return [Comma.DECIMAL]
+    grouped = GROUPING.search(text) or any(
+ SPACED.search(line) for line in text.splitlines() if ";" in line or "\t" in line)
+    if not (grouped or re.search(r"\d,\d", text)) or re.search(r"\d\.\d+,-?\d+\.\d+\n", text):
+        return [Comma.SEPARATOR]
+    return [comma for comma in Comma if not (decimal and comma is Comma.DECIMAL)]
+
+
+def _likely(
+    readings: dict[Comma, _Reading], proven: bool, decimal: str | None
+) -> dict[Comma, _Reading]:
+    """Those that the headings, the other separators and the user's word leave."""
+    rows = next(iter(readings.values())).rows
+    if plain := readings.get(Comma.SEPARATOR):
+        pieces = [
+            re.findall(r'[^\s;"=:]*\d[^\s;"]*', re.sub(r",\s", ",,", row.text)) for row in rows
+        ]
+        inside = [
+            row
+            for row, own in zip(rows, pieces)
+            if (len(own) > 1 or re.search(r'[="]|:\s', row.text))
+            and any(
+                re.fullmatch(r"[+-]?\d+(,\d+|(,\d{3})+\.?\d*)([eE]\S+)?", piece) for piece in own
+            )
+        ]
+        spaced = any(";" in row.text and re.search(r"\d\s\d", row.text) for row in rows)
+        named = len(plain.headings.split(",")) == len(rows[0].fields) > 1
+        if (named or decimal) and not (inside or spaced):
+            return {Comma.SEPARATOR: plain}
+        if (inside or spaced) and len(readings) > 1:
+            readings = {comma: found for comma, found in readings.items() if found is not plain}
+        elif inside and not (proven or decimal):
+            raise Doubtful(inside[0].number, f"{inside[0]} may hold a decimal comma, among points.")
+    if Comma.DECIMAL in readings and any(";" in row.text for row in rows):
+        return {Comma.DECIMAL: readings[Comma.DECIMAL]}
+    return readings
+
+
+def _read(
+    lines: list[Line], comma: Comma, shape: tuple[int, ...] | None, selection: Selection
+) -> _Reading:
+    if selection.header:
+        lines = _with_header(lines)
+    names = [column for column in selection.columns if isinstance(column, str)]
+    assigned = names and all(
+        any(re.search(rf"(?<!\w){re.escape(name)}\s*=", line.text) for line in lines)
+        for name in names
     )
-    wide = len(line.fields) == width or len(line.fields) - 1 == numbers == width  # one stray word
-    counted = wide and not above and bool(_NUMBER.fullmatch(line.fields[0]))
-    if (
-        (digits and not worded)
-        or counted
-        or (reals and (wide or not above or reals[0] == fields[0]))
-    ):
-        odd = next(field for field in line.fields if not _NUMBER.fullmatch(field))
-        raise _Unreadable(
-            line.number,
-            f"{odd!r:.40} is not a number, in {line.text.strip()!r:.60}. If the line is not data, "
-            "start it with #; or give output= a function that reads the file.",
+    if assigned or not any(line.is_row for line in lines):
+        return _of_labels(lines, comma, selection)
+    found = blocks.blocks_of(lines)
+    chosen = _chosen(found[:-1], selection.block)
+    if selection.header is None and _has_numbered_header(found[0], shape, selection):
+        return _read(_with_header(lines), comma, None, Selection(selection.columns, header=False))
+    blocks.check(found, chosen)
+    rows = [row for i in chosen for row in found[i].rows]
+    if rows[-1].number == len(lines) and rows[-1].raw.endswith(rows[-1].fields[-1]):
+        _check_last_number(found[chosen[-1]].rows)
+    headings = found[chosen[0]].texts[-1].text if found[chosen[0]].texts else ""
+    return _Reading(_joined([_table(found[i], selection.columns) for i in chosen]), rows, headings)
+
+
+def _of_labels(lines: list[Line], comma: Comma, selection: Selection) -> _Reading:
+    """Names choose rows by their labels, or else columns by their headings."""
+    if selection.block:
+        raise Unreadable(len(lines), f"there is no table, and so no block {selection.block!r}.")
+    names = [column for column in selection.columns if isinstance(column, str)]
+    first = next((line for line in lines if line.fields), None)
+    headed = bool(first and not first.numbers and set(names) <= set(first.words))
+    entries = labelled.entries_of(lines, comma, [] if headed else names)
+    rows = [entry.line for entry in entries]
+    if selection.columns and (headed or not names):
+        numbers = [Line(e.line.number, e.line.raw, e.line.text, e.fields) for e in entries]
+        block = Block(lines[: rows[0].number - 1], numbers)
+        if odd := [row for row in numbers if len(row.fields) != block.width]:
+            raise Unreadable(odd[0].number, f"{odd[0]} does not line up with {numbers[0]}.")
+        return _Reading(_joined([_table(block, selection.columns)]), rows)
+    return _Reading(_joined([np.array([e.line.values(e.fields)]) for e in entries]), rows)
+
+
+def _joined(tables: list[Array]) -> Array:
+    if len({table.shape[1] for table in tables}) > 1:
+        return np.concatenate([table.ravel() for table in tables])
+    table = np.concatenate(tables)
+    return table.ravel() if 1 in table.shape else table
+
+
+def _chosen(tables: list[Block], wanted: str | None) -> list[int]:
+    def plain(text: str) -> str:
+        return "".join(text.casefold().split())  # CalculiX spaces out the letters of its titles
+
+    if chosen := [i for i, table in enumerate(tables) if plain(wanted or "") in plain(table.title)]:
+        return chosen
+    titles = list(dict.fromkeys(table.title[:60] for table in tables))[:12]
+    raise Unreadable(tables[-1].rows[-1].number, f"no block {wanted!r} is among {titles}.")
+
+
+def _table(block: Block, columns: tuple[str | int, ...]) -> Array:
+    table = np.array([row.values() for row in block.rows])
+    if not columns:
+        return table
+    names = _names(block)
+    folded = [name.casefold() for name in names]
+    places = []
+    for column in columns:
+        if isinstance(column, int) and -block.width <= column < block.width:
+            places.append(column)
+        elif isinstance(column, str) and folded.count(column.casefold()) == 1:
+            places.append(folded.index(column.casefold()))
+        else:
+            raise Doubtful(
+                block.rows[0].number,
+                f"no one column is {column!r}. The table has {block.width}, with the headings "
+                f"{names}. Columns can also be given by place, from 0.",
+            )
+    return table[:, places]
+
+
+def _names(block: Block) -> list[str]:
+    """The nearest line with a name for each column, or with a list such as (vx,vy,vz)."""
+    has_labels = bool(re.match(r'\s*"?[^\W\d]', block.rows[0].text))
+    for line in reversed(block.heading):
+        text = line.raw.strip(" #%!*$")
+        for separator in (";", "\t", ",", r"\s{2,}", r"\s+"):
+            names = [name.strip(' "') for name in re.split(separator, text.rstrip(",; \t"))]
+            fits = len(names) == block.width or (has_labels and len(names) > block.width)
+            units = all(name[:1] in "([-" for name in names)
+            if fits and not units and not re.search(r"\(\w+(,\w+)+\)", text):
+                return names[-block.width :]
+        if listed := re.search(r"\(([^()]+,[^()]+)\)", text):
+            return ([""] * block.width + [n.strip() for n in listed[1].split(",")])[-block.width :]
+    return []
+
+
+def _with_header(lines: list[Line]) -> list[Line]:
+    """With the first line that holds anything taken as headings, even if they are numbers."""
+    first = next((line for line in lines if line.fields), None)
+    return [Line(x.number, x.raw, "", []) if x is first else x for x in lines]
+
+
+def _has_numbered_header(block: Block, shape: tuple[int, ...] | None, selection: Selection) -> bool:
+    """pandas heads its columns 0, 1, ... by default, and a record may well begin so too."""
+    first, *rest = block.rows
+    numbered = re.split(r"[,;\t]", first.raw.strip().lstrip(",;")) == [
+        *map(str, range(len(first.fields)))
+    ]
+    if block.texts or not rest or not numbered:
+        return False
+    if first.raw[0] in ",;\t" and len(rest[0].fields) == len(first.fields) + 1:
+        return True  # the index's heading is blank
+    if shape is not None:
+        return int(np.prod(shape)) == len(rest) * (len(selection.columns) or block.width)
+    if all(re.search(r"[.eE]", field) for row in rest for field in row.fields):
+        raise Doubtful(
+            first.number,
+            f"{first} may be data, or the header that pandas writes. Give header=True or "
+            "header=False.",
+        )
+    return False
+
+
+def _check_points(rows: list[Line]) -> None:
+    """Beside semicolons and whole numbers, 1.250 may be a thousand and more."""
+    fields = [field for row in rows for field in row.numbers]
+    pointed = [field for field in fields if "." in field]
+    grouped = all(re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", field) for field in pointed)
+    if grouped and 0 < len(pointed) < len(fields) and ";" in rows[0].text.strip("; "):
+        row = next(row for row in rows if pointed[0] in row.numbers)
+        raise Doubtful(
+            row.number,
+            f"{row} is ambiguous: its point may be decimal, or a mark between thousands. Give "
+            'decimal="." or decimal=",".',
         )
 
 
-def _check_commas(rows: list[_Line]) -> None:
-    """Refuse commas that may be decimal, and gaps between them."""
-    doubtful, separating = None, False
-    for row in rows:
-        if re.search(r'[,;][\s"]*[,;]', row.text.strip(',; \t"')):
-            raise _Unreadable(row.number, f"{row.text.strip()!r:.60} has an empty field.")
-        pieces = [piece.strip(",") for piece in re.split(r'[\s;"]+', row.text) if piece.strip(",")]
-        suspect = [piece for piece in pieces if _ONE_NUMBER.fullmatch(piece)]
-        if (suspect and len(pieces) > 1) or _SPACED_THOUSANDS.search(row.text):
-            doubtful, separating = row, False
-            break
-        doubtful = doubtful or (row if suspect else None)
-        separating |= "," in row.text and not suspect
-    if doubtful and not separating:
-        raise _Unreadable(
-            doubtful.number,
-            f"{doubtful.text.strip()!r:.60} is ambiguous: it may hold a decimal comma, or a mark "
-            "between thousands. Write decimal points, and a space after each separating comma.",
-        )
+def _check_last_number(rows: list[Line]) -> None:
+    """With no line break after it, it has been cut if it is short of its column's fixed format.
 
-
-def _leading_gaps(row: _Line) -> int:
-    start = row.text[: len(row.text) - len(row.text.lstrip(",; \t"))]
-    return start.count(",") + start.count(";")
-
-
-def _check_last_number(rows: list[_Line]) -> None:
-    """With no newline after it, a number shorter than a fixed format allows has been cut."""
-    *others, last = [row.fields[-1] for row in rows] if len(rows) > 1 else rows[0].fields
+    Only a trailing zero shows a format to be fixed.
+    """
+    *others, last = [row.fields[-1] for row in rows]
     forms = {_form(field) for field in others}
     if len(forms) != 1 or not (form := forms.pop()).startswith(_form(last)) or form == _form(last):
         return
-    padded = len(others) > 1 and any(field.endswith("0") for field in others) and len(form) > 2
-    if "e" in form or padded:
-        raise _Unreadable(
-            rows[-1].number, f"{last!r} is shorter than the rest. The file was cut short."
+    if any(re.search(r"\.\d+0($|[edED])", f) for f in others) and ("e" in form or len(others) > 1):
+        raise Doubtful(
+            rows[-1].number,
+            f"{last!r} is shorter than the rest. If the file was not cut short, end it with a "
+            "line break.",
         )
 
 
@@ -190,12 +305,3 @@ def _form(field: str) -> str:
     """The layout from the decimal point on."""
     tail = field[field.find(".") :].lower() if "." in field else ""
     return re.sub(r"\d", "0", tail).replace("d", "e").replace("-", "+")
-
-
-def _value(row: _Line, field: str) -> float:
-    match = _NUMBER.fullmatch(field)
-    assert match
-    value = float(f"{match[1] or match[3]}e{match[2] or match[4] or 0}")
-    if not np.isfinite(value):
-        raise _Unreadable(row.number, f"{field} is too large for double precision.")
-    return value

@@ -1,16 +1,20 @@
 """The file behind a run store: SQLite, format 2, with no pickles. docs/formats.md describes it."""
 
+import itertools
 import os
 import sqlite3
+import warnings
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
-from pathlib import Path
+from pathlib import Path, PurePath
+from typing import Any
 
 from bupdate.errors import StoreError
 
 FORMAT = 2
 _APPLICATION = int.from_bytes(b"bupd")
-_PATIENCE = 600  # seconds to wait for another analysis that is writing
+_BUSY_SECONDS = 1.0  # that SQLite waits for a lock at a time, deaf to Ctrl-C
+_PATIENCE = 8  # such waits, while no paid-for run is at stake
 
 _SCHEMA = (
     "CREATE TABLE simulators (name TEXT PRIMARY KEY, version TEXT, source TEXT, switches TEXT)",
@@ -28,10 +32,34 @@ _MIGRATIONS = {1: ("PRAGMA user_version = 2",)}
 """From each format to the next. They only add, so an old store can be read as it stands."""
 
 
-def connect(path: Path, writing: bool) -> sqlite3.Connection:
+class Connection(sqlite3.Connection):
+    """Waits for a lock in short turns, and says that it is waiting."""
+
+    path: Path
+    patience: float = _PATIENCE
+
+    def execute(self, *statement: Any) -> sqlite3.Cursor:
+        for turn in itertools.count(1):
+            try:
+                return super().execute(*statement)
+            except sqlite3.OperationalError as error:
+                if not _is_locked(error) or turn >= self.patience:
+                    raise
+            if turn == 1:
+                warnings.warn(f"{_locked(self.path)} Waiting for it.", stacklevel=1)
+        raise AssertionError
+
+
+def address_of(path: PurePath) -> str:
+    """SQLite takes no host in a URI, so a network share goes in its path."""
+    address = path.as_uri()
+    return address if address.startswith("file:///") else address.replace("file://", "file:////", 1)
+
+
+def connect(path: Path, writing: bool) -> Connection:
     """Open a store, or create it if `writing`. Any other file is refused, and left as it was."""
     _check_access(path, writing)
-    address = path.resolve().as_uri()
+    address = address_of(path.resolve())
     if path.exists() and path.stat().st_size:
         # A first look that cannot write, not even to recover another program's journal.
         with (
@@ -41,7 +69,14 @@ def connect(path: Path, writing: bool) -> sqlite3.Connection:
             _check_format(db, path)
     with explained(path):
         mode = "rwc" if writing else "rw"
-        db = sqlite3.connect(f"{address}?mode={mode}", _PATIENCE, isolation_level=None, uri=True)
+        db = Connection(
+            f"{address}?mode={mode}",
+            _BUSY_SECONDS,
+            isolation_level=None,
+            check_same_thread=False,
+            uri=True,
+        )
+        db.path = path
         try:
             if writing:
                 with transaction(db):
@@ -64,8 +99,11 @@ def connect(path: Path, writing: bool) -> sqlite3.Connection:
 @contextmanager
 def transaction(db: sqlite3.Connection) -> Iterator[None]:
     db.execute("BEGIN IMMEDIATE")
-    with db:
+    try:
         yield
+        db.execute("COMMIT")
+    finally:
+        db.rollback()
 
 
 @contextmanager
@@ -74,6 +112,8 @@ def explained(path: Path) -> Iterator[None]:
     try:
         yield
     except sqlite3.OperationalError as error:
+        if _is_locked(error):
+            raise StoreError(_locked(path)) from error
         raise StoreError(
             f"The store {path} cannot be used: {error}. Check its permissions, and the free space."
         ) from error
@@ -84,11 +124,26 @@ def explained(path: Path) -> Iterator[None]:
         ) from error
 
 
-def _check_access(path: Path, writing: bool) -> None:
+def _is_locked(error: sqlite3.Error) -> bool:
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF in (
+        sqlite3.SQLITE_BUSY,
+        sqlite3.SQLITE_LOCKED,
+    )
+
+
+def _locked(path: Path) -> str:
+    return (
+        f"The store {path} is locked by another program, such as a database browser with an open "
+        "transaction. Commit or close that."
+    )
+
+
+def _check_access(path: Path, writing: bool, windows: bool = os.name == "nt") -> None:
     if path.is_dir() or not (path.parent.is_dir() if writing else path.exists()):
         wanted = "a file in a folder that exists" if writing else "a file that exists"
         raise StoreError(f"The store {path} must be {wanted}.")
-    for place in (path, path.parent) if writing else ():
+    # On Windows, a folder's read-only attribute says only that it is special, as the Desktop is.
+    for place in (path, path.parent)[: 2 - windows] if writing else ():
         # The mode is read as well, because the superuser is refused nothing.
         if place.exists() and not (os.access(place, os.W_OK) and place.stat().st_mode & 0o222):
             raise StoreError(

@@ -2,11 +2,13 @@
 
 import hashlib
 import json
+import math
 import os
 import sqlite3
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import closing
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import astuple
 from pathlib import Path, PurePath
 from typing import Any
@@ -27,34 +29,52 @@ _INLINE_VALUES = 64  # larger arrays, such as a time grid, are kept once and ref
 
 
 class Store:
+    """Any thread may use it."""
+
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = _as_path(path)
         self._db = connect(self.path, writing=True)
+        self._db.patience = math.inf  # from now on, to give up could lose a run
+        self._lock, self._closed = threading.RLock(), False
         self._admitted: dict[Simulator, Fingerprint] = {}
         self._met: set[int] = set()
         self._read_to = 0
 
     def close(self) -> None:
-        self._db.close()
+        self._db.patience = 0
+        with self._lock:
+            self._closed = True
+            self._db.close()
+
+    @contextmanager
+    def writing(self) -> Iterator[sqlite3.Connection]:
+        """One transaction. A run that ends after the analysis has its own connection."""
+        with self._lock, explained(self.path), ExitStack() as stack:
+            late = self._closed and stack.enter_context(closing(connect(self.path, writing=True)))
+            with transaction(late or self._db):
+                yield late or self._db
+
+    def rows(self, query: str, *parameters: Any) -> list[Any]:
+        with self._lock, explained(self.path):
+            return self._db.execute(query, parameters).fetchall()
 
     def find(self, call: Call) -> Outcome | None:
         """The outcome of this very call, if it has run and is not to be tried again."""
         self._admit(call.simulator)
         query = "SELECT id, shape, output, failure FROM runs WHERE key = ? AND final"
-        with explained(self.path):
-            rows = self._db.execute(query, (_key(call, _encode(call.arguments, {})),)).fetchall()
+        rows = self.rows(query, _key(call, _encode(call.arguments, {})))
         self._met.update(row[0] for row in rows)
         outcomes = [Outcome(_output(*row[1:3]), row[3]).judged(call) for row in rows]
         return min(outcomes, key=lambda outcome: outcome.output is None, default=None)
 
     def add(self, runs: Sequence[tuple[Call, Outcome]]) -> None:
         """Commit runs that finished together. A failure is not final until it is `settled`."""
-        with explained(self.path), transaction(self._db):
+        with self.writing() as db:
             for call, outcome in runs:
                 arrays: dict[str, bytes] = {}
                 inputs, output = _encode(call.arguments, arrays), outcome.output
-                self._db.executemany("INSERT OR IGNORE INTO arrays VALUES (?, ?)", arrays.items())
-                row = self._db.execute(
+                db.executemany("INSERT OR IGNORE INTO arrays VALUES (?, ?)", arrays.items())
+                row = db.execute(
                     "INSERT INTO runs (simulator, key, inputs, shape, output, failure, final, "
                     "seconds) VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
                     (
@@ -74,8 +94,8 @@ class Store:
         """Mark calls as failing for good, so that no later analysis pays for them again."""
         keys = [(_key(call, _encode(call.arguments, {})),) for call in failed]
         update = "UPDATE runs SET final = 1 WHERE id = (SELECT max(id) FROM runs WHERE key = ?)"
-        with explained(self.path), transaction(self._db):
-            self._db.executemany(update, keys)
+        with self.writing() as db:
+            db.executemany(update, keys)
 
     def begin(self, analysis: str, seed: int) -> tuple[int, int]:
         """The seed of an analysis, and the id of the last run that it may start from.
@@ -84,20 +104,17 @@ class Store:
         and finds them here.
         """
         key = hashlib.sha256(analysis.encode()).hexdigest()
-        with explained(self.path), transaction(self._db):
+        with self.writing() as db:
             insert = "INSERT OR IGNORE INTO analyses SELECT ?, ?, coalesce(max(id), 0) FROM runs"
-            self._db.execute(insert, (key, str(seed)))
-            row = self._db.execute(
-                "SELECT seed, horizon FROM analyses WHERE key = ?", (key,)
-            ).fetchone()
+            db.execute(insert, (key, str(seed)))
+            row = db.execute("SELECT seed, horizon FROM analyses WHERE key = ?", (key,)).fetchone()
         return int(row[0]), row[1]
 
     def unseen(self, up_to: float) -> list[tuple[str, dict[str, Any], Output | None]]:
         """The (simulator, encoded inputs, output) of runs that this analysis has not yet met."""
         query = "SELECT id, simulator, inputs, shape, output FROM runs"
         query += " WHERE id > ? AND id <= ? AND final"
-        with explained(self.path):
-            rows = self._db.execute(query, (self._read_to, up_to)).fetchall()
+        rows = self.rows(query, self._read_to, up_to)
         self._read_to = max([self._read_to, *(row[0] for row in rows)])
         return [(r[1], json.loads(r[2]), _output(*r[3:])) for r in rows if r[0] not in self._met]
 
@@ -133,15 +150,13 @@ class Store:
                 f"Two different simulators are named {name!r}, and a store knows them by name. "
                 "Give each its own: @bupdate.simulator(name=...)."
             )
-        with explained(self.path), transaction(self._db):
+        with self.writing() as db:
             query = "SELECT version, source, switches FROM simulators WHERE name = ?"
-            row = self._db.execute(query, (name,)).fetchone()
+            row = db.execute(query, (name,)).fetchone()
             kept = "SELECT 1 FROM runs WHERE simulator = ? AND final LIMIT 1"
-            if row is None or (
-                row != astuple(ours) and not self._db.execute(kept, (name,)).fetchone()
-            ):
+            if row is None or (row != astuple(ours) and not db.execute(kept, (name,)).fetchone()):
                 row = astuple(ours)
-                self._db.execute("REPLACE INTO simulators VALUES (?, ?, ?, ?)", (name, *row))
+                db.execute("REPLACE INTO simulators VALUES (?, ?, ?, ?)", (name, *row))
         _compare(name, Fingerprint(*row), ours, self.path)
         self._admitted[simulator] = ours
 

@@ -1,0 +1,70 @@
+"""No solver outlives the process that started it, or the analysis that wanted it."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import psutil
+import pytest
+
+from bupdate.runs.guardian import is_alive
+
+# Without a model, so that it starts in a moment.
+SCRIPT = """
+import concurrent.futures as cf, sys
+from bupdate import ExternalSolver
+from bupdate.model.simulator import Call
+from bupdate.runs import jobs, pools
+
+script = "setsid sleep 60 & echo $! $$ $PPID >> {{ log }}; sleep 60"
+solver = ExternalSolver(["sh", "-c", script], {}, "out", directory=".")
+call = Call.of(solver, {"values": {"log": sys.argv[2]}})
+executors = {"threads": cf.ThreadPoolExecutor, "processes": cf.ProcessPoolExecutor}
+executor = executors[sys.argv[1]](2) if sys.argv[1] in executors else None
+pool = pools.open_pool(2 if sys.argv[1] == "workers" else 1, executor)
+try:
+    list(pool.run([(jobs.simulate, jobs.Parcel(solver), [(call.arguments, call.nesting)])], print))
+finally:
+    pool.close()
+"""
+
+
+def eventually(condition, seconds=30):
+    deadline = time.monotonic() + seconds
+    while not condition() and time.monotonic() < deadline:
+        time.sleep(0.02)
+    return condition()
+
+
+@pytest.mark.parametrize(
+    ("pool", "name", "target"),
+    [
+        ("alone", "SIGKILL", "analysis"),
+        ("alone", "SIGHUP", "group"),
+        ("alone", "SIGINT", "analysis"),
+        ("workers", "SIGKILL", "group"),
+        ("workers", "SIGTERM", "analysis"),
+        ("workers", "SIGKILL", "worker"),
+        ("threads", "SIGINT", "analysis"),
+        ("processes", "SIGKILL", "analysis"),
+    ],
+)
+def test_the_whole_tree_ends(pool, name, target, tmp_path):
+    (tmp_path / "analysis.py").write_text(SCRIPT)
+    log, command = tmp_path / "log", [sys.executable, "analysis.py", pool]
+    options = {"cwd": tmp_path, "start_new_session": True, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen([*command, log], **options) as analysis:
+        assert eventually(lambda: log.exists() and log.read_text().endswith("\n"))
+        *solver, worker = map(int, log.read_text().split())
+        family = psutil.Process(analysis.pid).children(recursive=True)
+        victim = {"analysis": analysis.pid, "group": -analysis.pid, "worker": worker}[target]
+        os.kill(victim, getattr(signal, name))
+        try:
+            assert eventually(lambda: not any(map(is_alive, solver)), 10)
+            assert eventually(lambda: analysis.poll() is not None, 10)
+        finally:
+            for process in family:  # the idle workers of an executor that was not ours
+                if process.is_running():
+                    process.kill()
