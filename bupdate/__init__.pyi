@@ -1,5 +1,6 @@
 from .api import failure_probability as failure_probability
 from .api import update as update
+from .by_hand import next_runs as next_runs
 from .errors import BupdateError as BupdateError
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import ModelError as ModelError
@@ -37,6 +38,7 @@ from .results.summary import Report as Report
 from .results.summary import evidence as evidence
 from .results.summary import report as report
 from .runs.external.solver import ExternalSolver as ExternalSolver
+from .runs.store.importing import add_runs as add_runs
 from .runs.store.records import read_runs as read_runs
 
 __version__: str

@@ -7,26 +7,25 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from bupdate import checks, registry
+from bupdate.analysis import Purpose, open_analysis
 from bupdate.assembly import contents, omission_note
 from bupdate.errors import ConvergenceWarning, SettingError
-from bupdate.learning.eligibility import warn_if_looped
 from bupdate.model.binding import bind
 from bupdate.results.inference_data import to_arviz
 from bupdate.results.labels import Labels
 from bupdate.results.probability import FailureProbability
 from bupdate.results.summary import Evidence, Report, attributes, heavy_tail_note
-from bupdate.runs.driver import Driver, StoppedEarly
+from bupdate.runs.driver import Driver
 from bupdate.runs.notes import (
     failure_count,
     failure_note,
     repeat_doubt,
-    store_note,
+    store_notes,
     undefined_notes,
+    workers_note,
 )
-from bupdate.runs.session import RunOptions, Session, open_session
+from bupdate.runs.options import RunOptions
 from bupdate.sampling.weights import normalised, resample
 from bupdate.task import Method, Probability, ReliabilityMethod, Settings, Task
 
@@ -46,6 +45,7 @@ def update(
     on_failure: str = "continue",
     progress: bool = True,
     model_kwargs: dict[str, Any] | None = None,
+    asynchronous: bool = False,
     coords: Mapping[str, Any] | None = None,
     dims: Mapping[str, str | Sequence[str | None]] | None = None,
 ) -> Any:
@@ -63,7 +63,10 @@ def update(
         store: A file that keeps every run of a marked simulator, so that none is made twice.
         retries: How often a failed run is tried again.
         on_failure: "continue" counts a failed run as zero likelihood; "raise" stops.
-        progress: Show a progress bar.
+        progress: Show a progress bar, or in a log file a line for each round.
+        model_kwargs: Keyword arguments for the model.
+        asynchronous: Give a worker that finishes a new run at once. The seed then no longer fixes
+            the result.
         coords: Labels along named axes, such as `{"storey": ["ground", "first"]}`.
         dims: The names of each site's axes, such as `{"k": ["storey"]}`.
 
@@ -73,20 +76,24 @@ def update(
     started = time.perf_counter()
     checks.whole("draws", draws)
     checks.whole("chains", chains)
-    options = RunOptions(seed, max_calls, workers, executor, store, retries, on_failure, progress)
-    chosen, labels = registry.updating(method), Labels.of(coords, dims)
-    with open_session(bind(model, args, model_kwargs), options) as session:
-        problem = session.driver.problem
+    options = RunOptions(
+        seed, max_calls, workers, executor, store, retries, on_failure, progress, asynchronous
+    )
+    given, labels = registry.updating(method), Labels.of(coords, dims)
+    purpose = Purpose(given, lambda found: given or registry.automatic(found)[0], draws, chains)
+    with open_analysis(bind(model, args, model_kwargs), purpose, options) as analysis:
+        problem = analysis.inspect()
         labels.check(problem.site_shapes)
-        chosen, fallback = (chosen, ()) if chosen else registry.automatic(problem)
+        fallback = () if given else registry.automatic(problem)[1]
         _warn((), (*fallback, *problem.remarks))
-        task, seed, solution = _solve(session, chosen, draws, chains)
+        task, chosen, solution = analysis.solve(problem)
         driver = task.driver
         driver.note(solution.log_evidence, solution.log_se)
         arrays = contents(task, solution, labels)
         failures = failure_note(driver, solution.points.u, solution.fails, task.rng)
         doubts, undefined = undefined_notes(driver, solution.points.u, solution.outputs)
-    doubts = (*repeat_doubt(driver.runner), *doubts, *solution.doubts)
+        doubts = (*repeat_doubt(driver.runner), *doubts, *solution.doubts)
+        analysis.display.end("not converged" if doubts else "converged")
     notes = (
         *failures,
         *undefined,
@@ -98,7 +105,7 @@ def update(
     )
     report = _report(driver, chosen, started, doubts, notes)
     evidence = Evidence(solution.log_evidence, solution.log_se)
-    idata = to_arviz(arrays, attributes(evidence, report, seed))
+    idata = to_arviz(arrays, attributes(evidence, report, analysis.seed))
     _warn(doubts, (*failures, *undefined))
     return idata
 
@@ -118,6 +125,7 @@ def failure_probability(
     on_failure: str = "continue",
     progress: bool = True,
     model_kwargs: dict[str, Any] | None = None,
+    asynchronous: bool = False,
 ) -> FailureProbability:
     """The probability that g <= 0, given the data if the model has observed sites.
 
@@ -137,15 +145,20 @@ def failure_probability(
     checks.whole("draws", draws)
     if not isinstance(limit_state, str):
         raise SettingError(f"limit_state must name a deterministic site, not {limit_state!r}.")
-    options = RunOptions(seed, max_calls, workers, executor, store, retries, on_failure, progress)
+    options = RunOptions(
+        seed, max_calls, workers, executor, store, retries, on_failure, progress, asynchronous
+    )
     chosen = registry.reliability(method)
-    with open_session(bind(model, args, model_kwargs), options, limit_state) as session:
-        _warn((), remarks := session.driver.problem.remarks)
-        task, _, found = _solve(session, chosen, draws, 4, limit_state)
+    purpose = Purpose(chosen, lambda found: chosen, draws, site=limit_state)
+    with open_analysis(bind(model, args, model_kwargs), purpose, options) as analysis:
+        problem = analysis.inspect()
+        _warn((), remarks := problem.remarks)
+        task, _, found = analysis.solve(problem)
         driver = task.driver
         driver.note(math.log(found.value), found.cov)
         doubts, undefined = _undefined_given_data(task, found)
-    doubts = (*repeat_doubt(driver.runner), *doubts, *found.doubts)
+        doubts = (*repeat_doubt(driver.runner), *doubts, *found.doubts)
+        analysis.display.end("not converged" if doubts else "converged")
     failures = (*failure_count(driver.runner), *undefined)
     result = FailureProbability._of(
         found.value,
@@ -159,20 +172,6 @@ def failure_probability(
     return result
 
 
-def _solve(
-    session: Session, method: Any, draws: int, chains: int, *site: str
-) -> tuple[Task, int, Any]:
-    """The task, its seed, and the method's answer."""
-    if method._bulk:
-        warn_if_looped(session.driver.problem)
-    while True:
-        task, seed = _begin(session, method, draws, chains, *site)
-        try:
-            return task, seed, task.driver.drive(method._solve(task, *site), method._bulk)
-        except StoppedEarly as short:
-            session.restart(short.u)
-
-
 def _undefined_given_data(
     task: Task, found: Probability
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:
@@ -180,25 +179,9 @@ def _undefined_given_data(
         return undefined_notes(task.driver, found.posterior.points.u, found.posterior.outputs)
     if not task.problem.plan.observed:
         return (), ()
-    runs = task.driver.record()[0]
+    runs = task.driver.record.points
     best = runs.u[resample(normalised(runs.log_likelihood), len(runs), task.rng)]
     return undefined_notes(task.driver, best, None)
-
-
-def _begin(
-    session: Session, method: Settings, draws: int, chains: int, purpose: str = ""
-) -> tuple[Task, int]:
-    """Settle the batch size, the budget and the seed."""
-    driver, max_calls = session.driver, session.options.max_calls
-    batch_size = getattr(method, "batch_size", None) or method._default_batch(
-        driver.problem, session.workers
-    )
-    if max_calls is None and (points := method._points_allowed(driver.problem)):
-        driver.runner.budget = max(points, 12 * batch_size) * driver.cost
-    if driver.affordable < 1 + method._bulk:
-        raise SettingError(f"max_calls={max_calls} leaves no runs once the model is inspected.")
-    seed = session.begin((method, batch_size, purpose))
-    return Task(driver, np.random.default_rng(seed), draws, chains, batch_size), seed
 
 
 def _report(
@@ -211,12 +194,12 @@ def _report(
     runner = driver.runner
     return Report(
         method._name,
-        runner.calls,
+        runner.started,
         driver.rounds,
         len(runner.failures),
         not doubts,
         time.perf_counter() - started,
-        (*doubts, *notes, *store_note(runner)),
+        (*doubts, *notes, *store_notes(driver), *workers_note(driver, method._streams)),
         runner.seconds,
     )
 

@@ -105,7 +105,7 @@ def _marginals(task: Task, solution: Solution) -> dict[str, Any]:
 
 
 def _record(driver: Driver) -> dict[str, Any]:
-    runs, batch, predicted = driver.record()
+    runs, batch, predicted = driver.record.points, driver.record.rounds, driver.record.predictions
     failures, estimates = driver.runner.failures, driver.estimates
     return {
         "runs": driver.problem.plan.physical.split(runs.physical),

@@ -45,7 +45,7 @@ class Points:
     def __len__(self) -> int:
         return len(self.u)
 
-    def __getitem__(self, rows: Array | slice) -> Points:
+    def __getitem__(self, rows: Array | slice | list[Any]) -> Points:
         return Points(*(column[rows] for column in self._columns()))
 
     def __add__(self, other: Points) -> Points:

@@ -62,6 +62,8 @@ class Settings:
     _name: ClassVar[str]
     _bulk: ClassVar[bool] = False
     """It runs the model thousands of times, and has no surrogate."""
+    _streams: ClassVar[bool] = False
+    """It can take runs in any order, and so asynchronously or by hand."""
 
     def _points_allowed(self, problem: Marked | Unmarked) -> int | None:
         """The budget when the user sets none."""

@@ -109,7 +109,12 @@ def with_stored_points(task: Task, runs: Points) -> Points:
     stored, problem = task.driver.stored(), task.problem
     if not isinstance(problem, Marked) or not any(len(known.inputs) for known in stored):
         return runs
-    points = locate(problem, stored, task.rng)
+    points = locate(
+        problem,
+        stored,
+        task.rng,
+        rounded=bool(task.driver.archive and task.driver.archive.has_imports),
+    )
     return runs + points[thin(np.argsort(-points.log_likelihood), _MOST_STORED)]
 
 

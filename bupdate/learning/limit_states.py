@@ -56,7 +56,8 @@ class DirectLimit:
     @classmethod
     def start(cls, task: Task, site: str, size: int) -> Asking[DirectLimit]:
         runs = with_stored_points(task, task.problem.first)
-        runs += yield ball_design(task.beside_inspection(size), task.problem.dim, task.rng)
+        if len(runs) <= size or task.driver.ledger is None:
+            runs += yield ball_design(task.beside_inspection(size), task.problem.dim, task.rng)
         return cls.fit(task, site, runs, None)
 
     @classmethod
@@ -120,7 +121,7 @@ class EmulatedLimit:
     @classmethod
     def given(cls, task: Task, site: str, emulation: Emulation) -> EmulatedLimit:
         """After the `emulation` has learnt the posterior."""
-        runs = task.driver.record()[0]
+        runs = task.driver.record.points
         limit = cls(site, emulation, runs.u[np.argsort(-runs.log_likelihood)[:_ANCHORS]])
         return limit.refit(task, task.problem.first, limit.anchors, 0.0)
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 from bupdate import checks
+from bupdate.learning.asynchronous import Pipeline
 from bupdate.learning.validation import Validation
 from bupdate.model.marked import Marked
 from bupdate.model.unmarked import Unmarked
@@ -68,6 +69,9 @@ class Steps(ABC, Generic[Chosen, Fitted, Located]):
     def first_validation(self) -> Validation:
         return Validation()
 
+    def awaits_only_validation(self, located: Located) -> bool:
+        return located.error < self.settings.tolerance
+
     @abstractmethod
     def start(self) -> Asking[Fitted]:
         """Run the first design, and fit the first surrogate."""
@@ -104,11 +108,23 @@ class Learnt(Generic[Fitted, Located]):
 def learn(steps: Steps[Chosen, Fitted, Located]) -> Asking[Learnt[Fitted, Located]]:
     driver, validation, located = steps.task.driver, steps.first_validation(), None
     fitted = yield from steps.start()
+    pipeline = Pipeline(steps, driver.stream) if driver.stream else None
     while True:
-        located = steps.stop(fitted, steps.locate(fitted, validation, located), validation)
+        located = steps.locate(fitted, validation, located)
+        if not (driver.held_back or (pipeline and pipeline.awaited(located))):
+            located = steps.stop(fitted, located, validation)
         driver.note(located.log, located.error)
-        if located.settled or located.abandoned or not driver.affordable:
-            return Learnt(fitted, located, validation)
-        fresh = yield steps.select(fitted, located)
-        validation = steps.validate(fitted, located, fresh, validation)
+        more = driver.affordable or driver.held_back or (pipeline and pipeline.stream.pending)
+        if located.settled or located.abandoned or not more:
+            break
+        if pipeline and not driver.held_back:
+            fresh, validation = pipeline.advance(fitted, located, validation)
+        else:
+            fresh = driver.replay() if driver.held_back else (yield steps.select(fitted, located))
+            validation = steps.validate(fitted, located, fresh, validation)
+        if fresh is None:  # nothing could be started
+            break
         fitted = steps.refit(fitted, located, fresh)
+    if pipeline:
+        pipeline.stream.plan([])
+    return Learnt(fitted, located, validation)

@@ -176,7 +176,7 @@ class BUAKSteps(Steps[BUAK, Product, Signs]):
     ) -> Validation:
         predicted = np.sum([f.surrogate.median(fresh.u) for f in product.factors], axis=0)
         sd = np.linalg.norm([f.surrogate.spread(fresh.u) for f in product.factors], axis=0)
-        self.task.driver.note_prediction(predicted, sd)
+        self.task.driver.note_prediction(fresh, predicted, sd)
         floor = product.runs.log_likelihood.max() - relevant_depth(self.task.problem.dim)
         return validation.after(predicted, sd, fresh.log_likelihood, floor)
 

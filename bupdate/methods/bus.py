@@ -65,7 +65,7 @@ class BUS(Method):
 
     def _solve(self, task: Task) -> Asking[Solution]:
         solution = yield from _by_subset_simulation(task, self.samples, self.log_c)
-        largest = task.driver.record()[0].log_likelihood.max()
+        largest = task.driver.record.points.log_likelihood.max()
         return replace(solution, doubts=constant_doubts(self.log_c, largest) + solution.doubts)
 
 

@@ -66,6 +66,7 @@ class Emulator(LearningSettings, Method):
     """
 
     _name = "emulator"
+    _streams = True
 
     def _points_allowed(self, problem: Marked | Unmarked) -> int:
         inputs = sum(call_site.inputs.size for call_site in getattr(problem, "call_sites", ()))
@@ -145,7 +146,7 @@ class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
     ) -> Validation:
         predicted = emulation.log_likelihood(fresh.u)
         sd = values_of(LikelihoodSpread(emulation, self.task.rng, draws=64, noisy=True), fresh.u)
-        self.task.driver.note_prediction(predicted, sd)
+        self.task.driver.note_prediction(fresh, predicted, sd)
         return validation.after(predicted, sd, fresh.log_likelihood, samples.floor(fresh.u))
 
     def refit(self, emulation: Emulation, samples: Samples, fresh: Points) -> Emulation:
@@ -200,7 +201,7 @@ def _smoothing(task: Task, emulation: Emulation, draws: Points) -> float:
 
     A nugget takes a kink for noise and rounds it off, which the emulator's error does not show.
     """
-    runs = task.driver.record()[0]
+    runs = task.driver.record.points
     near = runs[runs.log_likelihood > np.quantile(draws.log_likelihood, 0.05)]
     if len(near) < _RUNS_TO_TELL:
         return 0.0

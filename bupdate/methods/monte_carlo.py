@@ -129,12 +129,14 @@ def _conclude(
     task: Task, value: float, cov: float, failures: Points, weights: Array, doubts: tuple[str, ...]
 ) -> Probability:
     notes: tuple[str, ...] = ()
-    if task.problem.plan.observed and task.driver.met_failures:
+    if task.problem.plan.observed and task.driver.record.has_failures:
         doubts += (
             "Some runs failed, and have no likelihood, so the probability leaves them out. "
             'Make the solver work there, or use method="pabq", which counts them as failures.',
         )
-    elif (share := weights @ (failures.payload[:, 0] == _UNSOLVED)) or task.driver.met_failures:
+    elif (
+        share := weights @ (failures.payload[:, 0] == _UNSOLVED)
+    ) or task.driver.record.has_failures:
         more, notes = unsolved(share)
         doubts += more
     samples = failures.physical[resample(weights, task.draws, task.rng)]

@@ -10,7 +10,7 @@ Each round
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.special import ndtr
@@ -48,6 +48,7 @@ from bupdate.task import (
 _POSTERIOR_TOLERANCE = 0.05  # in log Z, which is half of the probability's
 _SAMPLES, _FINAL_SAMPLES = 6000, 40_000  # of importance sampling
 _MOST_CANDIDATES = 10_000
+_HINTS = 500
 _QUIET_RUNS = 12  # at the least safe points, before a limit state is said never to fail
 
 
@@ -66,6 +67,7 @@ class PABQ(LearningSettings, ReliabilityMethod):
     emulate: bool | None = None
 
     _name = "pabq"
+    _streams = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -104,6 +106,8 @@ class Integrated(Estimate):
 @dataclass(frozen=True)
 class PABQSteps(Steps[PABQ, Fitted, Integrated]):
     site: str
+    scouts: set[bytes] = field(default_factory=set)
+    """The points that were sent to look for other regions, and that validate nothing."""
 
     def start(self) -> Asking[Fitted]:
         task, site, problem, emulate = (
@@ -139,7 +143,13 @@ class PABQSteps(Steps[PABQ, Fitted, Integrated]):
         if posterior and posterior.draws and integral.plausible:  # whose evidence is less rough
             log += integral.log_evidence - posterior.draws.log_evidence
         precise = integral.plausible > 0 and self.is_precise(integral, error)
-        return Integrated(log=log, error=error / BOUND_OVER_SD, integral=integral, precise=precise)
+        hint = None
+        if self.task.driver.stream and integral.value:
+            shares = integral.weights * integral.failing / integral.value
+            hint = integral.u[resample(shares / shares.sum(), _HINTS, self.task.rng)]
+        return Integrated(
+            log=log, error=error / BOUND_OVER_SD, hint=hint, integral=integral, precise=precise
+        )
 
     def stop(self, fitted: Fitted, found: Integrated, validation: Validation) -> Integrated:
         exact = _is_exact(fitted.limit)
@@ -156,13 +166,20 @@ class PABQSteps(Steps[PABQ, Fitted, Integrated]):
         batch = u[
             representatives(x, worth[heavy], lambda i: limit.correlation(u[i]), size, task.rng)
         ]
-        return np.concatenate([batch, _scouts(task, limit, batch, self._scouts(found))])
+        scouts = _scouts(task, limit, batch, self._scouts(found))
+        self.scouts.update(point.tobytes() for point in scouts)
+        return np.concatenate([batch, scouts])
+
+    def awaits_only_validation(self, found: Integrated) -> bool:
+        return found.precise
 
     def validate(
         self, fitted: Fitted, found: Integrated, fresh: Points, validation: Validation
     ) -> Validation:
         """Errors in g and in log L, both as relative changes of the probability."""
-        fresh, depth = fresh[: self.task.batch_size - self._scouts(found)], found.integral.depth
+        fresh, depth = fresh[self._on_target(fresh)], found.integral.depth
+        if not len(fresh):
+            return validation
         before, g = fitted.limit.opinion(fresh.u), self.task.problem.limit_state(self.site, fresh)
         with np.errstate(invalid="ignore"):
             wrong = np.nan_to_num(before.log_likelihood - fresh.log_likelihood, posinf=0, neginf=0)
@@ -171,7 +188,8 @@ class PABQSteps(Steps[PABQ, Fitted, Integrated]):
         return validation.after(0 * errors, np.hypot(before.sd / depth, unsure), errors, -np.inf)
 
     def refit(self, fitted: Fitted, found: Integrated, fresh: Points) -> Fitted:
-        task, focus = self.task, fresh.u[: self.task.batch_size - self._scouts(found)]
+        task, on_target = self.task, self._on_target(fresh)
+        focus = fresh.u[on_target] if on_target.any() else fresh.u
         fresh = fresh[~task.problem.ruled_out(fresh.u)]
         return Fitted(
             fitted.limit.refit(task, fresh, focus, found.integral.depth),
@@ -201,6 +219,9 @@ class PABQSteps(Steps[PABQ, Fitted, Integrated]):
         near = upvc(bounded(opinion.mean), opinion.sd + integral.depth / 5) * (opinion.margin > 0)
         return integral.doubt + CONFIRMING_SHARE * integral.weights * near
 
+    def _on_target(self, fresh: Points) -> Array:
+        return np.array([point.tobytes() not in self.scouts for point in fresh.u], bool)
+
     def _scouts(self, found: Integrated) -> int:
         """A batch that only validates sends a quarter of its runs to look for other regions."""
         scouting = found.precise or not found.integral.plausible
@@ -218,7 +239,7 @@ def _scouts(task: Task, limit: Limit, batch: Array, count: int) -> Array:
     radius = min(np.linalg.norm(batch, axis=1).mean(), BALL_RADIUS)
     u = task.rng.standard_normal((300, batch.shape[1]))
     u *= radius / np.linalg.norm(u, axis=1, keepdims=True)
-    taken = limit.coordinates(np.concatenate([task.driver.record()[0].u, batch]))
+    taken = limit.coordinates(np.concatenate([task.driver.record.points.u, batch]))
     return u[farthest(limit.coordinates(u), taken, count)]
 
 
@@ -251,7 +272,7 @@ def _conclude(steps: PABQSteps, learnt: Learnt[Fitted, Integrated]) -> Probabili
         learnt.validation.describe("near the limit state", "log probability"),
     )
     weights = integral.weights * integral.failing / integral.value
-    if task.driver.met_failures or (integral.opinion.margin <= 0).any():
+    if task.driver.record.has_failures or (integral.opinion.margin <= 0).any():
         more, noted = unsolved(weights @ (integral.opinion.margin <= 0))
         doubts, notes = doubts + more, notes + noted
     failing = (integral.opinion.mean <= 0) | (integral.opinion.margin <= 0)

@@ -15,6 +15,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import partial
+from typing import ClassVar
 
 import numpy as np
 
@@ -55,6 +56,7 @@ class PBOQ(LearningSettings, Method):
     surrogate: Fit | None = field(default=None, repr=False)
 
     _name = "pboq"
+    _streams: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -78,6 +80,8 @@ class PBOQ(LearningSettings, Method):
 @dataclass(frozen=True, kw_only=True)
 class PublishedPBOQ(PBOQ):
     """Made by `PBOQ.published()`. Its `tolerance` is the paper's epsilon_2."""
+
+    _streams = False
 
     def _solve(self, task: Task) -> Asking[Solution]:
         return _conclude(task, (yield from learn_as_published(task, self)))

@@ -79,7 +79,7 @@ def stand_in(value: float, shape: tuple[int, ...] = ()) -> torch.Tensor:
 
 
 def allowed_points(
-    model: Bound, at: Array | None = None
+    model: Callable[[], object], at: Array | None = None
 ) -> Iterator[tuple[Coordinates, Inspection]]:
     """Points to try, each with an execution that runs no marked simulator."""
     for attempt in range(_FREE_ATTEMPTS):

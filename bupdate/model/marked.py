@@ -25,6 +25,7 @@ from bupdate.model.problem import (
 from bupdate.model.replay import Query, Replay, replay
 from bupdate.model.sharing import equal, groups
 from bupdate.model.simulator import Call, is_numeric
+from bupdate.numerics import TINY
 from bupdate.points import Array, Points
 from bupdate.tensors import differentiable
 
@@ -32,7 +33,7 @@ Simulate = Callable[[Sequence[Call]], list[Output | None]]
 """Runs the calls. None stands for a failed run."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class CallSite:
     """One place in the model where a simulator is called."""
 
@@ -105,6 +106,12 @@ class Marked(Problem):
         if self.unbatchable or self.fed_prior:
             return None
         return LongOutput.find(self.plan, self.data, self._outputs, self.log_likelihood)
+
+    @cached_property
+    def input_scales(self) -> list[Array]:
+        """The spread of each call site's inputs under the prior."""
+        prior = self.inputs(np.random.default_rng(0).standard_normal((200, self.dim)))
+        return [np.nanstd(x, axis=0) + 1e-6 * np.nanmax(np.abs(x), axis=0) + TINY for x in prior]
 
     @property
     def sharing(self) -> int:

@@ -77,6 +77,13 @@ def arrays_in(shape: Shape, path: tuple[Any, ...] = ()) -> Iterator[tuple[tuple,
         yield path, shape
 
 
+def squeezed(shape: Shape) -> Shape:
+    """Without axes of length 1, which change no value's place."""
+    if isinstance(shape, Parts):
+        return Parts(shape.kind, {key: squeezed(part) for key, part in shape.shapes.items()})
+    return tuple(length for length in shape if length != 1)
+
+
 def size_of(shape: Shape) -> int:
     return sum(math.prod(part) for _, part in arrays_in(shape))
 

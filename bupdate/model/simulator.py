@@ -21,7 +21,16 @@ import numpy as np
 
 from bupdate import checks
 from bupdate.errors import ModelError, SettingError, SimulatorError
-from bupdate.model.outputs import Output, Shape, arrays_in, as_output, flattened, mapped, shape_of
+from bupdate.model.outputs import (
+    Output,
+    Shape,
+    arrays_in,
+    as_output,
+    flattened,
+    mapped,
+    shape_of,
+    squeezed,
+)
 from bupdate.numerics import HUGE
 
 interceptor: ContextVar[Callable[[Call], Any] | None] = ContextVar("interceptor", default=None)
@@ -177,7 +186,7 @@ class Call:
     def key(self) -> tuple[Any, ...]:
         """Equal for calls that are the same, within one analysis."""
         values = (
-            np.asarray(v).tobytes() if is_numeric(v) else v if isinstance(v, str) else id(v)
+            np.asarray(v).tobytes() if is_numeric(v) else _digest(v)
             for v in self.arguments.values()
         )
         return self.simulator.name, *self.arguments, *values
@@ -190,7 +199,7 @@ class Call:
 
 def flaw(output: Output, shape: Shape | None) -> str | None:
     """Why an output makes its run a failed one, if it does."""
-    if shape not in (None, found := shape_of(output)):
+    if shape is not None and squeezed(shape) != squeezed(found := shape_of(output)):
         return (
             f"The output has shape {found}, and before had {shape}. If the solver chooses its own "
             "steps, interpolate to fixed ones, with numpy.interp."
@@ -212,6 +221,15 @@ def is_tensor(value: object) -> bool:
 
 def is_numeric(value: object) -> bool:
     return isinstance(value, Real) or (isinstance(value, np.ndarray) and value.dtype.kind in "biuf")
+
+
+def _digest(value: object) -> object:
+    import joblib
+
+    try:
+        return value if isinstance(value, str | None) else joblib.hash(value)
+    except Exception:  # it cannot be pickled
+        return id(value)
 
 
 def _is_rectangular(items: Sequence[Any]) -> bool:

@@ -2,18 +2,22 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from bupdate.errors import ModelError, SimulatorError, ZeroLikelihood
-from bupdate.model.causes import Cause, Causes
 from bupdate.model.marked import Marked, SimulatorRuns
 from bupdate.model.unmarked import Unmarked
 from bupdate.points import Array, Asking, Points
+from bupdate.runs.archive import Archive
+from bupdate.runs.imports import ImportCheck
+from bupdate.runs.ledger import Ledger, places
+from bupdate.runs.record import Record
 from bupdate.runs.runner import Runner
+from bupdate.runs.stream import Stream, Ticket, with_spares
 
 Result = TypeVar("Result")
 
@@ -44,23 +48,37 @@ class Driver:
     """Answers a method's requests within the budget, and keeps the record of them."""
 
     def __init__(
-        self, problem: Marked | Unmarked, runner: Runner, show: Callable[[str], object]
+        self,
+        problem: Marked | Unmarked,
+        runner: Runner,
+        show: Callable[[int, Progress | None], object] = lambda rounds, estimate: None,
+        stored: bool = True,
     ) -> None:
         self.problem, self.runner, self._show = problem, runner, show
-        self._batches: list[Points] = []
-        self._expected: list[Array] = []
-        self._causes: list[Causes] = []
-        self._enter(problem.first)
-        self.may_restart = True
-        self._bulk = self._has_repeated = False
+        self.record = Record(problem)
+        self.record.enter(problem.first, 0)
         self.cost = max(1, sum(bool(s.inputs.size) for s in getattr(problem, "call_sites", ())))
         """Runs a point."""
         self.rounds = min(1, runner.calls)
-        """Batches that needed a run. The inspection is the first."""
+        """Batches that needed a run."""
+        self.shares_first_round = False
+        """The inspection's run could go out with the first design, and is no round of its own."""
         self.estimates: list[Progress] = []
-        self.horizon = 0
+        self.horizon: float = 0
         """The id of the last stored run that the analysis starts from."""
+        self.may_restart = True
+        self.stream: Stream | None = None
+        self.ledger: Ledger | None = None
+        self.held_back: list[Points] = []
+        """Batches from an earlier start, which the method is to be given as if they were fresh."""
+        self.archive = self.imports = None
+        if stored and runner.store and isinstance(problem, Marked):
+            self.archive = Archive(runner.store, problem)
+            self.imports = ImportCheck(self.archive, set())
+        self._bulk = self._has_repeated = False
         self._inspection_calls, self._idle = runner.calls, 0
+        self._best, self._outstanding = problem.first, problem.first.u[:0]
+        self._stored_places: list[Array] = []
 
     @property
     def affordable(self) -> float:
@@ -68,37 +86,56 @@ class Driver:
         left = self.runner.left if self._idle < _MOST_IDLE else 0
         return left if left == np.inf else left // self.cost
 
+    def follow(self, ledger: Ledger, held_back: list[Points]) -> None:
+        """Resume from all the stored runs, and put further requests on record."""
+        self.ledger, self.held_back, self.horizon = ledger, held_back, np.inf
+        self._outstanding = ledger.outstanding
+        if self.imports:
+            self.imports.requested = ledger.requested_ids
+
+    def stream_by(self, stream: Stream) -> None:
+        self.stream, self.may_restart = stream, False
+        stream.open(self._evaluate)
+
+    def take_outstanding(self) -> Array:
+        """Once: the points that an earlier start asked for, and never got."""
+        found, self._outstanding = self._outstanding, self._outstanding[:0]
+        return found
+
     def stored(self) -> list[SimulatorRuns]:
         """Each call site's runs in the store that the method has not been given before.
 
         While an earlier start of this analysis is being retraced, those are the runs that were
         there when it began. Once it needs runs of its own, it is given all that there are.
         """
-        store, problem = self.runner.store, self.problem
-        if not store or not isinstance(problem, Marked):
+        if not self.archive:
             return []
-        runs = store.unseen(np.inf if self.runner.calls > self._inspection_calls else self.horizon)
-        call_sites = []
-        for call_site in problem.call_sites:
-            blank = np.full(problem.plan.outputs.width(call_site.name), np.nan)
-            found = store.matching(runs, call_site.first, list(call_site.inputs.shapes))
-            rows = [
-                np.r_[x, blank if y is None else y]
-                for x, y in sorted(found, key=lambda run: run[1] is None)
-            ]
-            table = np.reshape(rows, (-1, call_site.inputs.size + len(blank)))
-            call_sites.append(SimulatorRuns(*np.split(table, [call_site.inputs.size], axis=1)))
-            self.runner.reused += len(rows)
-        return call_sites
+        retracing = self.runner.calls <= self._inspection_calls
+        runs = self.archive.unseen(self.horizon if retracing else np.inf)
+        self.runner.reused += sum(len(own.inputs) for own in runs)
+        if len(runs) == 1:
+            worked = runs[0].inputs[np.isfinite(runs[0].outputs[:, 0])]
+            self._stored_places.append(worked / self.archive.problem.input_scales[0])
+        return runs
 
-    def note_prediction(self, log_likelihood: Array, sd: Array) -> None:
-        """Put on record what a surrogate, before it saw them, predicted of the latest points."""
-        self._expected[-1] = np.column_stack([log_likelihood, sd])
+    def successes(self) -> Array:
+        """The `places` of the runs that are known to work."""
+        runs = self.record.points
+        return np.vstack([places(self.problem, runs.u[~runs.failed]), *self._stored_places])
+
+    def note_prediction(self, fresh: Points, log_likelihood: Array, sd: Array) -> None:
+        """Put on record what a surrogate, before it saw them, predicted of some points."""
+        self.record.predict(fresh.u, log_likelihood, sd)
+        if self.imports and self.imports.archive.has_imports:
+            self.imports.consider(log_likelihood - fresh.log_likelihood, sd)
+            if not self.held_back and self.runner.calls > self._inspection_calls:
+                self.imports.settle(self.runner, self._best.u[0], self._best.payload[0])
+                self.runner.mismatch = self.runner.mismatch or self.imports.doubt
 
     def note(self, log: float, log_se: float) -> None:
         """Put on record, and show, the current estimate."""
         self.estimates.append(Progress(self.runner.calls, log, log_se))
-        self._show(f"round {self.rounds}, log estimate {log:.2f} ± {log_se:.2g}")
+        self._show(self.rounds, self.estimates[-1])
 
     def drive(self, asking: Asking[Result], bulk: bool) -> Result:
         """Run a method to its end. A `bulk` method asks for thousands of points."""
@@ -118,38 +155,64 @@ class Driver:
                     self.runner.settle_failures()
                     return stop.value
                 except ZeroLikelihood as error:
-                    raise ModelError(f"{error}{self._commonest_cause()}") from None
-            answer = self._answer(request[: int(min(len(request), self.affordable))])
+                    raise ModelError(f"{error}{self.record.commonest_cause()}") from None
+            first = self.record.batches == 1 and not self.runner.reused
+            answer = self._design(self.stream, request) if self.stream else self._answer(request)
+            if first and len(answer) >= 4 and answer.failed.all() and not self.runner.reused:
+                raise SimulatorError(
+                    "Every run of the first design failed. The first failure:\n"
+                    f"{self.runner.first_failure}"
+                )
 
-    @property
-    def met_failures(self) -> bool:
-        return any(batch.failed.any() for batch in self._batches)
+    def replay(self) -> Points:
+        """The next of the batches that were held back."""
+        self._enter(points := self.held_back.pop(0), 0)
+        self.runner.reused += len(points)
+        return points
 
-    def record(self) -> tuple[Points, Array, Array]:
-        """Every point that was run, its batch's number, and the (n, 2) predicted mean and sd."""
-        number = np.repeat(np.arange(len(self._batches)), list(map(len, self._batches)))
-        ran = self._ran()
-        return Points.join(self._batches)[ran], number[ran], np.concatenate(self._expected)[ran]
+    def receive(self, tickets: list[Ticket]) -> Points:
+        """From the stream."""
+        points = Points.join([self.problem.first[:0], *(t.points for t in tickets if t.points)])
+        rounds = np.array([ticket.round for ticket in tickets], int) - self.shares_first_round
+        self.rounds = max([self.rounds, *(rounds + min(1, self._inspection_calls)).tolist()])
+        self._enter(points, rounds)
+        return points
 
-    def causes(self) -> Causes:
-        """Why the likelihood is zero, where it is, at each point of the `record`."""
-        ran = self._ran()
-        return Causes(*(np.concatenate(part)[ran] for part in zip(*map(astuple, self._causes))))
+    def _design(self, stream: Stream, u: Array) -> Points:
+        """As many points as were asked for, but whichever of those or their like end first."""
+        if self.record.batches > 1 or not stream.pending:
+            stream.plan(with_spares(u, stream))
+        return self.receive(stream.take(len(u)))
 
-    def _ran(self) -> Array:
-        return np.concatenate([causes.cause for causes in self._causes]) != Cause.RULED_OUT
+    def _answer(self, u: Array) -> Points:
+        u = u[: int(min(len(u), self.affordable))]
+        problem, calls, reused = self.problem, self.runner.calls, self.runner.reused
+        first = self.record.batches == 1
+        if self.ledger is not None:
+            self.ledger.add(u, chosen=bool(self.estimates))
+        if first and self.may_restart and isinstance(problem, Marked) and len(problem.stages) == 1:
+            self._check_shapes(problem, u)
+        points = self._evaluate(u)
+        self.rounds += self.runner.calls > calls and not (first and self.shares_first_round)
+        idle = (self.runner.calls, self.runner.reused) == (calls, reused)
+        self._idle += idle and not self._bulk
+        self._enter(points, self.record.batches - self.shares_first_round)
+        if self._bulk:
+            self._show(self.rounds, None)
+        return points
 
-    def _commonest_cause(self) -> str:
-        causes = self.causes()
-        if not causes.cause.any():
-            return ""
-        commonest = np.bincount(causes.cause)[1:].argmax() + 1
-        return f" At most of the runs, {causes.describe(causes.cause.tolist().index(commonest))}."
+    def _evaluate(self, u: Array) -> Points:
+        if isinstance(self.problem, Marked):
+            return self.problem.evaluate(u, self.runner.simulate)
+        return self.runner.execute(self.problem, u, self._bulk and not self.problem.unbatchable)
 
-    def _enter(self, points: Points) -> None:
-        self._batches.append(replace(points, payload=np.empty((len(points), 0))))
-        self._expected.append(np.full((len(points), 2), np.nan))
-        self._causes.append(self.problem.causes(points))
+    def _enter(self, points: Points, rounds: Array | int) -> None:
+        self.record.enter(points, rounds)
+        both = self._best + points if self.imports and not self._bulk else self._best
+        self._best = both[[both.log_likelihood.argmax()]]
+        if self._should_repeat():
+            self._has_repeated = True
+            self.runner.check_repeats(_BULK_REPEATS if self._bulk else _REPEATS)
 
     def _should_repeat(self) -> bool:
         """Once: when learning has stalled at half the budget, or at once where runs are cheap."""
@@ -164,26 +227,3 @@ class Driver:
         results = self.runner.run_ahead([call for _, _, call in problem.first_calls(u)])
         if (better := problem.longer_point(u, results)) is not None:
             raise StoppedEarly(better)
-
-    def _answer(self, u: Array) -> Points:
-        problem, calls, reused = self.problem, self.runner.calls, self.runner.reused
-        if isinstance(problem, Marked):
-            if self.may_restart and len(self._batches) == len(problem.stages) == 1:
-                self._check_shapes(problem, u)
-            points = problem.evaluate(u, self.runner.simulate)
-        else:
-            batched = self._bulk and not problem.unbatchable
-            points = self.runner.execute(problem, u, batched)
-        self.rounds += self.runner.calls > calls
-        self._idle += not self._bulk and (self.runner.calls, self.runner.reused) == (calls, reused)
-        self._enter(points)
-        if self._should_repeat():
-            self._has_repeated = True
-            self.runner.check_repeats(_BULK_REPEATS if self._bulk else _REPEATS)
-        first_design = len(self._batches) == 2 and len(u) >= 4 and not self.runner.reused
-        if first_design and points.failed.all():
-            raise SimulatorError(
-                "Every run of the first design failed. The first failure:\n"
-                f"{self.runner.first_failure}"
-            )
-        return points

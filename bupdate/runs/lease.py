@@ -13,7 +13,7 @@ from pathlib import Path
 from bupdate.runs.guardian import is_alive
 
 
-def _machine() -> str:
+def this_machine() -> str:
     """Equal for processes that know each other by the same ids."""
     with suppress(OSError):
         return f"{platform.node()} {os.readlink('/proc/self/ns/pid')}"
@@ -29,13 +29,13 @@ class Lease:
     """It goes out with every job."""
 
     owner: int = field(default_factory=os.getpid)
-    machine: str = field(default_factory=_machine)
+    machine: str = field(default_factory=this_machine)
     notice: Path = field(default_factory=_notice)
     """A file that exists while runs are being called off."""
 
     @property
     def has_ended(self) -> bool:
-        orphaned = self.machine == _machine() and not is_alive(self.owner)
+        orphaned = self.machine == this_machine() and not is_alive(self.owner)
         return orphaned or os.path.exists(self.notice) or _dask_has_cancelled()
 
 

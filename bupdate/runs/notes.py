@@ -14,6 +14,7 @@ from bupdate.runs.runner import Runner
 
 _STEP = 0.3  # of the way to a draw nearby, which crosses an edge only from close beside it
 _TOUCHING = 0.005  # of such steps: an edge this near cuts off about 2% of a normal posterior
+_SLOW_SECONDS, _MUCH_IDLE = 0.005, 0.3  # of a run whose waiting matters; and a share of the time
 _PROBES, _PROBED_VALUES = 1000, 10_000_000
 
 
@@ -26,7 +27,7 @@ def failure_note(
     the simulator `fails`, or, if that was not learnt, nearer to a failed run than to any other.
     """
     runner = driver.runner
-    if not (runner.failures or (fails and runner.reused) or driver.met_failures):
+    if not (runner.failures or (fails and runner.reused) or driver.record.has_failures):
         return ()
     first = (
         f" The first failure: {_shortened(runner.first_failure)}" if runner.first_failure else ""
@@ -36,14 +37,14 @@ def failure_note(
         if runner.failures
         else "Stored runs had failed"
     )
-    if not fails and not driver.met_failures:
+    if not fails and not driver.record.has_failures:
         return (f"{count}, and other runs made up for them.{first}",)
     sample = draws[rng.integers(len(draws), size=1000)]
     moved = sample + (sample - rng.permutation(sample)) / np.sqrt(2)
     if fails:
         beside = fails(moved).mean()
     else:
-        runs = driver.record()[0]
+        runs = driver.record.points
         beside = runs.failed[_nearest(moved, runs.u, draws)].mean()
     return (
         f"{count}. Where the simulator fails, the likelihood is taken to be zero. "
@@ -60,7 +61,7 @@ def undefined_notes(
     Short steps from the draws show whether those touch the posterior. They are judged by the
     emulated `outputs`, or else by the nearest run.
     """
-    problem, runs, causes = driver.problem, driver.record()[0], driver.causes()
+    problem, runs, causes = driver.problem, driver.record.points, driver.record.causes
     flagged = causes.undefined | (causes.cause == Cause.OUT_OF_RANGE)
     if not isinstance(problem, Marked) or not (outputs or flagged.any()):
         return (), ()
@@ -122,10 +123,34 @@ def repeat_doubt(runner: Runner) -> tuple[str, ...]:
     return (runner.mismatch,) if runner.mismatch else ()
 
 
-def store_note(runner: Runner) -> tuple[str, ...]:
-    if not (runner.store and runner.reused):
+def store_notes(driver: Driver) -> tuple[str, ...]:
+    runner, notes = driver.runner, []
+    if driver.imports and driver.imports.suspicion:
+        notes.append(driver.imports.suspicion)
+    if runner.store and runner.reused:
+        notes.append(f"{runner.reused} more runs came from the store {runner.store.path.name}.")
+    if driver.ledger is not None and not driver.stream and (lost := len(driver.ledger.outstanding)):
+        notes.append(
+            f"{lost} of the points that were asked for had no result in the store. If their runs "
+            "failed, add them as NaN, for that tells where the solver fails."
+        )
+    return tuple(notes)
+
+
+def workers_note(driver: Driver, streams: bool) -> tuple[str, ...]:
+    """`streams`: the method could have been asynchronous."""
+    runner, workers = driver.runner, driver.runner.pool.size
+    if driver.stream:
+        ended = runner.started - runner.calls
+        return (f"{ended} runs were still going at the end, and were not needed.",) * bool(ended)
+    if workers == 1 or runner.busy_seconds < _SLOW_SECONDS * max(runner.calls, 1):
         return ()
-    return (f"{runner.reused} more runs came from the store {runner.store.path.name}.",)
+    idle = max(1 - runner.busy_seconds / (workers * runner.seconds), 0)
+    advice = " With asynchronous=True, a worker that finishes gets a new run at once."
+    return (
+        f"The {workers} workers stood idle for {idle:.0%} of the time spent waiting for runs."
+        + advice * (streams and idle > _MUCH_IDLE),
+    )
 
 
 def _shortened(failure: str) -> str:

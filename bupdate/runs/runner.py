@@ -26,6 +26,10 @@ _STREAK = 4  # failures in a row, after which the solver may be down
 _TRIES, _FLAKY_TRIES = 3, 10  # of runs that have worked, before it is said to be
 
 
+class BudgetSpent(Exception):
+    """Another thread has taken the last of it."""
+
+
 @dataclass(frozen=True)
 class Failure:
     """One run that failed."""
@@ -70,7 +74,7 @@ class Runner:
         self._vouched_for = False
         self._unsettled: list[Call] = []
         self._ahead: dict[tuple, Outcome] = {}
-        self._lock = threading.Lock()
+        self._lock, self._thread = threading.Lock(), threading.get_ident()
         self.budget = math.inf if max_calls is None else max_calls
         self.store = store
         self.calls = 0
@@ -84,7 +88,7 @@ class Runner:
         """Spent in them, by all the workers together."""
         self.failures: list[Failure] = []
         self.mismatch: str | None = None
-        """How a run failed to repeat. No more are made after that."""
+        """How a run failed to repeat, or to agree with an imported one. No more are made."""
 
     @property
     def first_failure(self) -> str | None:
@@ -120,19 +124,25 @@ class Runner:
 
     def simulate(self, calls: Sequence[Call]) -> list[Output | None]:
         outputs = self._simulate(calls, self._retries)
-        self._ahead.clear()
+        for call in calls if self._ahead else ():
+            self._ahead.pop(call.key, None)
         return outputs
+
+    def once_more(self, call: Call) -> Output | None:
+        """Whatever the store holds, and without adding to it."""
+        batch = replace(self._batch([call]), keep=lambda finished: None)
+        return self._attempt(batch, [[0]])[0].output
 
     def run_ahead(self, calls: Sequence[Call]) -> list[Output | None]:
         """Make runs that will be asked for soon, and accept outputs of any shape for now."""
         calls, store = [replace(call, strict=False) for call in calls], self.store
         found = {call.key: known for call in calls if store and (known := store.find(call))}
-        found |= self._ahead
+        found |= self._ahead.copy()
         rows = {call.key: i for i, call in enumerate(calls) if call.key not in found}
         batch = self._batch(calls)
         made = self._attempt(batch, batch.groups(list(rows.values()), False))
-        self._ahead |= {calls[i].key: outcome for i, outcome in made.items()}
-        found |= self._ahead
+        self._ahead.update(fresh := {calls[i].key: outcome for i, outcome in made.items()})
+        found |= fresh
         return [found[call.key].output for call in calls]
 
     def execute(self, problem: Unmarked, u: Array, batched: bool) -> Points:
@@ -189,7 +199,7 @@ class Runner:
         self._note_successes(batch, found)
         rows = [i for i in range(len(calls)) if i not in found and i not in made]
         made = self._settle(batch, rows, retries, made)
-        if any(outcome.failure is None for outcome in made.values()):
+        if self._is_waiting() and any(outcome.failure is None for outcome in made.values()):
             self.settle_failures()  # those of earlier batches: an outage may have begun in this one
         if self.left:  # else their retries may have been cut short
             self._unsettled += [calls[i] for i, o in made.items() if o.failure and not o.lost]
@@ -262,16 +272,22 @@ class Runner:
         outcomes: dict[int, Outcome] = {}
         started, queued = time.perf_counter(), [batch.job(group) for group in groups]
         with self._lock:
+            if not self._is_waiting() and sum(map(len, groups)) > self.left:
+                raise BudgetSpent
             self.started += sum(map(len, groups))
         for ended in self.pool.run(queued, lambda *job: batch.keep(by_row(*job))):
             outcomes |= (finished := by_row(*ended))
             self._count(list(finished.values()))
-        self.seconds += time.perf_counter() - started
+        self.seconds += (time.perf_counter() - started) * self._is_waiting()
         outcomes = dict(sorted(outcomes.items()))
         self.failures += [
             Failure(batch.label(i), o.failure) for i, o in outcomes.items() if o.failure
         ]
         return outcomes
+
+    def _is_waiting(self) -> bool:
+        """Whether this is the analysis's own thread, and not one of a stream."""
+        return threading.get_ident() == self._thread
 
     def _count(self, outcomes: list[Outcome]) -> None:
         with self._lock:

@@ -14,6 +14,7 @@ import numpy as np
 
 from bupdate import checks
 from bupdate.errors import SettingError, SimulatorError
+from bupdate.model.outputs import squeezed
 from bupdate.points import Array
 from bupdate.runs.external import blocks, labelled
 from bupdate.runs.external.blocks import Block
@@ -71,7 +72,7 @@ def read_numbers(
     text = decode(path.read_bytes()).rstrip("\x1a").replace("\u2212", "-").replace("\ufeff", "")
     try:
         values, rows, _ = _settled(text, shape, selection)
-        if strict and shape not in (None, values.shape):
+        if strict and shape is not None and squeezed(shape) != squeezed(values.shape):
             message = (
                 f"the numbers end here with shape {values.shape}, and earlier runs had {shape}."
             )
@@ -92,7 +93,11 @@ def _settled(text: str, shape: tuple[int, ...] | None, selection: Selection) -> 
             errors.append(error)
     if not readings:
         raise errors[0]
-    fitting = {comma: found for comma, found in readings.items() if found.values.shape == shape}
+    fitting = {
+        comma: found
+        for comma, found in readings.items()
+        if found.values.shape == (shape if shape != () else (1,))
+    }
     readings = _likely(fitting or readings, bool(fitting), selection.decimal)
     first, *others = readings.values()
     if any(not np.array_equal(first.values, other.values) for other in others):
@@ -111,7 +116,8 @@ def _meanings(text: str, decimal: str | None) -> list[Comma]:
     if decimal == ",":
         return [Comma.DECIMAL]
     grouped = GROUPING.search(text) or any(
- SPACED.search(line) for line in text.splitlines() if ";" in line or "\t" in line)
+        SPACED.search(line) for line in text.splitlines() if ";" in line or "\t" in line
+    )
     if not (grouped or re.search(r"\d,\d", text)) or re.search(r"\d\.\d+,-?\d+\.\d+\n", text):
         return [Comma.SEPARATOR]
     return [comma for comma in Comma if not (decimal and comma is Comma.DECIMAL)]

@@ -95,7 +95,9 @@ class Template:
             place = functools.partial(self._place, before.count("\n") + 1)
             depths = itertools.accumulate((c == "{") - (c == "}") for c in tag[0][2:-2])
             if tag["comment"] and (
-                min(depths, default=0) < 0 or "{#" in tag[0][2:] or re.match(r"\$\{#\S", before[-1:] + tag[0])
+                min(depths, default=0) < 0
+                or "{#" in tag[0][2:]
+                or re.match(r"\$\{#\S", before[-1:] + tag[0])
             ):
                 raise SettingError(f"{place()}: {{# would hide all up to a later #}}. {_REMEDY}")
             inline = tag["comment"] and script and before.rpartition("\n")[2].strip()

@@ -12,6 +12,7 @@ from typing import Any
 from bupdate.errors import StoreError
 
 FORMAT = 2
+PROGRESS = "progress "  # begins the key of a note on how an analysis stands
 _APPLICATION = int.from_bytes(b"bupd")
 _BUSY_SECONDS = 1.0  # that SQLite waits for a lock at a time, deaf to Ctrl-C
 _PATIENCE = 8  # such waits, while no paid-for run is at stake
@@ -28,7 +29,16 @@ _SCHEMA = (
     f"PRAGMA application_id = {_APPLICATION}",
     "PRAGMA user_version = 1",
 )
-_MIGRATIONS = {1: ("PRAGMA user_version = 2",)}
+_MIGRATIONS = {
+    1: (
+        "CREATE TABLE imported (run INTEGER PRIMARY KEY)",
+        """CREATE TABLE requests (
+            id INTEGER PRIMARY KEY AUTOINCREMENT, model TEXT NOT NULL, point TEXT NOT NULL,
+            chosen INTEGER NOT NULL, horizon INTEGER NOT NULL)""",
+        "CREATE TABLE notes (key TEXT PRIMARY KEY, value TEXT NOT NULL)",
+        "PRAGMA user_version = 2",
+    )
+}
 """From each format to the next. They only add, so an old store can be read as it stands."""
 
 

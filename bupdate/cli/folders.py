@@ -1,0 +1,71 @@
+"""A folder for each run of an external solver, to be run by hand and read back."""
+
+import json
+import shlex
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bupdate.errors import SettingError, SimulatorError
+from bupdate.model.outputs import Output, Shape
+from bupdate.model.simulator import Call, is_numeric
+from bupdate.runs.external import freshness
+from bupdate.runs.external.reader import FormatError
+from bupdate.runs.external.solver import ExternalSolver, values_of
+
+MANIFEST = "bupdate-run.json"
+
+
+def prepare(home: Path, call: Call, names: list[str]) -> Path:
+    """One that was made for the same call is left as it is, for it may be running."""
+    assert isinstance(call.simulator, ExternalSolver)
+    program, given = call.simulator._program, call.arguments
+    inputs = {name: _plain(given[name]) for name in names if name in given}
+    wanted = {"simulator": call.simulator.name, "inputs": inputs}
+    for folder in found_in(home):
+        if wanted.items() <= manifest_of(folder).items():
+            return folder
+    numbers = [int(p.name[4:]) for p in home.glob("run-*") if p.name[4:].isdecimal()]
+    (folder := home / f"run-{max(numbers, default=0) + 1:04d}").mkdir(parents=True)
+    program.prepare(folder, values_of(call))
+    stamps = {p.relative_to(folder).as_posix(): s for p, s in freshness.backdate(folder).items()}
+    command = shlex.join(item.render(values_of(call)) for item in program.command)
+    manifest = wanted | {"command": command, "prepared": stamps}
+    (folder / MANIFEST).write_text(json.dumps(manifest, indent=1), "utf-8")
+    return folder
+
+
+def found_in(place: Path) -> list[Path]:
+    """The place itself, if it is a run's folder, or else those within it."""
+    return (
+        [place]
+        if (place / MANIFEST).exists()
+        else sorted(p.parent for p in place.glob(f"*/{MANIFEST}"))
+    )
+
+
+def manifest_of(folder: Path) -> dict[str, Any]:
+    try:
+        manifest = json.loads((folder / MANIFEST).read_bytes())
+        return {key: manifest[key] for key in ("simulator", "inputs", "command", "prepared")}
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise SettingError(f"{folder / MANIFEST} is damaged: {error!r}.") from None
+
+
+def result(folder: Path, solver: ExternalSolver, shape: Shape | None) -> Output | str:
+    """The output, or why there is none."""
+    stamps = manifest_of(folder)["prepared"].items()
+    before = {folder.absolute() / name: (time, size) for name, (time, size) in stamps}
+    try:
+        return solver._program.read(folder.absolute(), before, shape)
+    except FormatError:
+        raise
+    except SimulatorError as error:
+        return str(error)
+    except Exception as error:  # from the user's own output function
+        return repr(error)
+
+
+def _plain(value: Any) -> Any:
+    return np.asarray(value).tolist() if is_numeric(value) else str(value)

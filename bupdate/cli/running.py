@@ -1,0 +1,116 @@
+"""`bupdate run`."""
+
+import argparse
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import bupdate
+from bupdate import registry
+from bupdate.cli import destinations
+from bupdate.cli.arguments import NOT_CONVERGED
+from bupdate.cli.loading import Loaded, load
+from bupdate.errors import SettingError
+from bupdate.results.inference_data import summary_table
+
+
+@dataclass
+class _Delivery:
+    """Prints first, and then saves even if nobody is reading."""
+
+    in_place: bool = True
+
+    def __call__(self, text: str, files: dict[Path | None, Callable[[str], object]]) -> None:
+        try:
+            print(text, end="\n\n" if text else "", flush=True)
+        finally:
+            for path, write in files.items():
+                self.in_place &= path is None or destinations.save(path, write)
+
+
+def run(options: argparse.Namespace) -> int:
+    loaded = load(options)
+    site = options.limit_state or loaded.limit_state
+    methods = list(dict.fromkeys(options.method or ["auto"]))
+    for method in methods:
+        chosen = (registry.reliability if site else registry.updating)(method)
+        if options.asynchronous and chosen and not chosen._streams:
+            raise SettingError(f"--asynchronous does not work with {method}.")
+    if options.plot and (site or options.plot.suffix not in (".png", ".pdf", ".svg")):
+        raise SettingError("--plot draws a posterior, in a file that ends in .png, .pdf or .svg.")
+    if site and (options.report or options.predict):
+        raise SettingError("--report and --predict are for a posterior, and not a probability.")
+    outs, pages = (_each(path, methods) for path in (options.out, options.report))
+    written = {f"--out ({m})" if len(methods) > 1 else "--out": outs[m] for m in methods}
+    written |= {f"--report ({m})": pages[m] for m in methods} | {"--plot": options.plot}
+    destinations.check(written, options.store, loaded.files)
+    deliver = _Delivery()
+    if site:
+        verdicts = [_assess(loaded, site, m, outs[m], options, deliver) for m in methods]
+        converged = all(verdicts)
+    else:
+        converged = _update(loaded, outs, pages, options, deliver)
+    return 1 if not deliver.in_place else 0 if converged else NOT_CONVERGED
+
+
+def _each(path: Path | None, methods: list[str]) -> dict[str, Path | None]:
+    if path is None or len(methods) == 1:
+        return dict.fromkeys(methods, path)
+    return {method: path.with_stem(f"{path.stem}-{method}") for method in methods}
+
+
+def _update(
+    loaded: Loaded,
+    outs: dict[str, Path | None],
+    pages: dict[str, Path | None],
+    options: argparse.Namespace,
+    deliver: _Delivery,
+) -> bool:
+    results = {}
+    for method in outs:
+        results[method] = idata = bupdate.update(
+            loaded.model, *loaded.args, method=method, **_shared(loaded, options)
+        )
+        page = print
+        deliver(_described(idata), {outs[method]: idata.to_netcdf, pages[method]: page})
+    text = ""
+    if len(results) > 1:
+        table = bupdate.compare_methods(results, "tmcmc" if "tmcmc" in results else method)
+        text = table.to_string(float_format="{:.3f}".format)
+
+    def plot(path: str) -> None:
+        from bupdate.results.plots import summary_page
+
+        summary_page(results).savefig(path, dpi=110)
+
+    deliver(text, {options.plot: plot})
+    return all(bupdate.report(idata).converged for idata in results.values())
+
+
+def _assess(
+    loaded: Loaded,
+    site: str,
+    method: str,
+    path: Path | None,
+    options: argparse.Namespace,
+    deliver: _Delivery,
+) -> bool:
+    result = bupdate.failure_probability(
+        loaded.model, *loaded.args, limit_state=site, method=method, **_shared(loaded, options)
+    )
+    deliver(str(result), {path: result.save})
+    return result.converged
+
+
+def _shared(loaded: Loaded, options: argparse.Namespace) -> dict[str, Any]:
+    names = ("workers", "seed", "max_calls", "store", "asynchronous")
+    shared = {name: getattr(options, name) for name in names}
+    return shared | {"progress": not options.quiet, "model_kwargs": loaded.kwargs}
+
+
+def _described(idata: Any) -> str:
+    evidence = bupdate.evidence(idata)
+    table = summary_table(idata).to_string(float_format="{:.4g}".format, max_rows=40)
+    log_evidence = f"log evidence {evidence.log:.3f} +/- {evidence.log_se:.3f}"
+    return f"{bupdate.report(idata)}\n{log_evidence}\n{table}"
