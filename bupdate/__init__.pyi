@@ -27,6 +27,10 @@ from .model.simulator import simulator as simulator
 from .model.truncated import Truncated as Truncated
 from .results.comparison import compare_methods as compare_methods
 from .results.comparison import compare_models as compare_models
+from .results.fit import misfit as misfit
+from .results.fit_plot import plot_fit as plot_fit
+from .results.learnt import identifiability as identifiability
+from .results.page import write_report as write_report
 from .results.plots import plot_evidence as plot_evidence
 from .results.plots import plot_methods as plot_methods
 from .results.plots import plot_predictions as plot_predictions

@@ -50,6 +50,19 @@ class Purpose:
     chains: int = 4
     site: str | None = None
     """The limit state."""
+    predict: tuple[str, ...] = ()
+
+    def check(self, problem: Problem, method: Any) -> None:
+        if unknown := [site for site in self.predict if site not in problem.deterministic_sites]:
+            raise SettingError(
+                f"predict names {unknown}, and the deterministic sites are "
+                f"{problem.deterministic_sites}. Record each with pyro.deterministic."
+            )
+        if self.predict and not (method._bulk or method._predicts):
+            raise SettingError(
+                f"Method {method._name!r} learns only the likelihood, and can predict nothing. "
+                'Mark the simulator and use method="emulator", or use method="tmcmc".'
+            )
 
 
 @dataclass
@@ -103,6 +116,7 @@ class Analysis:
     def begin(self, problem: Problem, method: Any, by_hand: bool = False) -> Task:
         """Settle the batch size, the budget and the seed. With a store, the same call always has
         the same seed, and so resumes."""
+        self.purpose.check(problem, method)
         driver, store = Driver(problem, self.runner, self.display.show), self.runner.store
         driver.shares_first_round = self._shares_first_round
         batch_size, answered = self._allow(driver, method), 0
@@ -118,8 +132,8 @@ class Analysis:
                 answered = 0 if self.stream else ledger.answered
             else:
                 name = (
-                    f"{(method, batch_size, self.purpose.site or '')} {self.options.seed} "
-                    f"{_probe(problem)}"
+                    f"{(method, batch_size, self.purpose.site or '', *self.purpose.predict)} "
+                    f"{self.options.seed} {_probe(problem)}"
                 )
                 self.seed, driver.horizon = store.begin(name, self.seed, self._opening_name)
         if streams:
@@ -129,13 +143,15 @@ class Analysis:
     def task(self, driver: Driver, batch_size: int, answered: int = 0) -> Task:
         """Points that were answered before move the random numbers on."""
         rng = np.random.default_rng([self.seed, answered] if answered else self.seed)
-        return Task(driver, rng, self.purpose.draws, self.purpose.chains, batch_size)
+        return Task(
+            driver, rng, self.purpose.draws, self.purpose.chains, batch_size, self.purpose.predict
+        )
 
     def first_design(self, problem: Marked, answered: int = 0) -> Array:
         """What the method will first ask for, from a provisional problem."""
         driver, site = Driver(problem, self.runner, stored=False), self.purpose.site
         with warnings.catch_warnings(action="ignore"):
-            method = self.purpose.choose(problem)
+            self.purpose.check(problem, method := self.purpose.choose(problem))
             task = self.task(driver, self._allow(driver, method), answered)
             with closing(method._solve(task, *[site] * bool(site))) as asking:
                 return next(asking)

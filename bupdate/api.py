@@ -5,11 +5,13 @@ import os
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from bupdate import checks, registry
 from bupdate.analysis import Purpose, open_analysis
-from bupdate.assembly import contents, omission_note
+from bupdate.assembly import contents, omission_note, origin
+from bupdate.diagnosis import diagnose, gap_note
 from bupdate.errors import ConvergenceWarning, SettingError
 from bupdate.model.binding import bind
 from bupdate.results.inference_data import to_arviz
@@ -46,6 +48,7 @@ def update(
     progress: bool = True,
     model_kwargs: dict[str, Any] | None = None,
     asynchronous: bool = False,
+    predict: Sequence[str] = (),
     coords: Mapping[str, Any] | None = None,
     dims: Mapping[str, str | Sequence[str | None]] | None = None,
 ) -> Any:
@@ -67,6 +70,8 @@ def update(
         model_kwargs: Keyword arguments for the model.
         asynchronous: Give a worker that finishes a new run at once. The seed then no longer fixes
             the result.
+        predict: Deterministic sites that the emulator is to learn and check, as it does the
+            likelihood. That may take more runs.
         coords: Labels along named axes, such as `{"storey": ["ground", "first"]}`.
         dims: The names of each site's axes, such as `{"k": ["storey"]}`.
 
@@ -80,7 +85,13 @@ def update(
         seed, max_calls, workers, executor, store, retries, on_failure, progress, asynchronous
     )
     given, labels = registry.updating(method), Labels.of(coords, dims)
-    purpose = Purpose(given, lambda found: given or registry.automatic(found)[0], draws, chains)
+    purpose = Purpose(
+        given,
+        lambda found: given or registry.automatic(found)[0],
+        draws,
+        chains,
+        predict=checks.names("predict", predict),
+    )
     with open_analysis(bind(model, args, model_kwargs), purpose, options) as analysis:
         problem = analysis.inspect()
         labels.check(problem.site_shapes)
@@ -94,18 +105,23 @@ def update(
         doubts, undefined = undefined_notes(driver, solution.points.u, solution.outputs)
         doubts = (*repeat_doubt(driver.runner), *doubts, *solution.doubts)
         analysis.display.end("not converged" if doubts else "converged")
+    verdict = diagnose(task, solution, arrays, converged=not doubts)
     notes = (
+        *verdict.messages,
+        *solution.cautions,
         *failures,
         *undefined,
         *fallback,
         *problem.remarks,
         *heavy_tail_note(arrays.latent),
         *solution.notes,
+        *(() if chosen._bulk else gap_note(driver)),
         *omission_note(task, solution),
     )
-    report = _report(driver, chosen, started, doubts, notes)
+    report = replace(_report(driver, chosen, started, doubts, notes), fits=verdict.fits)
     evidence = Evidence(solution.log_evidence, solution.log_se)
-    idata = to_arviz(arrays, attributes(evidence, report, analysis.seed))
+    how = {"origin": origin(analysis.model, task, chosen, analysis.seed, options)}
+    idata = to_arviz(arrays, attributes(evidence, report, analysis.seed) | how)
     _warn(doubts, (*failures, *undefined))
     return idata
 

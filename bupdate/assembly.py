@@ -1,20 +1,29 @@
 """From a method's solution and the driver's record to the arrays of a result."""
 
+import json
 from contextlib import suppress
+from dataclasses import replace
+from importlib.metadata import version
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
 
+import bupdate
+from bupdate.diagnosis import residuals
 from bupdate.errors import ModelError
+from bupdate.model.binding import Bound
 from bupdate.model.marked import Marked
 from bupdate.model.problem import Description
 from bupdate.points import Array
 from bupdate.results.inference_data import Arrays, Contents
 from bupdate.results.labels import Labels
 from bupdate.runs.driver import Driver
+from bupdate.runs.options import RunOptions
 from bupdate.task import Solution, Task
 
 _MOST_VALUES = 100_000_000  # in one emulated group: 0.8 GB
+_PACKAGES = ("numpy", "scipy", "torch", "pyro-ppl")
 _AT_ONCE = 16  # draws of a long output
 
 
@@ -46,6 +55,7 @@ def contents(task: Task, solution: Solution, labels: Labels) -> Contents:
         predictive=by_chain(described.predictive),
         responses=by_chain(described.responses),
         emulated=solution.outputs is not None,
+        residuals=residuals(task, solution),
         present=problem.present,
         labels=labels,
         **_marginals(task, solution),
@@ -126,3 +136,36 @@ def _record(driver: Driver) -> dict[str, Any]:
             "log_se": np.array([estimate.log_se for estimate in estimates]),
         },
     }
+
+
+def origin(model: Bound, task: Task, method: Any, seed: int, options: RunOptions) -> str:
+    """How to repeat an analysis, as JSON. It holds neither the data nor any path."""
+    function = getattr(model.function, "func", model.function)
+    name = getattr(function, "__name__", type(function).__name__)
+    if hasattr(method, "batch_size"):
+        method = replace(method, batch_size=task.batch_size)
+    settings = f"bupdate.{method!r}"
+    if settings.startswith("bupdate.Published"):
+        settings = f"bupdate.PBOQ.published(batch_size={task.batch_size})"
+    given = {
+        "draws": task.draws,
+        "chains": task.chains,
+        "seed": seed,
+        "max_calls": options.max_calls,
+        "predict": list(task.predict) or None,
+    }
+    words = [name, *["*data"] * bool(model.args), f"method={settings}"]
+    words += [f"{key}={value!r}" for key, value in given.items() if value is not None]
+    words += [f"model_kwargs=dict({', '.join(f'{key}=...' for key in model.kwargs)})"] * bool(
+        model.kwargs
+    )
+    versions = [f"bupdate {bupdate.__version__}", *(f"{p} {version(p)}" for p in _PACKAGES)]
+    return json.dumps(
+        {
+            "model": name,
+            "file": PurePath(getattr(getattr(function, "__code__", None), "co_filename", "")).name,
+            "call": f"bupdate.update({', '.join(words)})",
+            "versions": ", ".join(versions),
+            "repeatable": not (task.driver.stream or task.driver.runner.reused),
+        }
+    )

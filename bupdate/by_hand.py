@@ -35,6 +35,7 @@ def next_runs(
     method: str | Method = "auto",
     workers: int = 1,
     seed: int | None = None,
+    predict: Sequence[str] = (),
     model_kwargs: dict[str, Any] | None = None,
 ) -> pd.DataFrame:
     """The runs that the analysis wants next, a row each. It runs nothing.
@@ -48,12 +49,15 @@ def next_runs(
         method: The emulator or PBOQ, by name or as settings such as `Emulator(batch_size=8)`.
         workers: How many runs you can make at once. The batch grows to that.
         seed: Counts at the first call. The store keeps it for the rest.
+        predict: As for `update`.
 
     Returns:
         A column for each argument that varies, whose cells are arrays if it is one; and a column
         `simulator` if the model has several.
     """
-    calls, names = wanted_calls(bind(model, args, model_kwargs), store, method, workers, seed)
+    calls, names = wanted_calls(
+        bind(model, args, model_kwargs), store, method, workers, seed, predict
+    )
     rows = [{name: c.arguments[name] for name in names if name in c.arguments} for c in calls]
     table = pd.DataFrame(rows, columns=names)
     if len({call.simulator.name for call in calls}) > 1:
@@ -61,14 +65,20 @@ def next_runs(
     return table
 
 
-def wanted_calls(model: Bound, store: Any, method: Any, workers: int, seed: int | None) -> Wanted:
+def wanted_calls(
+    model: Bound, store: Any, method: Any, workers: int, seed: int | None, predict: Sequence[str]
+) -> Wanted:
     checks.whole("workers", workers)
     given = registry.updating(method)
     if store is None:
         raise SettingError("next_runs needs store=, a file in which to keep the runs.")
     if given and not given._streams:
         raise SettingError(f"next_runs works with the emulator and PBOQ, and not with {given!r}.")
-    purpose = Purpose(given, lambda problem: given or registry.automatic(problem)[0])
+    purpose = Purpose(
+        given,
+        lambda problem: given or registry.automatic(problem)[0],
+        predict=checks.names("predict", predict),
+    )
     with open_analysis(model, purpose, RunOptions(seed=seed, store=store)) as analysis:
         analysis.workers, problem, needed = workers, None, []
         try:

@@ -25,6 +25,14 @@ def between(
         raise SettingError(f"{name} must be a number between {low} and {high}, not {value!r}.")
 
 
+def names(name: str, value: object) -> tuple[str, ...]:
+    """One name, or several, or None."""
+    given = () if value is None else (value,) if isinstance(value, str) else value
+    if not isinstance(given, Collection) or not all(isinstance(item, str) for item in given):
+        raise SettingError(f"{name} must be a list of sites' names, not {value!r}.")
+    return tuple(dict.fromkeys(given))
+
+
 def one_of(name: str, value: object, choices: Collection[object]) -> None:
     """Refuse anything but one of `choices`."""
     if value not in list(choices):

@@ -25,6 +25,8 @@ class Task:
     draws: int
     chains: int
     batch_size: int
+    predict: tuple[str, ...] = ()
+    """Deterministic sites that are to be as sure as the posterior."""
 
     @property
     def problem(self) -> Marked | Unmarked:
@@ -54,6 +56,8 @@ class Solution:
     """Where the simulator is thought to fail, if the method has learnt that."""
     marginals: tuple[Array, Array] | None = None
     """A (g,) grid, and on it the (g, d) posterior density of each standard normal coordinate."""
+    cautions: tuple[str, ...] = ()
+    """Notes on what is less sure than the posterior. They stand before the rest."""
 
 
 class Settings:
@@ -62,6 +66,8 @@ class Settings:
     _name: ClassVar[str]
     _bulk: ClassVar[bool] = False
     """It runs the model thousands of times, and has no surrogate."""
+    _predicts: ClassVar[bool] = False
+    """Although it has a surrogate, it gives deterministic sites."""
     _streams: ClassVar[bool] = False
     """It can take runs in any order, and so asynchronously or by hand."""
 

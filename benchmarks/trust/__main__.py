@@ -24,7 +24,8 @@ def main():
     turns = (divmod(i, len(families)) for i in range(options.problems))
     cases = [(families[i], options.seed, number, options.method) for number, i in turns]
     rows = harness.study("trust", trial, cases, options.processes)
-    print(f"Seed {options.seed}")
+    print(f"Seed {options.seed}; {rows.right.isna().sum()} left out, for want of a true answer")
+    rows = rows.dropna(subset="right").infer_objects()
     harness.show(summarise(rows))
     if not rows.solved.all():
         errors = ["converged", "log_error", "mean_error", "sd_error", "runs"]

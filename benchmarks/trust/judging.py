@@ -32,13 +32,14 @@ def errors(draws, log_evidence, answer):
 
 
 def trial(family, seed, number, method):
-    problem, answer = pose(family, seed, number)
+    try:
+        problem, answer = pose(family, seed, number)
+    except RuntimeError:  # brute force has failed, before bupdate is tried
+        return {"family": family, "number": number}
     idata = bupdate.update(problem.model, method=method, seed=seed + number, progress=False)
     report, evidence = bupdate.report(idata), bupdate.evidence(idata)
     found = errors(harness.draws_of(idata), evidence.log, answer)
     right = harness.is_right(found)
-    # The true answer is itself a Monte Carlo estimate.
-    log_se = np.hypot(evidence.log_se, answer.effective_size**-0.5)
     return found | {
         "family": family,
         "number": number,
@@ -47,7 +48,7 @@ def trial(family, seed, number, method):
         "solved": right and report.converged,
         "wrong_yet_converged": report.converged and not right,
         "covered": abs(found["log_error"]) <= 2 * evidence.log_se,
-        "covered_with_answers_error": abs(found["log_error"]) <= 2 * log_se,
+        "does_not_fit": report.fits is False,
         "log_se": evidence.log_se,
         "runs": report.calls,
         "rounds": report.rounds,
@@ -57,7 +58,7 @@ def trial(family, seed, number, method):
 
 
 def summarise(rows):
-    counts = ["right", "solved", "wrong_yet_converged", "covered", "covered_with_answers_error"]
+    counts = ["right", "solved", "wrong_yet_converged", "covered", "does_not_fit"]
     return (
         pd.concat([rows, rows.assign(family="all")])
         .groupby("family", sort=False)

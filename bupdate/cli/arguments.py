@@ -76,6 +76,7 @@ def _next(add: Any) -> None:
     add("--method", default="auto", help="emulator or pboq")
     add("--workers", type=int, default=1, help="how many runs you can make at once")
     add("--seed", type=int)
+    add("--predict", action="append", default=[], metavar="SITE", help="learn this site too")
 
 
 def _add(add: Any) -> None:

@@ -34,7 +34,7 @@ def ask(options: argparse.Namespace) -> int:
     if out and out.exists() and out.stat().st_size:
         _keep_results(out, loaded.bound, options.store)
     calls, names = wanted_calls(
-        loaded.bound, options.store, options.method, options.workers, options.seed
+        loaded.bound, options.store, options.method, options.workers, options.seed, options.predict
     )
     home = options.folders or options.store.with_name(f"{options.store.stem}-runs")
     several, rows, commands = len({call.simulator.name for call in calls}) > 1, [], set()

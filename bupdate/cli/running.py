@@ -1,6 +1,7 @@
 """`bupdate run`."""
 
 import argparse
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -70,9 +71,13 @@ def _update(
     results = {}
     for method in outs:
         results[method] = idata = bupdate.update(
-            loaded.model, *loaded.args, method=method, **_shared(loaded, options)
+            loaded.model,
+            *loaded.args,
+            method=method,
+            predict=options.predict,
+            **_shared(loaded, options),
         )
-        page = print
+        page = functools.partial(bupdate.write_report, idata)
         deliver(_described(idata), {outs[method]: idata.to_netcdf, pages[method]: page})
     text = ""
     if len(results) > 1:

@@ -115,6 +115,7 @@ def with_stored_points(task: Task, runs: Points) -> Points:
         task.rng,
         rounded=bool(task.driver.archive and task.driver.archive.has_imports),
     )
+    task.driver.consider(points)
     return runs + points[thin(np.argsort(-points.log_likelihood), _MOST_STORED)]
 
 

@@ -169,14 +169,11 @@ class Emulation:
     def drawn(self, u: Tensor, rng: np.random.Generator, noisy: bool) -> Tensor:
         """The log-likelihood under a fresh draw of all the errors at each point."""
 
-        def score(u: Tensor) -> Tensor:
-            inputs, outputs = self.problem.inputs(u), {}
-            for i, surrogate in self.surrogates.items():
-                z = tensor(rng.standard_normal((len(u), len(surrogate.factor))))
-                outputs[i] = surrogate.sample(inputs[i], z, noisy)[0]
-            return self._score(u, self._assemble(len(u), outputs))
+        return self._chunks(lambda u: self._score(u, self._drawn(u, rng, noisy)), u)
 
-        return self._chunks(score, u)
+    def drawn_outputs(self, u: Array, rng: np.random.Generator) -> Array:
+        drawn = array(self._chunks(lambda u: self._drawn(u, rng, False), tensor(u)))
+        return self.basis.decode(drawn) if self.basis else drawn
 
     def shifted(self, u: Array, sds: float, measure: Measure) -> tuple[Array, Array]:
         """The measure at the mean outputs, and (r, 2, n, ...) with each main error that many
@@ -231,6 +228,13 @@ class Emulation:
     def _means(self, u: Tensor) -> Tensor:
         inputs = self.problem.inputs(u)
         return self._assemble(len(u), {i: s.mean(inputs[i]) for i, s in self.surrogates.items()})
+
+    def _drawn(self, u: Tensor, rng: np.random.Generator, noisy: bool) -> Tensor:
+        inputs, outputs = self.problem.inputs(u), {}
+        for i, surrogate in self.surrogates.items():
+            z = tensor(rng.standard_normal((len(u), len(surrogate.factor))))
+            outputs[i] = surrogate.sample(inputs[i], z, noisy)[0]
+        return self._assemble(len(u), outputs)
 
     def _margin(self, size: int, inputs: list[Tensor]) -> Tensor:
         margins = [

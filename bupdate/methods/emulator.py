@@ -14,7 +14,7 @@ cost no runs. Each round
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -36,9 +36,10 @@ from bupdate.learning.final_sampling import final_sample
 from bupdate.learning.locate_emulated import Samples
 from bupdate.learning.locate_many import JointSamples
 from bupdate.learning.loop import MOST_ERROR, LearningSettings, Learnt, Steps, learn
+from bupdate.learning.predictions import Predictions
 from bupdate.learning.stopping import confirmed
 from bupdate.learning.validation import Validation
-from bupdate.model.marked import Marked
+from bupdate.model.marked import Marked, SimulatorRuns
 from bupdate.model.unmarked import Unmarked
 from bupdate.numerics import rms
 from bupdate.points import Array, Asking, Points
@@ -66,7 +67,7 @@ class Emulator(LearningSettings, Method):
     """
 
     _name = "emulator"
-    _streams = True
+    _streams = _predicts = True
 
     def _points_allowed(self, problem: Marked | Unmarked) -> int:
         inputs = sum(call_site.inputs.size for call_site in getattr(problem, "call_sites", ()))
@@ -80,21 +81,25 @@ class Emulator(LearningSettings, Method):
         return (ManyInputSteps if many else EmulatorSteps)(self, task)
 
     def _solve(self, task: Task) -> Asking[Solution]:
-        return _conclude(task, (yield from learn(self._steps(task))))
+        steps = self._steps(task)
+        return _conclude(steps, (yield from learn(steps)))
 
 
 class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
+    @cached_property
+    def predictions(self) -> Predictions:
+        assert isinstance(self.task.problem, Marked)
+        return Predictions(self.task.problem, self.task.predict)
+
     def start(self) -> Asking[Emulation]:
         task, problem = self.task, emulable(self.task.problem)
         frames = input_frames(problem, task.rng)
         runs, points = yield from first_runs(task, problem, frames, *self.design(frames))
         best = points[np.argsort(-points.log_likelihood)[:1]]
         emulation = Emulation.fit(problem, frames, runs, Focus(best.u, best.payload))
-        if task.driver.horizon > len(problem.call_sites):
-            # Only the posterior can say which of the stored runs matter.
-            return Emulation.fit(
-                problem, frames, runs, self.locate(emulation, Validation(), None).focus
-            )
+        if task.driver.horizon > len(problem.call_sites) or task.predict:
+            # Only the posterior can say which of the stored runs matter, and how sites spread.
+            return self._fit(emulation, runs, self.locate(emulation, Validation(), None), None)
         return emulation
 
     def design(self, frames: Frames) -> tuple[int | None, Design]:
@@ -109,6 +114,10 @@ class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
         )
 
     def locate(self, emulation: Emulation, validation: Validation, last: Samples | None) -> Samples:
+        samples = self.sample(emulation, validation, last)
+        return self.predictions.weighed(emulation, samples)
+
+    def sample(self, emulation: Emulation, validation: Validation, last: Samples | None) -> Samples:
         rough = last is None or last.error > _FAR_OFF
         samples = locate_emulated.locate(self.task, emulation, validation.surprise, rough)
         if emulation.frames and samples.error < self.settings.tolerance:
@@ -147,12 +156,19 @@ class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
         predicted = emulation.log_likelihood(fresh.u)
         sd = values_of(LikelihoodSpread(emulation, self.task.rng, draws=64, noisy=True), fresh.u)
         self.task.driver.note_prediction(fresh, predicted, sd)
+        self.predictions.check(emulation, samples, fresh)
         return validation.after(predicted, sd, fresh.log_likelihood, samples.floor(fresh.u))
 
     def refit(self, emulation: Emulation, samples: Samples, fresh: Points) -> Emulation:
         problem, frames = emulation.problem, emulation.frames
         runs = with_stored_runs(self.task, frames, problem.runs_of(fresh, emulation.runs))
-        return Emulation.fit(problem, frames, runs, samples.focus, emulation)
+        return self._fit(emulation, runs, samples, emulation)
+
+    def _fit(
+        self, last: Emulation, runs: list[SimulatorRuns], samples: Samples, start: Emulation | None
+    ) -> Emulation:
+        focus, measure = self.predictions.aims(last, samples)
+        return Emulation.fit(last.problem, last.frames, runs, focus, start, measure)
 
 
 class ManyInputSteps(EmulatorSteps):
@@ -161,7 +177,7 @@ class ManyInputSteps(EmulatorSteps):
     def design(self, frames: Frames) -> tuple[int, Design]:
         return self.settings.initial or input_count(frames) + _SPARE_RUNS, central_design
 
-    def locate(self, emulation: Emulation, validation: Validation, last: Samples | None) -> Samples:
+    def sample(self, emulation: Emulation, validation: Validation, last: Samples | None) -> Samples:
         tolerance = self.settings.tolerance
         arrived = isinstance(last, JointSamples) or validation.passes(_LENIENCE * tolerance)
         if arrived or not self.task.driver.affordable:
@@ -220,8 +236,8 @@ def _reservations(emulation: Emulation, samples: JointSamples) -> tuple[str, str
     )
 
 
-def _conclude(task: Task, learnt: Learnt[Emulation, Samples]) -> Solution:
-    emulation, estimate = learnt.fitted, learnt.estimate
+def _conclude(steps: EmulatorSteps, learnt: Learnt[Emulation, Samples]) -> Solution:
+    task, emulation, estimate = steps.task, learnt.fitted, learnt.estimate
     pooled = final_sample(task, emulation.where_it_works, estimate)
     doubts = sampler_doubts(pooled, "The posterior may be too thin or too scattered.")
     if not estimate.settled:
@@ -249,4 +265,14 @@ def _conclude(task: Task, learnt: Learnt[Emulation, Samples]) -> Solution:
     if isinstance(estimate, JointSamples):
         notes = (*_reservations(emulation, estimate), *notes)
     log_se = float(np.hypot(pooled.log_se, estimate.error))
-    return Solution(points, pooled.log_evidence, log_se, doubts, notes, emulation.outputs, fails)
+    cautions = steps.predictions.notes(emulation, points.u)
+    return Solution(
+        points,
+        pooled.log_evidence,
+        log_se,
+        doubts,
+        notes,
+        emulation.outputs,
+        fails,
+        cautions=cautions,
+    )

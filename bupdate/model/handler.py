@@ -4,6 +4,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from bupdate.model.advice import remedy
 from bupdate.model.densities import score, unwrap
 from bupdate.model.interop import as_tensor
 from bupdate.model.modes import BatchedDraws
+from bupdate.model.residuals import normal_scores
 from bupdate.model.simulator import Call, interceptor
 
 _PYRO_LOCK = threading.RLock()  # Pyro's handler stack and torch's default dtype are global
@@ -76,6 +78,7 @@ class Execution(Messenger):
         self.data: dict[str, Tensor] = {}
         self.pointwise: dict[str, Tensor] = {}
         self.predictive: dict[str, Tensor] = {}
+        self._observed: dict[str, dict[str, Any]] = {}
 
     def run(self, model: Callable[[], object]) -> None:
         token = interceptor.set(self._simulate)
@@ -88,6 +91,13 @@ class Execution(Messenger):
     @property
     def log_likelihood(self) -> Tensor:
         return sum((terms.sum() for terms in self.pointwise.values()), torch.zeros(()))
+
+    @cached_property
+    def residuals(self) -> dict[str, Tensor]:
+        return {
+            name: normal_scores(site["fn"], site["mask"], 1.0 * site["value"])
+            for name, site in self._observed.items()
+        }
 
     def _pyro_sample(self, site: dict[str, Any]) -> None:
         name, fn = site["name"], site["fn"]
@@ -149,7 +159,7 @@ class Execution(Messenger):
             ) from error
         if is_factor(fn):
             return
-        self.data[name] = value
+        self.data[name], self._observed[name] = value, site
         if self._predict:
             with suppress(NotImplementedError):  # not all can be sampled
                 self.predictive[name] = self._draw(fn, value)

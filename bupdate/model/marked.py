@@ -246,6 +246,13 @@ class Marked(Problem):
         skipped = 1 + self.plan.physical.size
         return self._description(details[:, skipped:], self.responses(payload))
 
+    def residuals(self, u: Array, payload: Array) -> dict[str, Array]:
+        layout = self._residuals
+        query = Query(
+            lambda played: [played.residuals[name] for name in layout.shapes], layout.size
+        )
+        return layout.split(self._replay(query, u, payload))
+
     def responses(self, outputs: Array) -> dict[str, Array]:
         """By name. The keys of a lone simulator's dict stand by themselves."""
         found: dict[str, Array] = {}

@@ -3,6 +3,7 @@
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,6 +13,7 @@ from torch import Tensor
 from bupdate.errors import ModelError
 from bupdate.model.causes import Causes
 from bupdate.model.centring import Centring
+from bupdate.model.densities import unwrap
 from bupdate.model.handler import isolated
 from bupdate.model.inspection import Inspection
 from bupdate.model.layout import Layout
@@ -20,7 +22,7 @@ from bupdate.model.replay import Plan, Query, Replay, replay, run
 from bupdate.points import Array, Points
 from bupdate.tensors import array, differentiable, tensor
 
-_GROUPS = ("deterministic", "pointwise", "predictive")
+_SIDES = (("lower_bound", -np.inf), ("upper_bound", np.inf))
 
 
 @dataclass(frozen=True)
@@ -39,13 +41,17 @@ class Problem(ABC):
 
     first: Points
     """The point at which the model was inspected."""
+    _detailed: tuple[str, ...] = ("deterministic", "pointwise", "predictive")
+    """What an execution with details gives."""
 
     def __init__(self, found: Inspection) -> None:
         self.present, self.remarks = found.present, tuple(found.remarks)
         self.data = {name: value.detach().numpy().copy() for name, value in found.data.items()}
+        with isolated():
+            self._residuals = Layout({name: z.shape for name, z in found.residuals.items()})
         self._details = {
             group: Layout({name: value.shape for name, value in getattr(found, group).items()})
-            for group in _GROUPS
+            for group in self._detailed
         }
         self._details_size = sum(layout.size for layout in self._details.values())
         shapes = tuple(map(shape_of, found.outputs))
@@ -86,6 +92,10 @@ class Problem(ABC):
         """The deterministic sites and the likelihood's parts, from the points' payload."""
 
     @abstractmethod
+    def residuals(self, u: Array, payload: Array) -> dict[str, Array]:
+        """Each reading's normal score, by site, from the points' payload."""
+
+    @abstractmethod
     def limit_state(self, site: str, points: Points) -> Array:
         """(n,) values of a scalar deterministic site, which are NaN where a run failed."""
 
@@ -102,6 +112,25 @@ class Problem(ABC):
         """Of everything that a result may name."""
         data = {name: values.shape for name, values in self.data.items()}
         return self.plan.physical.shapes | self._details["deterministic"].shapes | data
+
+    @property
+    def deterministic_sites(self) -> list[str]:
+        return [
+            name
+            for name in self._details["deterministic"].shapes
+            if self._details["deterministic"].width(name)
+        ]
+
+    def prior_limits(self) -> dict[str, Array]:
+        """(3, ...) the lower bound, the median and the upper bound, of priors that are constant."""
+        medians, limits = self.plan.physical.split(self.plan.fixed(np.zeros((1, self.dim)))[0]), {}
+        for name, site in self.plan.sites.items():
+            with suppress(NotImplementedError), isolated():
+                support = unwrap(site.distribution)[0].support
+                ends = [array(getattr(support, *side)) for side in _SIDES]
+                if not site.dependent:
+                    limits[name] = np.array(np.broadcast_arrays(ends[0], medians[name], ends[1]))
+        return limits
 
     def name_point(self, physical: Array) -> str:
         with np.printoptions(precision=4, threshold=8, legacy="1.25"):
@@ -137,10 +166,15 @@ class Problem(ABC):
         return Points(u, log_likelihood, failed, physical, payload)
 
     def _description(self, details: Array, responses: dict[str, Array]) -> Description:
+        groups = self._by_group(details)
+        return Description(
+            groups["deterministic"], groups["pointwise"], groups["predictive"], responses
+        )
+
+    def _by_group(self, details: Array) -> dict[str, dict[str, Array]]:
         edges = np.cumsum([layout.size for layout in self._details.values()])[:-1]
-        parts = zip(self._details.values(), np.split(details, edges, axis=1))
-        deterministic, pointwise, predictive = (layout.split(part) for layout, part in parts)
-        return Description(deterministic, pointwise, predictive, responses)
+        parts = zip(self._details.items(), np.split(details, edges, axis=1))
+        return {group: layout.split(part) for (group, layout), part in parts}
 
     @differentiable
     def _replay(self, query: Query, u: Tensor, outputs: Tensor | None = None) -> Tensor:

@@ -14,6 +14,8 @@ _CHEAP_SECONDS = 0.05  # for the thousands of draws that pass through `to_physic
 
 
 class Unmarked(Problem):
+    _detailed = (*Problem._detailed, "residuals")  # for they cannot be had later
+
     def __init__(self, found: Inspection) -> None:
         super().__init__(found)
         details = [
@@ -90,6 +92,9 @@ class Unmarked(Problem):
 
     def describe(self, u: Array, payload: Array) -> Description:
         return self._description(payload, {})
+
+    def residuals(self, u: Array, payload: Array) -> dict[str, Array]:
+        return self._by_group(payload)["residuals"]
 
     def limit_state(self, site: str, points: Points) -> Array:
         return self._description(points.payload, {}).deterministic[site].reshape(len(points))

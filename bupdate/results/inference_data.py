@@ -1,7 +1,6 @@
 """Plain xarray datasets, wrapped for whichever ArviZ is installed."""
 
 import functools
-import itertools
 import json
 import warnings
 from collections.abc import Mapping
@@ -29,6 +28,7 @@ class Contents:
     pointwise: Arrays = field(default_factory=dict)
     predictive: Arrays = field(default_factory=dict)
     responses: Arrays = field(default_factory=dict)
+    residuals: Arrays = field(default_factory=dict)
     runs: Arrays = field(default_factory=dict)
     run_stats: Arrays = field(default_factory=dict)
     failures: Arrays = field(default_factory=dict)
@@ -51,6 +51,7 @@ def to_arviz(contents: Contents, attributes: Mapping[str, Any]) -> Any:
         "response": sites(contents.responses, sampled),
         "prior": sites(contents.prior, sampled),
         "observed_data": sites(contents.observed, ()),
+        "residuals": sites(contents.residuals, ()),
         "runs": sites(contents.runs, ("run",)),
         "run_stats": dataset(contents.run_stats, ("run",)),
         "failures": dataset(contents.failures, ("failure",)),
@@ -93,7 +94,7 @@ def _existing(pointwise: xr.Dataset, present: Arrays) -> xr.Dataset:
     for site, kept in present.items():
         if (name := _legal(site)) in pointwise and not kept.all():
             terms, axis = pointwise[name], f"{name}_reading"
-            labels = np.array(_entries(terms, 2), object)[kept.ravel()]
+            labels = np.array(entries(terms, 2, np.flatnonzero(kept)), object)
             labels = terms[terms.dims[2]].values[kept] if kept.ndim == 1 else labels
             values = (("chain", "draw", axis), terms.values[:, :, kept])
             pointwise = pointwise.drop_vars(name)
@@ -103,15 +104,21 @@ def _existing(pointwise: xr.Dataset, present: Arrays) -> xr.Dataset:
     return pointwise.drop_vars(set(pointwise.coords) - used)
 
 
-def _entries(values: xr.DataArray, leading: int) -> list[str]:
-    """The labels of each scalar, such as "2, 0" or "roof"."""
-    axes = [values.get_index(dim).astype(str) for dim in values.dims[leading:]]
-    return [", ".join(labels) for labels in itertools.product(*axes)]
+def entries(values: xr.DataArray, leading: int, places: Array) -> list[str]:
+    """The labels of the scalars at some places after the `leading` axes: "2, 0", or "roof"."""
+    if values.ndim == leading:
+        return [""] * len(places)
+    indices = np.unravel_index(places, values.shape[leading:])
+    axes = [
+        values.get_index(dim)[own].astype(str) for dim, own in zip(values.dims[leading:], indices)
+    ]
+    return [", ".join(labels) for labels in zip(*axes)]
 
 
 def scalars(values: xr.DataArray, leading: int) -> dict[str, Array]:
     """Each scalar by its name, such as "k[2]", with the `leading` axes laid end to end."""
-    names = [f"{values.name}[{e}]" if e else str(values.name) for e in _entries(values, leading)]
+    labels = entries(values, leading, np.arange(np.prod(values.shape[leading:], dtype=int)))
+    names = [f"{values.name}[{label}]" if label else str(values.name) for label in labels]
     return dict(zip(names, values.values.reshape(-1, len(names)).T))
 
 

@@ -1,7 +1,9 @@
 """The pictures that ArviZ lacks. Each takes results of `update`, and returns Matplotlib axes."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -15,26 +17,42 @@ from bupdate.points import Array
 from bupdate.results.inference_data import components
 from bupdate.results.summary import evidence, report
 
-_MOST_PANELS = 12
+MOST_PANELS = 12
 _BINS = 60
+_LEAST_REACH = 0.5  # of the log evidence's axis, to either side
+
+_off_screen = ContextVar("off_screen", default=False)
 
 
 def plot_evidence(idata: Any, *, ax: Axes | None = None) -> Axes:
-    """The log evidence against the runs made, in a band of two standard errors."""
-    ax, final = ax or _panels(1)[0], evidence(idata)
+    """The log evidence against the runs made, with bars of two standard errors.
+
+    The axis suits the later estimates. An early one that lies beyond it is a triangle at its edge.
+    """
+    ax, final = ax or panels(1)[0], evidence(idata)
     calls, log, se = (idata.history[name].values for name in ("calls", "log_evidence", "log_se"))
     last = np.r_[np.diff(calls) > 0, True]  # the final estimate replaces the last round's rough one
     calls, log, se = calls[last], log[last], se[last]
-    ax.fill_between(
-        calls, log - 2 * se, log + 2 * se, alpha=0.25, lw=0, label="two standard errors"
-    )
-    ax.plot(calls, log, "o-", ms=4)
-    ax.errorbar(calls[-1], final.log, 2 * final.log_se, color="C0", capsize=4)
+    later = slice(len(calls) // 2, None)
+    reach = np.clip(1.3 * np.abs(log - final.log)[later].max(), _LEAST_REACH, 4)
+    reach = max(reach, 3 * final.log_se)
+    beyond, sure = np.abs(log - final.log) > reach, 2 * se < reach
+    shown = log.clip(final.log - 0.96 * reach, final.log + 0.96 * reach)
+    ax.plot(calls, log, color="C0", lw=0.8)
+    ax.axhspan(*(final.log + 2 * final.log_se * np.array([-1, 1])), color="C0", alpha=0.15, lw=0)
     ax.axhline(final.log, color="0.4", ls=":", label=f"final: {final.log:.2f} ± {final.log_se:.2g}")
-    reach = max(min(np.max(np.abs(log - final.log) + 2 * se), 4), 3 * final.log_se, 1e-3)
+    rough, sure = ~beyond & ~sure, ~beyond & sure
+    ax.errorbar(calls[sure], log[sure], 2 * se[sure], fmt="o", ms=4, color="C0", label="± 2 errors")
+    for chosen, marker in (
+        (rough, "o"),
+        (beyond & (log > final.log), "^"),
+        (beyond & (log < final.log), "v"),
+    ):
+        label = "error beyond the axis" if marker == "o" and chosen.any() else None
+        ax.plot(calls[chosen], shown[chosen], marker, ms=5, mfc="w", color="C0", label=label)
     ax.set(xlabel="runs", ylabel="log evidence", ylim=(final.log - reach, final.log + reach))
     ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
-    _legend_above(ax)
+    legend_above(ax)
     return ax
 
 
@@ -46,21 +64,21 @@ def plot_runs(
     `var_names` picks the two parameters, such as `["k[0]", "k[2]"]`. By default, the first two.
     """
     names = _chosen(idata, var_names)[:2]
-    ax, draws, runs = ax or _panels(1)[0], components(idata, "posterior"), components(idata, "runs")
+    ax, draws, runs = ax or panels(1)[0], components(idata, "posterior"), components(idata, "runs")
     shown = slice(None, None, len(runs[names[0]]) // 1500 + 1)
     rounds = idata.run_stats["round"].values[shown]
     failed = idata.run_stats["failed"].values[shown] > 0
     x = runs[names[0]][shown]
     if len(names) == 1:
         y = rounds
-        ax.set(xlabel=names[0], ylabel="round")
+        ax.set(xlabel=plain(names[0]), ylabel="round")
         counts, edges = np.histogram(draws[names[0]], _BINS)
         heights = counts / counts.max() * max(rounds.max(), 1)
         ax.stairs(heights, edges, fill=True, color="0.8", label="posterior")
         ax.yaxis.set_major_locator(MaxNLocator(integer=True))
     else:
         y = runs[names[1]][shown]
-        ax.set(xlabel=names[0], ylabel=names[1])
+        ax.set(xlabel=plain(names[0]), ylabel=plain(names[1]))
         ax.plot(
             draws[names[0]], draws[names[1]], ".", ms=3, color="0.75", label="posterior", zorder=0
         )
@@ -71,7 +89,7 @@ def plot_runs(
     if failed.any():
         ax.scatter(x[failed], y[failed], size, "C3", marker="x", label="failed runs")
     ax.figure.colorbar(dots, ax=ax, label="round", ticks=MaxNLocator(integer=True))
-    _legend_above(ax)
+    legend_above(ax)
     return ax
 
 
@@ -80,12 +98,12 @@ def plot_predictions(idata: Any, *, ax: Axes | None = None) -> Axes:
 
     Both are measured down from the best run, on a scale that is logarithmic below -1.
     """
-    if not _has_predictions(idata):
+    if not has_predictions(idata):
         raise SettingError(f"This {report(idata).method} result holds no predictions to plot.")
     names = ("log_likelihood", "predicted", "predicted_sd", "round")
     table = np.array([idata.run_stats[name].values for name in names])
     actual, predicted, sd, rounds = table[:, np.isfinite(table).all(axis=0)]
-    best, ax = idata.run_stats["log_likelihood"].values.max(), ax or _panels(1)[0]
+    best, ax = idata.run_stats["log_likelihood"].values.max(), ax or panels(1)[0]
     actual, predicted = actual - best, np.minimum(predicted - best, 5)  # wild ones, at the top edge
     ends = [min(actual.min(), predicted.min(), -1) * 1.5, np.clip(predicted.max(), 0, 5) + 1]
     ax.plot(ends, ends, color="0.4", ls=":")
@@ -97,12 +115,15 @@ def plot_predictions(idata: Any, *, ax: Axes | None = None) -> Axes:
     ax.figure.colorbar(dots, ax=ax, label="round", ticks=MaxNLocator(integer=True, min_n_ticks=1))
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_formatter("{x:g}")
-    _legend_above(ax)
+    legend_above(ax)
     return ax
 
 
 def plot_update(idata: Any, var_names: Sequence[str] | None = None, *, axes: Any = None) -> Array:
-    """The prior against the posterior, in a panel for each parameter."""
+    """The prior against the posterior, in a panel for each parameter.
+
+    More than 12 parameters share one panel, with a row each, unless `axes` has one for each.
+    """
     names = _chosen(idata, var_names)
     groups = {"posterior": components(idata, "posterior")}
     if hasattr(idata, "prior"):
@@ -126,14 +147,16 @@ def summary_page(results: Mapping[str, Any]) -> Figure:
     """The first result in full, and the posteriors of all of them together."""
     first = next(iter(results.values()))
     names, cost = _chosen(first, None), report(first)
-    rows = math.ceil(len(names) / 4)
-    figure = Figure((13, 4.2 + 2.6 * rows), layout="constrained")
+    count = len(names) if len(names) <= MOST_PANELS else 1
+    rows = math.ceil(count / 4)
+    height = 2.6 * rows if count == len(names) else _height_of_rows(len(names))
+    figure = Figure((13, 4.2 + height), layout="constrained")
     figure.suptitle(str(cost).splitlines()[0], color="k" if cost.converged else "C3")
-    top, bottom = figure.subfigures(2, squeeze=False, height_ratios=(4, 2.6 * rows))[:, 0]
-    plots: list[Any] = [plot_runs, plot_evidence] + [plot_predictions] * _has_predictions(first)
+    top, bottom = figure.subfigures(2, squeeze=False, height_ratios=(4, height))[:, 0]
+    plots: list[Any] = [plot_runs, plot_evidence] + [plot_predictions] * has_predictions(first)
     for plot, ax in zip(plots, top.subplots(1, len(plots))):
         plot(first, ax=ax)
-    axes = [bottom.add_subplot(rows, min(len(names), 4), i + 1) for i in range(len(names))]
+    axes = [bottom.add_subplot(rows, min(count, 4), i + 1) for i in range(count)]
     if len(results) > 1:
         plot_methods(results, axes=axes)
     else:
@@ -142,7 +165,12 @@ def summary_page(results: Mapping[str, Any]) -> Figure:
 
 
 def _overlay(groups: dict[str, dict[str, Array]], names: list[str], axes: Any) -> Array:
-    axes = _panels(len(names)) if axes is None else np.ravel(axes)
+    if len(names) > MOST_PANELS and (axes is None or np.size(axes) == 1):
+        axes = panels(1, 1, (5.5, _height_of_rows(len(names)))) if axes is None else np.ravel(axes)
+        _intervals(groups, names, axes[0])
+        return axes
+    axes = panels(len(names)) if axes is None else np.ravel(axes)
+    names = names[: len(axes)] if len(axes) >= MOST_PANELS else names
     if len(axes) < len(names):
         raise SettingError(f"{len(names)} parameters need as many axes, not {len(axes)}.")
     for ax, name in zip(axes, names):
@@ -158,11 +186,40 @@ def _overlay(groups: dict[str, dict[str, Array]], names: list[str], axes: Any) -
                 ax.stairs(*steps, label=label, fill=True, color="0.8", zorder=0)
             else:
                 ax.stairs(*_density(group[name], _BINS * 2 // 3, *ends[label]), label=label, lw=1.5)
-        ax.set(xlabel=name, yticks=[], ymargin=0.1 + 0.16 * len(groups))
+        ax.set(xlabel=plain(name), yticks=[], ymargin=0.1 + 0.16 * len(groups))
         ax.xaxis.set_major_locator(MaxNLocator(5))
     axes[0].set_ylabel("density")
     axes[0].legend(loc="upper right", fontsize="small")
     return axes
+
+
+def _intervals(groups: dict[str, dict[str, Array]], names: list[str], ax: Axes) -> None:
+    """95% intervals, each in the units of the prior, or else of the first group."""
+    basis = "prior" if "prior" in groups else next(iter(groups))
+    centres, below, above = np.quantile(
+        [groups[basis][name] for name in names], [0.5, 0.16, 0.84], axis=1
+    )
+    spreads, rows = np.where(above > below, (above - below) / 2, 1), np.arange(len(names))
+    others = [label for label in groups if label != "prior"]
+    for label, group in groups.items():
+        low, middle, high = (
+            np.quantile([group[name] for name in names], [0.025, 0.5, 0.975], axis=1) - centres
+        ) / spreads
+        if label == "prior":
+            ax.hlines(rows, low.clip(-6), high.clip(max=6), "0.85", lw=7, label=label, zorder=0)
+        else:
+            y = rows + 0.6 * (others.index(label) - (len(others) - 1) / 2) / len(others)
+            ax.errorbar(
+                middle, y, xerr=[middle - low, high - middle], fmt="o", ms=3, label=plain(label)
+            )
+    ax.set_yticks(rows, map(plain, names), fontsize="small")
+    unit = "the prior" if basis == "prior" else "the first"
+    ax.set(ylim=(len(names) - 0.3, -0.7), xlabel=f"95% interval, in sds of {unit} from its median")
+    legend_above(ax)
+
+
+def _height_of_rows(count: int) -> float:
+    return 1 + 0.17 * count
 
 
 def _density(values: Array, bins: int, low: float, high: float) -> tuple[Array, Array]:
@@ -171,16 +228,32 @@ def _density(values: Array, bins: int, low: float, high: float) -> tuple[Array, 
     return counts / len(values) / np.diff(edges), edges
 
 
-def _legend_above(ax: Axes) -> None:
+def legend_above(ax: Axes) -> None:
     style: Any = {"frameon": False, "fontsize": "small", "borderaxespad": 0, "columnspacing": 1}
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, **style)
 
 
-def _panels(count: int) -> Array:
-    columns = min(count, 4)
+def plain(text: str) -> str:
+    """So that Matplotlib does not take a user's dollar signs for mathematics."""
+    return text.replace("$", r"\$")
+
+
+@contextmanager
+def off_screen() -> Iterator[None]:
+    """New figures are unknown to pyplot, and so are never shown."""
+    token = _off_screen.set(True)
+    try:
+        yield
+    finally:
+        _off_screen.reset(token)
+
+
+def panels(count: int, columns: int = 4, each: tuple[float, float] | None = None) -> Array:
+    columns = min(count, columns)
     rows = math.ceil(count / columns)
-    size = (5.5, 4) if count == 1 else (max(3.2 * columns, 8), 3 * rows)
-    figure = plt.figure(figsize=size, layout="constrained")
+    size: tuple[float, float] = (5.5, 4) if count == 1 else (max(3.2 * columns, 8), 3 * rows)
+    size = (max(each[0] * columns, 5.5), each[1] * rows) if each else size
+    figure = (Figure if _off_screen.get() else plt.figure)(figsize=size, layout="constrained")
     return np.array([figure.add_subplot(rows, columns, i + 1) for i in range(count)])
 
 
@@ -188,7 +261,7 @@ def _chosen(idata: Any, var_names: Sequence[str] | str | None) -> list[str]:
     """Components by their own names, or all those of a site by the site's."""
     names = list(components(idata, "posterior"))
     if var_names is None:
-        return names[:_MOST_PANELS]
+        return names
     chosen = []
     for wanted in [var_names] if isinstance(var_names, str) else var_names:
         if not (found := [name for name in names if wanted in (name, name.partition("[")[0])]):
@@ -197,6 +270,6 @@ def _chosen(idata: Any, var_names: Sequence[str] | str | None) -> list[str]:
     return chosen
 
 
-def _has_predictions(idata: Any) -> bool:
+def has_predictions(idata: Any) -> bool:
     stats = idata.run_stats
     return bool(np.isfinite(stats["predicted"].values + stats["log_likelihood"].values).any())

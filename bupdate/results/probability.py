@@ -19,6 +19,7 @@ from bupdate.results.saving import atomically
 from bupdate.results.summary import Report
 
 FORMAT = 1
+_COST = [each.name for each in fields(Report) if each.name != "fits"]
 _HISTORY = ["calls", "value", "cov"]
 
 
@@ -65,7 +66,7 @@ class FailureProbability:
             upper_bound=upper_bound,
             history=table,
             samples=samples,
-            **vars(report),
+            **{name: getattr(report, name) for name in _COST},
         )
 
     def __str__(self) -> str:
@@ -74,7 +75,7 @@ class FailureProbability:
         )
         if self.upper_bound:
             head = f"P(failure) < {self.value:.2g}, reliability index > {self.beta:.2f}"
-        return f"{head}\n{Report(**{f.name: getattr(self, f.name) for f in fields(Report)})}"
+        return f"{head}\n{Report(**{name: getattr(self, name) for name in _COST})}"
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))

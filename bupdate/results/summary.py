@@ -37,6 +37,8 @@ class Report:
     messages: tuple[str, ...]
     simulator_seconds: float = 0.0
     """The part of `seconds` spent waiting for the expensive code."""
+    fits: bool | None = None
+    """Whether the model can explain the data, or None if that cannot be told."""
 
     def __str__(self) -> str:
         verdict = "converged" if self.converged else "NOT CONVERGED"
@@ -46,6 +48,7 @@ class Report:
             f"{self.method}: {verdict} after {self.calls:,} runs{failed} in {rounds}; "
             f"{self.seconds:.1f} s, {self.simulator_seconds:.1f} s of it in the simulator"
         )
+        head += "\nThe model DOES NOT FIT the data." * (self.fits is False)
         notes = [
             textwrap.fill(m, 96, initial_indent="- ", subsequent_indent="  ") for m in self.messages
         ]
@@ -82,6 +85,7 @@ def attributes(evidence: Evidence, report: Report, seed: int) -> dict[str, Any]:
         "seed": str(seed),
         **vars(report),
         "converged": int(report.converged),
+        "fits": -1 if report.fits is None else int(report.fits),
         "messages": json.dumps(report.messages),
     }
 
@@ -104,6 +108,7 @@ def report(idata: Any) -> Report:
         float(stored["seconds"]),
         tuple(json.loads(stored["messages"])),
         float(stored["simulator_seconds"]),
+        {0: False, 1: True}.get(int(stored.get("fits", -1))),
     )
 
 

@@ -77,8 +77,11 @@ class Driver:
             self.imports = ImportCheck(self.archive, set())
         self._bulk = self._has_repeated = False
         self._inspection_calls, self._idle = runner.calls, 0
-        self._best, self._outstanding = problem.first, problem.first.u[:0]
-        self._stored_places: list[Array] = []
+        self._outstanding = problem.first.u[:0]
+        self.best = problem.first
+        """The run of highest likelihood, with its payload."""
+        self.given: list[list[SimulatorRuns]] = []
+        """The stored runs that the method has had."""
 
     @property
     def affordable(self) -> float:
@@ -113,15 +116,15 @@ class Driver:
         retracing = self.runner.calls <= self._inspection_calls
         runs = self.archive.unseen(self.horizon if retracing else np.inf)
         self.runner.reused += sum(len(own.inputs) for own in runs)
-        if len(runs) == 1:
-            worked = runs[0].inputs[np.isfinite(runs[0].outputs[:, 0])]
-            self._stored_places.append(worked / self.archive.problem.input_scales[0])
+        self.given.append(runs)
         return runs
 
     def successes(self) -> Array:
         """The `places` of the runs that are known to work."""
-        runs = self.record.points
-        return np.vstack([places(self.problem, runs.u[~runs.failed]), *self._stored_places])
+        runs, scale = self.record.points, getattr(self.problem, "input_scales", [1])[0]
+        stored = [own for own, *others in self.given if not others]
+        worked = (own.inputs[np.isfinite(own.outputs[:, 0])] / scale for own in stored)
+        return np.vstack([places(self.problem, runs.u[~runs.failed]), *worked])
 
     def note_prediction(self, fresh: Points, log_likelihood: Array, sd: Array) -> None:
         """Put on record what a surrogate, before it saw them, predicted of some points."""
@@ -129,7 +132,7 @@ class Driver:
         if self.imports and self.imports.archive.has_imports:
             self.imports.consider(log_likelihood - fresh.log_likelihood, sd)
             if not self.held_back and self.runner.calls > self._inspection_calls:
-                self.imports.settle(self.runner, self._best.u[0], self._best.payload[0])
+                self.imports.settle(self.runner, self.best.u[0], self.best.payload[0])
                 self.runner.mismatch = self.runner.mismatch or self.imports.doubt
 
     def note(self, log: float, log_se: float) -> None:
@@ -163,6 +166,11 @@ class Driver:
                     "Every run of the first design failed. The first failure:\n"
                     f"{self.runner.first_failure}"
                 )
+
+    def consider(self, points: Points) -> None:
+        """Any of them may be the best."""
+        if len(points) and points.log_likelihood.max() > self.best.log_likelihood[0]:
+            self.best = points[[points.log_likelihood.argmax()]]
 
     def replay(self) -> Points:
         """The next of the batches that were held back."""
@@ -208,8 +216,7 @@ class Driver:
 
     def _enter(self, points: Points, rounds: Array | int) -> None:
         self.record.enter(points, rounds)
-        both = self._best + points if self.imports and not self._bulk else self._best
-        self._best = both[[both.log_likelihood.argmax()]]
+        self.consider(points)
         if self._should_repeat():
             self._has_repeated = True
             self.runner.check_repeats(_BULK_REPEATS if self._bulk else _REPEATS)

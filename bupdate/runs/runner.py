@@ -21,7 +21,7 @@ from bupdate.runs.store.records import Store
 from bupdate.runs.witnesses import Witness, Witnesses, outage
 
 _BATCHED_POINTS = 512  # a job's share is fixed, so that results do not depend on the workers
-_REPEATABLE = 3  # inputs that must fail twice, with none recovering, before retries cease
+_REPEATABLE = 3  # inputs that are tried again, with none recovering, before retries cease
 _STREAK = 4  # failures in a row, after which the solver may be down
 _TRIES, _FLAKY_TRIES = 3, 10  # of runs that have worked, before it is said to be
 
@@ -70,7 +70,7 @@ class Runner:
         self._raises = on_failure == "raise"
         self._parcels: dict[int, Parcel] = {}
         self._witnesses: dict[str, Witnesses] = defaultdict(Witnesses)
-        self._failed_again = self._recovered = self._streak = 0
+        self._retried = self._recovered = self._streak = 0
         self._vouched_for = False
         self._unsettled: list[Call] = []
         self._ahead: dict[tuple, Outcome] = {}
@@ -216,12 +216,12 @@ class Runner:
         if self._streak >= _STREAK and not self._raises:
             self._rule_out_outage(batch, outcomes)
         for attempt in range(retries):
-            hopeless = self._failed_again >= _REPEATABLE and not self._recovered
+            hopeless = self._retried >= _REPEATABLE and not self._recovered
             rows = [i for i, o in outcomes.items() if o.failure and (o.lost or not hopeless)]
+            self._retried += sum(not outcomes[i].lost for i in rows) * (attempt == 0)
             again = self._attempt(batch, batch.groups(rows[: int(min(len(rows), self.left))], True))
             judged = [o for i, o in again.items() if not (outcomes[i].lost or o.lost)]
             self._recovered += sum(o.failure is None for o in judged)
-            self._failed_again += sum(o.failure is not None for o in judged) * (attempt == 0)
             outcomes |= again
         for row, outcome in outcomes.items():
             if outcome.failure and self._raises:
@@ -242,11 +242,11 @@ class Runner:
         if not failed or not (kept := self._witnesses[source := batch.source(failed[-1][0])].kept):
             return
         first = Failure(batch.label(failed[0][0]), str(failed[0][1].failure))
+        self._streak, self._vouched_for = 0, True  # now, so that no other thread does the same
         for attempt in range(_FLAKY_TRIES if self._recovered else _TRIES):
             if not self.left:
                 return
             if (cause := self._again(source, witness := kept[attempt % len(kept)])) is None:
-                self._streak, self._vouched_for = 0, True
                 self._recovered += bool(attempt)
                 return
         raise outage(witness, str(first), cause or "", self.store is not None)

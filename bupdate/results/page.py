@@ -1,0 +1,134 @@
+"""`write_report`: one HTML page that needs no other file, and runs no script."""
+
+import base64
+import io
+import json
+import os
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from bupdate.errors import BupdateError, SettingError
+from bupdate.results import plots
+from bupdate.results.fit import misfit
+from bupdate.results.fit_plot import plot_fit
+from bupdate.results.inference_data import components, latent_sites, scalars
+from bupdate.results.learnt import identifiability
+from bupdate.results.saving import atomically
+from bupdate.results.summary import evidence, read_attributes, report
+
+_MOST_PREDICTED = 40  # rows of a deterministic site
+_SIGNS = ("\N{MINUS SIGN}", "+")
+_MOST_SITES = 6  # that get a picture of their fit
+_TERMS, _LEAST_TERM = 5, 0.15  # of a combination that are written out; and the least weight
+
+
+def write_report(idata: Any, path: str | os.PathLike[str]) -> None:
+    """Write a result of `update` as one HTML page, to hand to a colleague.
+
+    It gives the verdict, the parameters, the fit, the pictures, and how to repeat the analysis.
+    """
+    stored, learnt = read_attributes(idata), identifiability(idata)
+    if (
+        not isinstance(path, str | os.PathLike)
+        or Path(path).is_dir()
+        or not Path(path).expanduser().parent.is_dir()
+    ):
+        raise SettingError(f"Cannot write {path}: it must be a file in a folder that exists.")
+    sites = pd.DataFrame()
+    with suppress(BupdateError):
+        sites = misfit(idata)
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    environment.filters["number"] = _number
+    page = environment.from_string(
+        Path(__file__).with_name("page.html.j2").read_text("utf-8")
+    ).render(
+        report=report(idata),
+        evidence=evidence(idata),
+        parameters=_described(components(idata, "posterior")).join(learnt["narrowing"]),
+        modes=learnt.filter(like="mode "),
+        combinations={
+            name: _combination(w) for name, w in learnt.filter(regex="^(fixed|free) ").items()
+        },
+        predictions=_described(_predicted(idata)),
+        sites=sites,
+        pictures=_pictures(idata, sites),
+        origin=json.loads(stored.get("origin", "{}")),
+        seed=stored["seed"],
+    )
+    atomically(path, lambda draft: Path(draft).write_text(page, "utf-8", "replace"))
+
+
+def _described(values: dict[str, Any]) -> pd.DataFrame:
+    rows = {
+        name: [x.mean(), x.std(), *np.quantile(x, [0.025, 0.975])] for name, x in values.items()
+    }
+    return pd.DataFrame.from_dict(rows, "index", columns=["mean", "sd", "low", "high"])
+
+
+def _predicted(idata: Any) -> dict[str, Any]:
+    sites = idata.posterior.data_vars
+    short = [
+        v
+        for name, v in sites.items()
+        if name not in latent_sites(idata) and v[0, 0].size <= _MOST_PREDICTED
+    ]
+    return {name: values for variable in short for name, values in scalars(variable, 2).items()}
+
+
+def _combination(weights: pd.Series) -> str:
+    order = weights.abs().sort_values(ascending=False).index
+    terms = [
+        name for name in order[:_TERMS] if abs(weights[name]) > _LEAST_TERM or name == order[0]
+    ]
+    text = " ".join(f"{_SIGNS[bool(weights[n] > 0)]} {abs(weights[n]):.2f} {n}" for n in terms)
+    partial = bool((weights[terms] ** 2).sum() < 0.9)
+    return text.removeprefix("+ ") + " + \N{HORIZONTAL ELLIPSIS}" * partial
+
+
+def _number(value: float, spread: float | None = None) -> str:
+    """With the digits that its spread makes meaningful."""
+    if not np.isfinite(value):
+        return "\N{EN DASH}"
+    digits = 3
+    if spread and value and np.isfinite(spread):
+        digits = int(
+            np.clip(np.floor(np.log10(abs(value))) - np.floor(np.log10(spread)) + 2, 1, 12)
+        )
+    rounded = float(f"{value:.{digits}g}")
+    return f"{rounded:,.0f}" if 10 ** (digits - 1) <= abs(rounded) < 1e7 else f"{value:#.{digits}g}"
+
+
+def _pictures(idata: Any, sites: pd.DataFrame) -> dict[str, list[tuple[str, str]]]:
+    """By section, each with its caption. They are small, so that a narrow screen can stack them."""
+    names = list(components(idata, "posterior"))
+    updates = [names] if len(names) > plots.MOST_PANELS else [[name] for name in names]
+    worst = sites.sort_values("p_value").index[:_MOST_SITES] if len(sites) else []
+    checks = {
+        "The evidence as the runs came in": plots.plot_evidence,
+        "Where the runs fell": plots.plot_runs,
+    }
+    if plots.has_predictions(idata):
+        checks["Each run, as predicted beforehand"] = plots.plot_predictions
+    return {
+        "parameters": [
+            ("Prior and posterior", _image(plots.plot_update, idata, own)) for own in updates
+        ],
+        "fit": [
+            (f"Data and residuals of {site}", _image(plot_fit, idata, [site])) for site in worst
+        ],
+        "checks": [(caption, _image(plot, idata)) for caption, plot in checks.items()],
+    }
+
+
+def _image(plot: Callable[..., Any], *arguments: Any) -> str:
+    with plots.off_screen():
+        figure: Figure = np.ravel(plot(*arguments))[0].figure
+    figure.savefig(data := io.BytesIO(), format="png", dpi=120)
+    return base64.b64encode(data.getvalue()).decode()
