@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint tutorials
+.PHONY: demo test lint tutorials docs
 
 demo: .venv/installed
 	$(BIN)/bupdate run shear_building --method pboq --method tmcmc --seed 0
@@ -12,6 +12,9 @@ test: .venv/installed
 # SAVE=--inplace keeps the new outputs in the notebooks.
 tutorials: .venv/installed
 	$(BIN)/jupyter-execute $(SAVE) tutorials/*.ipynb
+
+docs: .venv/installed
+	$(BIN)/mkdocs build --strict
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -80,6 +80,8 @@ def run_peer(case, method, seed):
 def run_ours(case, method, seed):
     idata = bupdate.update(case.model, *case.args, method=method, seed=seed, progress=False)
     report, batches = bupdate.report(idata), np.bincount(idata.run_stats["round"])
+    if len(batches) > report.rounds:  # the inspection went out with the first design
+        batches = np.r_[batches[:2].sum(), batches[2:]]
     log_evidence = bupdate.evidence(idata).log
     return (
         harness.draws_of(idata),

@@ -11,7 +11,7 @@ from bupdate.points import Array
 from bupdate.results import fit
 from bupdate.results.inference_data import Contents, dataset, scalars
 from bupdate.results.labels import Labels
-from bupdate.results.modes import modes_note
+from bupdate.results.multimodality import modes_note
 from bupdate.runs.driver import Driver
 from bupdate.task import Solution, Task
 
@@ -57,7 +57,7 @@ def gap_note(driver: Driver) -> tuple[str, ...]:
     return (
         f"A tenth of the prior lies over {gap:.2g} of its standard deviations from every run. A "
         "feature narrower than that, such as a resonance, could have gone unseen; a larger "
-        "`initial` design would look closer.",
+        "first design (initial=) would look closer.",
     )
 
 

@@ -42,9 +42,11 @@ def test_the_example_method_works(tmp_path, monkeypatch):
 
 def test_every_public_name_loads_and_is_listed():
     listed = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
     for name in bupdate.__all__:
         assert getattr(bupdate, name).__name__ == name
         assert re.search(rf"`@?{name}\b", listed), name
+        assert f"::: bupdate.{name}\n" in reference, name
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
@@ -56,7 +58,7 @@ def test_links_lead_somewhere(page):
         assert path.exists(), target
         if heading:
             titles = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.M)
-            assert heading in [title.lower().replace(" ", "-") for title in titles]
+            assert heading in [re.sub(r"[^\w-]", "", t.lower().replace(" ", "-")) for t in titles]
 
 
 def test_no_two_modules_share_a_name():

@@ -180,11 +180,12 @@ class Marked(Problem):
     def _jobs(self, u: Array, outputs: Array, stage: list[int]) -> list[tuple[int, CallSite, Call]]:
         """A call with fixed arguments is not among them, for it ran in the inspection."""
         inputs = self.inputs(u, outputs, stage[-1])
+        usable = {i: np.isfinite(inputs[i]).all(axis=1) & bool(inputs[i].size) for i in stage}
         return [
             (row, self.call_sites[i], self.call_sites[i].call(inputs[i][row]))
             for row in np.flatnonzero(np.isfinite(outputs).all(axis=1)).tolist()
             for i in stage
-            if inputs[i].size and np.isfinite(inputs[i][row]).all()
+            if usable[i][row]
         ]
 
     @differentiable

@@ -15,6 +15,8 @@ from bupdate.points import Array
 
 Output: TypeAlias = Any
 
+_CONTAINERS = (dict, tuple, list)
+
 
 @dataclass(frozen=True)
 class Parts:
@@ -62,7 +64,7 @@ def as_output(result: Any) -> Output:
 
 
 def shape_of(output: Output) -> Shape:
-    if not isinstance(output, dict | tuple | list):
+    if not isinstance(output, _CONTAINERS):
         return tuple(output.shape)
     parts = _parts_of(output)
     return Parts(parts.kind, {key: shape_of(_part(output, key)) for key in parts.shapes})
@@ -90,9 +92,11 @@ def size_of(shape: Shape) -> int:
 
 def flattened(output: Output, shape: Shape | None = None) -> Array:
     """In the order of `shape`, for a dict's own order may differ from run to run."""
+    if not isinstance(output, _CONTAINERS):
+        return output.ravel()
     paths = (path for path, _ in arrays_in(shape_of(output) if shape is None else shape))
     parts = [functools.reduce(_part, path, output).ravel() for path in paths]
-    return parts[0] if len(parts) == 1 else np.concatenate([np.empty(0), *parts])
+    return np.concatenate([np.empty(0), *parts])
 
 
 def structured(flat: Any, shape: Shape) -> Output:
@@ -106,7 +110,7 @@ def structured(flat: Any, shape: Shape) -> Output:
 
 def mapped(function: Callable[[Any], Any], output: Output) -> Output:
     """The same structure, with the function applied to each array."""
-    if not isinstance(output, dict | tuple | list):
+    if not isinstance(output, _CONTAINERS):
         return function(output)
     parts = _parts_of(output)
     return parts.of([mapped(function, _part(output, key)) for key in parts.shapes])

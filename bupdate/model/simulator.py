@@ -161,7 +161,8 @@ class Call:
         return cls(simulator, arguments, {name: flatten(name, v) for name, v in bound.items()})
 
     def replace(self, arguments: dict[str, Any]) -> Call:
-        return dataclasses.replace(self, arguments=self.arguments | arguments)
+        given = self.arguments | arguments  # by hand, for a sampler makes millions
+        return Call(self.simulator, given, self.nesting, self.shape, self.proven, self.strict)
 
     def to_numpy(self) -> Call:
         return self.replace({name: _to_numpy(v) for name, v in self.arguments.items()})
@@ -199,7 +200,7 @@ class Call:
 
 def flaw(output: Output, shape: Shape | None) -> str | None:
     """Why an output makes its run a failed one, if it does."""
-    if shape is not None and squeezed(shape) != squeezed(found := shape_of(output)):
+    if shape not in (None, found := shape_of(output)) and squeezed(shape or ()) != squeezed(found):
         return (
             f"The output has shape {found}, and before had {shape}. If the solver chooses its own "
             "steps, interpolate to fixed ones, with numpy.interp."

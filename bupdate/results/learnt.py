@@ -8,7 +8,7 @@ from scipy import linalg
 
 from bupdate.points import Array
 from bupdate.results.inference_data import components
-from bupdate.results.modes import mode_labels
+from bupdate.results.multimodality import mode_labels
 
 _FIXED, _FREE = 0.5, 0.8  # the most, and the least, of the prior's spread that a combination keeps
 _SHOWN = 3  # combinations of each kind

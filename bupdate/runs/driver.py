@@ -181,8 +181,9 @@ class Driver:
     def receive(self, tickets: list[Ticket]) -> Points:
         """From the stream."""
         points = Points.join([self.problem.first[:0], *(t.points for t in tickets if t.points)])
-        rounds = np.array([ticket.round for ticket in tickets], int) - self.shares_first_round
-        self.rounds = max([self.rounds, *(rounds + min(1, self._inspection_calls)).tolist()])
+        rounds = np.array([ticket.round for ticket in tickets], int)
+        before = self._inspection_calls > 0 and not self.shares_first_round
+        self.rounds = max([self.rounds, *(rounds + before).tolist()])
         self._enter(points, rounds)
         return points
 
@@ -204,7 +205,7 @@ class Driver:
         self.rounds += self.runner.calls > calls and not (first and self.shares_first_round)
         idle = (self.runner.calls, self.runner.reused) == (calls, reused)
         self._idle += idle and not self._bulk
-        self._enter(points, self.record.batches - self.shares_first_round)
+        self._enter(points, self.record.batches)
         if self._bulk:
             self._show(self.rounds, None)
         return points
@@ -222,10 +223,13 @@ class Driver:
             self.runner.check_repeats(_BULK_REPEATS if self._bulk else _REPEATS)
 
     def _should_repeat(self) -> bool:
-        """Once: when learning has stalled at half the budget, or at once where runs are cheap."""
+        """Whether workers disturb each other is checked once: when learning has stalled at half
+        the budget, or at the start where runs are cheap."""
         runner = self.runner
-        if self._has_repeated or self._bulk:
-            return not self._has_repeated and runner.pool.size > 1 and runner.calls > _LEAST_BULK
+        if self._has_repeated or runner.pool.size == 1:
+            return False
+        if self._bulk:
+            return runner.calls > _LEAST_BULK
         stalled = bool(self.estimates) and self.estimates[-1].log_se > _STALLED
         return stalled and runner.calls >= max(runner.budget / 2, _LEAST_STALLED)
 

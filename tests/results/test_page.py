@@ -10,7 +10,7 @@ import pytest
 import bupdate
 from bupdate.results.inference_data import Contents, to_arviz
 from bupdate.results.labels import Labels
-from bupdate.results.modes import mode_labels
+from bupdate.results.multimodality import mode_labels
 from bupdate.results.summary import Evidence, attributes
 from tests.results.synthetic import REPORT
 

@@ -1,0 +1,42 @@
+site_name: bupdate
+site_description: Bayesian model updating of expensive simulators
+use_directory_urls: false
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+validation:
+  omitted_files: warn
+  anchors: warn
+  unrecognized_links: warn
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: { permalink: true }
+plugins:
+  - search
+  - mkdocs-jupyter: { include: ["*.ipynb"], cache: false }
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            docstring_section_style: list
+nav:
+  - Start here: index.md
+  - Tutorials:
+      - tutorials/1-first-update.ipynb
+      - tutorials/2-declaring-models.ipynb
+      - tutorials/3-diagnostics.ipynb
+      - tutorials/4-measured-frame.ipynb
+      - tutorials/5-external-solver.ipynb
+      - tutorials/6-is-it-safe.ipynb
+      - tutorials/7-runs-by-hand.ipynb
+      - tutorials/8-tall-frame.ipynb
+      - tutorials/9-botorch.ipynb
+  - Manual: [models.md, choosing.md, results.md, fit.md, solvers.md, clusters.md, by-hand.md, botorch.md]
+  - Reference: [api.md, reference.md, methods.md, benchmarks.md, formats.md, architecture.md]
