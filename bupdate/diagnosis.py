@@ -51,7 +51,7 @@ def gap_note(driver: Driver) -> tuple[str, ...]:
             return ()
         with suppress(ModelError):
             prior, runs = _as_inputs(driver, problem, prior, runs)
-    if not len(prior) or not len(runs):
+    if not (prior.size and runs.size):
         return ()
     gap = np.quantile(KDTree(runs).query(prior)[0], 0.9)
     return (

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from bupdate.errors import ModelError, SimulatorError
-from bupdate.model.advice import explain, remedy, users_traceback
+from bupdate.model.advice import explain, users_traceback
 from bupdate.model.binding import Bound
 from bupdate.model.handler import CrossedShapes
 from bupdate.model.inspection import Inspection
@@ -34,6 +34,7 @@ _SLIPS = (
     TypeError,
     ModelError,
 )  # no other point cures these
+_MISUSE = re.compile(r"size of tensor|reinterpreted_batch_ndims|inside plate|instances of Number")
 _LONGEST = 10_000_000
 
 
@@ -116,7 +117,7 @@ class _Search:
                 self.short = short = [*short, found]
                 if len(short) < _SHORT_ATTEMPTS:
                     continue
-            if found.calls or isinstance(error, _SLIPS) or (error and remedy(error)):
+            if found.calls or isinstance(error, _SLIPS) or _MISUSE.search(str(error)):
                 return found
             failure = users_traceback(error) if error else None
             self.host.executed(time.perf_counter() - started, failure)

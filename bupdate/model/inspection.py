@@ -129,9 +129,6 @@ class Inspection(Execution):
         terms = super()._score(site, value)
         escaped, plain = tracker.escape, torch._C.DisableTorchFunction
 
-        def varies(part: Any) -> bool:
-            return tracker.derived(part) or (escaped is not None and bool(value.isfinite().all()))
-
         if self.complete and not is_factor(fn):
             with plain():
                 flaw, is_slip = site_checks.pairing_flaw(fn, mask, value) or (None, False)
@@ -141,7 +138,7 @@ class Inspection(Execution):
         if self.complete:
             terms.sum()  # the tracker sees what the total is made of
         if not is_factor(fn):
-            site_checks.check_data(name, fn, mask, value, varies)
+            site_checks.check_data(name, fn, mask, value, tracker.derived, escaped is not None)
         if (used := unwrap(fn, mask)[1]) is not None and not tracker.derived(used):
             with plain():
                 self.present[name] = used.expand(terms.shape).numpy()

@@ -15,7 +15,7 @@ from bupdate.points import Array
 
 Output: TypeAlias = Any
 
-_CONTAINERS = (dict, tuple, list)
+_CONTAINERS: tuple[type, ...] = (dict, tuple, list)
 
 
 @dataclass(frozen=True)

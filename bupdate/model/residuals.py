@@ -26,6 +26,7 @@ _FAMILIES: dict[type, tuple[Any, Any]] = {
     td.NegativeBinomial: (stats.nbinom, lambda d: (d.total_count, 1 - d.probs)),
 }
 _FARTHEST = 38.0  # the score of a tail too small for a double
+_FARTHEST_BY_CDF = 8.0  # and of one too small to take from 1
 
 
 def normal_scores(fn: Any, mask: Any, value: Tensor) -> Tensor:
@@ -33,7 +34,7 @@ def normal_scores(fn: Any, mask: Any, value: Tensor) -> Tensor:
     base, mask = unwrap(fn, mask)
     shape = np.broadcast_shapes((*fn.batch_shape, *fn.event_shape), value.shape)
     scores = torch.full((), torch.nan)
-    with suppress(NotImplementedError):
+    with suppress(Exception):  # a user's own distribution may have only its density
         scores = _scores(base, value)
     if mask is not None:
         scores = torch.where(mask[(..., *[None] * len(base.event_shape))], scores, torch.nan)
@@ -55,9 +56,7 @@ def _scores(fn: Any, value: Tensor) -> Tensor:
             )
     if isinstance(fn, td.LogNormal):
         return _scores(fn.base_dist, value.log())
-    with suppress(NotImplementedError):
-        return torch.special.ndtri(fn.cdf(value)).clamp(-8, 8)
-    return (value - fn.mean) / fn.stddev
+    return torch.special.ndtri(fn.cdf(value)).clamp(-_FARTHEST_BY_CDF, _FARTHEST_BY_CDF)
 
 
 def _of_family(family: Any, value: Any, *parameters: Any) -> Any:

@@ -38,8 +38,11 @@ def check_prior(name: str, prior: Any, median: Tensor) -> None:
         )
 
 
-def check_data(name: str, fn: Any, mask: Any, value: Tensor, varies: Varies) -> None:
-    """Refuse what would make the likelihood zero or NaN, whatever the parameters."""
+def check_data(name: str, fn: Any, mask: Any, value: Tensor, varies: Varies, escaped: bool) -> None:
+    """Refuse what would make the likelihood zero or NaN, whatever the parameters.
+
+    Once a latent value has `escaped` from torch, anything but the data may vary unseen.
+    """
     base, mask = unwrap(fn, mask)
     kind = type(base).__name__
 
@@ -55,6 +58,8 @@ def check_data(name: str, fn: Any, mask: Any, value: Tensor, varies: Varies) -> 
             f"The data of site {name!r} hold NaN or infinity, first at index {index}. Drop those "
             "entries, or hide them with `.mask(data.isfinite())` on the distribution."
         )
+    if escaped:
+        return
     if (index := first(outside(base, value))) is not None:
         raise ModelError(
             f"The data of site {name!r} lie outside the support of its {kind}, {base.support}, "

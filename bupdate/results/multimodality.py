@@ -8,6 +8,7 @@ _LEAST_WEIGHT = 0.02
 _VALLEY = 0.12  # of the lower peak's density; a curved ridge, seen from the side, dips far less
 _LEAST_WINDOW, _WINDOWS = 30, 100  # draws over which a density is taken; and windows, at the most
 _AXES = 3  # principal ones, beside the parameters' own
+_MOST_MIXED = 200  # parameters in those axes
 
 
 def mode_labels(draws: Array) -> Array:
@@ -38,8 +39,8 @@ def _split(draws: Array, least: float) -> Array | None:
     if not varying.size:
         return None
     scores = (varying - varying.mean(axis=0)) / varying.std(axis=0)
-    axes = np.linalg.eigh(scores.T @ scores)[1][:, -_AXES:]
-    lines = np.hstack([scores, scores @ axes]).T
+    some = scores[:, :_MOST_MIXED]
+    lines = np.hstack([scores, some @ np.linalg.eigh(some.T @ some)[1][:, -_AXES:]]).T
     depth, place, line = min((*_valley(values, least), i) for i, values in enumerate(lines))
     return lines[line] > place if depth < _VALLEY else None
 

@@ -38,6 +38,7 @@ class Stored:
     runner: Runner
     lent: Output | None = None
     lends: bool = False
+    found: int = 0
 
     @property
     def first_failure(self) -> str | None:
@@ -49,6 +50,7 @@ class Stored:
     def try_once(self, calls: Sequence[Call]) -> list[Output | None]:
         store = self.runner.store
         known = [store.find(call) if store else None for call in calls]
+        self.found += sum(map(bool, known))
         if all(known):
             return [outcome.output for outcome in known if outcome]
         if not (store and self.lends):
@@ -82,6 +84,7 @@ def from_store(model: Bound, runner: Runner, site: str | None, lends: bool) -> M
             "one."
         ) from error
     if host.lent is None or (isinstance(problem, Marked) and _adopt_first(problem, runner)):
+        runner.reused += host.found
         return problem  # type: ignore[return-value]
     return None
 

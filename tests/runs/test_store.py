@@ -224,3 +224,20 @@ def test_a_store_of_format_1_opens_whole(store):
     idata = solve(decay_model, store=store, seed=1)
     assert bupdate.report(idata).calls <= 4
     assert float(idata.posterior["rate"].mean()) == pytest.approx(0.5, abs=0.01)
+
+
+@bupdate.simulator
+def parts(x):
+    return {"both": x, "sum": x.sum()}
+
+
+def test_a_store_of_format_2_opens_whole_and_goes_on(store):
+    """It was made by `next_runs` and `add_runs`, which handed back seven runs of eight."""
+    shutil.copy(FORMAT_1.with_name("format-2.db"), store)
+    runs = bupdate.read_runs(store)
+    assert [run["sum"] for run in runs["output"]] == [x.sum() for x in runs["x"]]
+    assert len(runs) == 7
+    idata = solve(linear(lambda x: parts(x)["both"]), store=store)
+    assert_right(idata, LINEAR)
+    assert bupdate.report(idata).calls == 4
+    assert any("1 of the points" in message for message in bupdate.report(idata).messages)
