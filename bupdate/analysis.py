@@ -37,6 +37,9 @@ from bupdate.task import Task
 Problem = Marked | Unmarked
 
 _LEAST_ROUNDS = 12  # that a default budget allows
+_ROUTE = 2
+"""Raise it whenever a seed comes to ask for other points. An analysis that an earlier release
+stored then starts from its runs, and does not set out to repeat them."""
 
 
 @dataclass(frozen=True)
@@ -133,7 +136,7 @@ class Analysis:
             else:
                 name = (
                     f"{(method, batch_size, self.purpose.site or '', *self.purpose.predict)} "
-                    f"{self.options.seed} {_probe(problem)}"
+                    f"{self.options.seed} {_probe(problem)} {_ROUTE}"
                 )
                 self.seed, driver.horizon = store.begin(name, self.seed, self._opening_name)
         if streams:

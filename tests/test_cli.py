@@ -192,6 +192,7 @@ def test_by_hand_through_folders(by_hand, tmp_path, capsys):
             "cp1252"
         ),
         "run\tk_0\tk_1\tu\tv\n7\t1,5\t2\t1500,25\t4\n".encode("utf-16"),
+        b"run,k1,k2,u,v\n-,[N/m],[N/m],(mm),[1/s]\n1,1.5,2,1500.25,4\n",
         b',k[0],k[1],u,v\n0,1.5,2.0,"1,500.25",4\n',
     ],
 )

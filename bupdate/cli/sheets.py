@@ -22,6 +22,7 @@ from bupdate.runs.store.columns import owner
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")  # a spreadsheet would compute text that begins so
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _TITLE_ROWS = 30
+_UNIT = re.compile(r"-|[\[(](-|1/.*|[^-+.\d\s].*)[\])]")  # as in a row beneath the header
 _ONLY_COMMA = re.compile(
     r"[+-]?(\d*,\d{1,2}|\d*,\d{4,}|0,\d+|\d{4,},\d+|\d+(\.\d{3})+,\d+|\d+,\d+[eE].*)"
 )
@@ -190,7 +191,7 @@ def _grids(path: Path) -> Iterator[tuple[str, list[list[Any]]]]:
 def _holds_data(row: list[Any], header: list[Any]) -> bool:
     cells = [str(cell) for cell in row if cell != ""]
     comment = bool(cells) and cells[0].startswith("#") and not _is_lost(cells[0])
-    return bool(cells) and not comment and row != header
+    return not comment and not all(map(_UNIT.fullmatch, cells)) and row != header
 
 
 def _is_lost(text: str) -> bool:

@@ -32,6 +32,8 @@ class Accommodating(TorchFunctionMode):
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         name = getattr(func, "__name__", "")
+        if name == "__getitem__" and isinstance(args[1], str):
+            raise TypeError(f"This is one array, and has no part named {args[1]!r}.")
         if _takes_pandas(name, args):
             place = int(name == "__getitem__")
             args = (*args[:place], as_tensor(args[place]), *args[place + 1 :])

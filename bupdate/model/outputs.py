@@ -95,8 +95,8 @@ def flattened(output: Output, shape: Shape | None = None) -> Array:
     if not isinstance(output, _CONTAINERS):
         return output.ravel()
     paths = (path for path, _ in arrays_in(shape_of(output) if shape is None else shape))
-    parts = [functools.reduce(_part, path, output).ravel() for path in paths]
-    return np.concatenate([np.empty(0), *parts])
+    parts: list[Output] = [functools.reduce(_part, path, output) for path in paths]
+    return np.concatenate([np.empty(0), *(part.ravel() for part in parts)])
 
 
 def structured(flat: Any, shape: Shape) -> Output:

@@ -239,5 +239,5 @@ def test_a_store_of_format_2_opens_whole_and_goes_on(store):
     assert len(runs) == 7
     idata = solve(linear(lambda x: parts(x)["both"]), store=store)
     assert_right(idata, LINEAR)
-    assert bupdate.report(idata).calls == 4
+    assert bupdate.report(idata).calls < bupdate.report(solve(linear())).calls
     assert any("1 of the points" in message for message in bupdate.report(idata).messages)
