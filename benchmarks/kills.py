@@ -88,9 +88,10 @@ def kill_once(home, workers, seed, sent, rng, counts):
     stored = list(bupdate.read_runs(home / "runs.db").dropna(subset="output").get("k", []))
     for ended, *k in np.array(lines(home / "finished")[finished:], float).tolist():
         lost = not any(np.allclose(k, run, 1e-12, 0) for run in stored)
-        late = ended > moment - _HANDOVER
-        counts["runs finished"] += 1
-        counts[f"lost, within {_HANDOVER} s of the signal" if late else "runs lost"] += lost
+        when = "after the signal" if ended > moment else "before the signal"
+        when = "just before the signal" if 0 <= moment - ended < _HANDOVER else when
+        counts[f"runs that ended {when}"] += 1
+        counts[f"runs that ended {when}, and were lost"] += lost
     return True
 
 
@@ -107,7 +108,7 @@ def main():
             results = [np.load(Path(home) / "draws.npy") for home in (whole, broken)]
         counts["analyses"] += 1
         counts["equal to the uninterrupted"] += np.array_equal(*results)
-    print(*(f"{name}: {count}" for name, count in counts.items()), sep="\n")
+    print(*(f"{name}: {count}" for name, count in sorted(counts.items())), sep="\n")
 
 
 if __name__ == "__main__":

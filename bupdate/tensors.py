@@ -1,6 +1,7 @@
 """The edge between NumPy, in which samplers work, and torch, in which gradients are taken."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -40,6 +41,13 @@ def differentiable(function: Callable[..., Any]) -> Callable[..., Any]:
         return result if any(isinstance(a, Tensor) for a in args) else array(result)
 
     return either
+
+
+def log_ndtr(x: Tensor) -> Tensor:
+    """log Phi(x). `torch.vmap` would loop over torch's own, and warn."""
+    lower, upper = x.clamp(max=-1) / math.sqrt(2), x.clamp(min=-1) / math.sqrt(2)
+    tail = torch.log(torch.special.erfcx(-lower) / 2) - lower**2
+    return torch.where(x < -1, tail, torch.log1p(-torch.erfc(upper) / 2))
 
 
 def in_chunks(function: Callable[..., Any], width: int, *matrices: Tensor) -> Any:

@@ -16,12 +16,12 @@ import torch
 import torch.distributions as td
 from scipy import special
 from torch import Tensor
-from torch.special import log_ndtr
 
 from bupdate.errors import ModelError
 from bupdate.model.densities import log_density, unwrap
 from bupdate.model.quantiles import by_quadrature, from_nearer_tail
 from bupdate.numerics import TINY
+from bupdate.tensors import log_ndtr
 
 _FARTHEST = 37.0  # the normal score whose tail is about the least of doubles
 _HALVINGS = 40  # of that range; one step of Newton's then gives the other digits

@@ -12,13 +12,13 @@ import torch
 from scipy import special
 from torch import Tensor
 from torch.distributions import constraints
-from torch.special import log_ndtr
 
 from bupdate.errors import ModelError
 from bupdate.model.densities import log_density
 from bupdate.model.interop import as_real
 from bupdate.model.priors import precise_score, prior_map
 from bupdate.model.quantiles import elementwise
+from bupdate.tensors import log_ndtr
 
 _FAR = 1e3  # a normal score that stands for infinity
 
