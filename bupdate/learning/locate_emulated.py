@@ -10,6 +10,7 @@ from torch import Tensor
 from bupdate.learning.acquisition import LikelihoodSpread, boundary_doubt, values_of
 from bupdate.learning.emulation import Emulation, Focus
 from bupdate.learning.final_sampling import affordable_particles, kernel_for
+from bupdate.learning.long_shots import LongShots
 from bupdate.learning.loop import MOST_ERROR, PLAUSIBLE, Estimate
 from bupdate.learning.stopping import leverage
 from bupdate.numerics import bounded
@@ -46,6 +47,7 @@ class Samples(Estimate):
     typical: float
     """The median log-likelihood."""
     focus: Focus
+    long_shots: LongShots | None = None
 
     def floor(self, u: Array) -> Array:
         """(n,) a log-likelihood below this has no part in the posterior.

@@ -7,8 +7,8 @@ cost no runs. Each round
 2. samples the parameters and z together. That is the posterior under the expected likelihood,
    which keeps every mode that is still plausible;
 3. weights the samples by the spread of log L over z, and runs one point of each weighted cluster;
-4. stops once that spread is small, no unexplored place could hold a mode, the validation runs
-   were predicted well, and the final draws do not fade out for want of runs.
+4. stops once that spread is small, no unexplored place or long shot could hold a mode, the
+   validation runs were predicted well, and the final draws do not fade out for want of runs.
 """
 
 from __future__ import annotations
@@ -35,6 +35,7 @@ from bupdate.learning.emulation import Emulation, Focus, Frames, input_count
 from bupdate.learning.final_sampling import final_sample
 from bupdate.learning.locate_emulated import Samples
 from bupdate.learning.locate_many import JointSamples
+from bupdate.learning.long_shots import long_shots
 from bupdate.learning.loop import MOST_ERROR, LearningSettings, Learnt, Steps, learn
 from bupdate.learning.predictions import Predictions
 from bupdate.learning.stopping import confirmed
@@ -49,6 +50,8 @@ from bupdate.task import Method, Solution, Task, out_of_budget, sampler_doubts
 _FAR_OFF = 3.0  # an error in log Z above which the posterior need only be located roughly
 _LEAST_WEIGHT = 1e-3  # shared among the samples, so that a sure emulator still spreads its runs
 _WORTH_SCOUTING = 0.1  # the share of the error that lies off the posterior
+_WORTH_WAITING = 0.03  # the odds of long shots, at which the stop waits for them
+_PATIENCE = 1 / 3  # the share of the default budget, after which it no longer does
 _MOST_SMOOTHING = 0.3  # in log L, by which the fit may miss its own runs on the posterior
 _RUNS_TO_TELL = 8
 _SHARED_RUNS = 6  # that validate an emulator, if they come several to a point
@@ -91,6 +94,11 @@ class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
         assert isinstance(self.task.problem, Marked)
         return Predictions(self.task.problem, self.task.predict)
 
+    @property
+    def scouts(self) -> int:
+        """The points of a batch that may look for other modes."""
+        return self.task.batch_size // 4
+
     def start(self) -> Asking[Emulation]:
         task, problem = self.task, emulable(self.task.problem)
         frames = input_frames(problem, task.rng)
@@ -121,14 +129,19 @@ class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
         rough = last is None or last.error > _FAR_OFF
         samples = locate_emulated.locate(self.task, emulation, validation.surprise, rough)
         if emulation.frames and samples.error < self.settings.tolerance:
-            return locate_emulated.with_unexplored(
+            samples = locate_emulated.with_unexplored(
                 self.task, emulation, samples, validation.surprise
             )
+        if emulation.frames and self.scouts and samples.error < _FAR_OFF:
+            shots = long_shots(self.task, emulation, samples.log, samples.floor)
+            samples = replace(samples, long_shots=shots)
         return samples
 
     def stop(self, emulation: Emulation, samples: Samples, validation: Validation) -> Samples:
         tolerance = self.settings.tolerance
         if samples.error >= tolerance or (emulation.frames and not validation.passes(tolerance)):
+            return samples
+        if self._awaits_long_shots(emulation, samples):
             return samples
         return confirmed(
             self.task,
@@ -139,13 +152,17 @@ class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
         )
 
     def select(self, emulation: Emulation, samples: Samples) -> Array:
-        """A batch that only validates stays on the posterior, but for a quarter of its runs."""
+        """Scouts take the long shots. A batch that only validates has scouts in any case."""
         pick = partial(_pick, self.task, emulation, samples)
-        size, scouts = self.task.batch_size, self.task.batch_size // 4
+        size, scouts = self.task.batch_size, self.scouts
         inside = emulation.log_likelihood(samples.u) > samples.floor(samples.u)
-        if samples.error >= self.settings.tolerance or not inside.any():
+        validating = samples.error < self.settings.tolerance and inside.any()
+        if not (validating or samples.long_shots):
             return pick(slice(None), size)
-        batch = pick(inside, size - scouts)
+        batch = pick(inside if validating else slice(None), size - scouts)
+        if shots := samples.long_shots:
+            taken = _spread_over(self.task, emulation, shots.u, np.ones(len(shots.u)), scouts)
+            return np.concatenate([batch, taken])
         if scouts and samples.weights[~inside].sum() > _WORTH_SCOUTING * samples.weights.sum():
             return np.concatenate([batch, pick(~inside, scouts)])
         return np.concatenate([batch, _in_gaps(self.task, emulation, batch, scouts)])
@@ -163,6 +180,13 @@ class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
         problem, frames = emulation.problem, emulation.frames
         runs = with_stored_runs(self.task, frames, problem.runs_of(fresh, emulation.runs))
         return self._fit(emulation, runs, samples, emulation)
+
+    def _awaits_long_shots(self, emulation: Emulation, samples: Samples) -> bool:
+        """Not for long: a response that is rough everywhere never runs out of them."""
+        made = max(len(runs.inputs) for runs in emulation.runs)
+        early = made < _PATIENCE * self.settings._points_allowed(emulation.problem)
+        likely = samples.long_shots is not None and samples.long_shots.odds > _WORTH_WAITING
+        return early and likely and self.task.driver.affordable > 0
 
     def _fit(
         self, last: Emulation, runs: list[SimulatorRuns], samples: Samples, start: Emulation | None
@@ -197,6 +221,10 @@ def _pick(
     task: Task, emulation: Emulation, samples: Samples, rows: Array | slice, size: int
 ) -> Array:
     u, weights = samples.u[rows], samples.weights[rows] + _LEAST_WEIGHT / len(samples.u)
+    return _spread_over(task, emulation, u, weights, size)
+
+
+def _spread_over(task: Task, emulation: Emulation, u: Array, weights: Array, size: int) -> Array:
     x = emulation.coordinates(u)
     return u[representatives(x, weights, lambda i: emulation.correlation(u[i]), size, task.rng)]
 

@@ -1,4 +1,5 @@
 import warnings
+from unittest import mock
 
 import arviz as az
 import numpy as np
@@ -219,3 +220,14 @@ def test_the_coupon_yields_hardens_and_reverses():
     assert stress[40] == pytest.approx(400 + 2e3 * 0.018) == stress[41]
     assert stress[42] == pytest.approx(stress[40] - 100)
     assert stress[-1] == pytest.approx(-stress[40])
+
+
+def test_a_run_on_the_flank_of_a_narrow_mode_is_followed_up():
+    """The nearest of these runs sees a sixth of the bump, and none comes near fitting there."""
+    case = ROUGH["hidden"](0)
+    a, b = np.array([[-1.9, -0.3, -1.1, 0.1, 0.9, 1.3, 1.9], [1.4, 0, -1.1, 2.2, 1.2, -2.0, -0.4]])
+    bump = 2.2 * np.exp(-2 * ((a + 1.2) ** 2 + (b - 0.8) ** 2))
+    assert bump.max() < 0.45
+    design = np.c_[a, b]
+    with mock.patch("bupdate.methods.emulator.first_design", lambda *_: design):
+        assert_right(solve(case.model), case.reference)
