@@ -52,7 +52,9 @@ def as_tensor(value: Any) -> Tensor:
         return value
     if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
         return torch.stack(torch.broadcast_tensors(*(as_tensor(item) * 1.0 for item in value)))
-    values = np.ma.filled(value.astype(float), np.nan) if np.ma.isMA(value) else np.asarray(value)
+    if np.ma.isMA(value):
+        value = value.filled(False) if value.dtype == bool else value.astype(float).filled(np.nan)
+    values = np.asarray(value)
     if values.dtype == object:
         values = np.where(pd.isna(values), np.nan, values)
     if values.dtype.kind not in "biuf" and not all(isinstance(v, Real) for v in values.flat):

@@ -56,7 +56,7 @@ def check_data(name: str, fn: Any, mask: Any, value: Tensor, varies: Varies, esc
     if (index := first(~value.isfinite(), entries)) is not None:
         raise ModelError(
             f"The data of site {name!r} hold NaN or infinity, first at index {index}. Drop those "
-            "entries, or hide them with `.mask(data.isfinite())` on the distribution."
+            "entries, or hide them with `.mask(np.isfinite(data))` on the distribution."
         )
     if escaped:
         return

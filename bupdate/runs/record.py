@@ -33,12 +33,14 @@ class Record:
 
     @property
     def batches(self) -> int:
-        return len(self._batches)
+        return len(self._rounds)
 
     @property
     def points(self) -> Points:
         """Without their payload."""
-        return Points.join(self._batches)
+        if len(self._batches) > 1:  # they may be large, and so are joined once
+            self._batches = [Points.join(self._batches)]
+        return self._batches[0]
 
     @property
     def rounds(self) -> Array:

@@ -76,6 +76,8 @@ def test_one_row_or_column_is_a_vector(content, tmp_path):
         ("3.13\n15.2\nnot converged\n", 3, "not a number"),
         ('3.13\n""\n15.2\n', 2, "missing"),
         ("1 diverged\n2 9.83\n3 15.2\n", 1, "not a number"),
+        ("3.13 1E 15.2\n", 1, "not a number"),
+        ("1_000 2\n", 1, "not a number"),
         ("1 unstable\n2 9.83\n3 15.2\n", 1, "not a number"),
         (f"3.13\n{'*' * 26}\n15.2\n", 2, "overflowed"),
         (f"{'*' * 26}\n15.2\n", 1, "overflowed"),

@@ -16,6 +16,8 @@ from bupdate.runs.external.lines import (
 )
 
 _ASSIGNS = re.compile(r"=|(?<=[^\W\d])\s*:|:\s")
+_DAMAGED = re.compile(r"^[+-]?(\d*[.,\u2024]\d|\d+[-+*]|\d[\d_]*[eE]?$)|,\d+\b(?!\))")
+"""A word that is more likely a spoilt number than a label."""
 
 
 class Entry(NamedTuple):
@@ -95,9 +97,7 @@ def _checked(entry: Entry) -> Entry:
     words = entry.line.words
     lost = any(MISSING.fullmatch(w) or w.isupper() for w in filter(_is_lost, words))
     lost |= bool(FAILED.fullmatch(" ".join(words)))
-    damaged = any(
-        re.search(r"^[+-]?(\d*[.,\u2024]\d|\d+[-+*])|,\d+\b(?!\))", word) for word in words
-    )
+    damaged = any(map(_DAMAGED.search, words))
     if not entry.fields or (not _ASSIGNS.search(entry.line.text) and (lost or damaged)):
         raise not_a_number(entry.line)
     if re.search(r'[,;][\s"]*[,;][\s",;]*[-+.\d]', entry.line.text):
