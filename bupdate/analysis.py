@@ -156,7 +156,7 @@ class Analysis:
         with warnings.catch_warnings(action="ignore"):
             self.purpose.check(problem, method := self.purpose.choose(problem))
             task = self.task(driver, self._allow(driver, method), answered)
-            with closing(method._solve(task, *[site] * bool(site))) as asking:
+            with closing(method._solve(task, *([site] if site else []))) as asking:
                 return next(asking)
 
     def _allow(self, driver: Driver, method: Any) -> int:

@@ -154,11 +154,10 @@ def origin(model: Bound, task: Task, method: Any, seed: int, options: RunOptions
         "max_calls": options.max_calls,
         "predict": list(task.predict) or None,
     }
-    words = [name, *["*data"] * bool(model.args), f"method={settings}"]
+    words = [name, *(["*data"] if model.args else []), f"method={settings}"]
     words += [f"{key}={value!r}" for key, value in given.items() if value is not None]
-    words += [f"model_kwargs=dict({', '.join(f'{key}=...' for key in model.kwargs)})"] * bool(
-        model.kwargs
-    )
+    if model.kwargs:
+        words.append(f"model_kwargs=dict({', '.join(f'{key}=...' for key in model.kwargs)})")
     versions = [f"bupdate {bupdate.__version__}", *(f"{p} {version(p)}" for p in _PACKAGES)]
     return json.dumps(
         {

@@ -38,7 +38,7 @@ def diagnose(task: Task, solution: Solution, contents: Contents, converged: bool
     verdict = fit.judge(dataset(contents.residuals, (), labels), prior_scores, converged)
     notes = fit.bound_notes(posterior, _by_name(task.problem.prior_limits(), labels))
     notes += modes_note(np.column_stack(list(posterior.values())))
-    return verdict._replace(messages=(*verdict.messages, *notes * converged))
+    return verdict._replace(messages=(*verdict.messages, *notes)) if converged else verdict
 
 
 def gap_note(driver: Driver) -> tuple[str, ...]:

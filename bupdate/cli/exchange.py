@@ -37,7 +37,9 @@ def ask(options: argparse.Namespace) -> int:
         loaded.bound, options.store, options.method, options.workers, options.seed, options.predict
     )
     home = options.folders or options.store.with_name(f"{options.store.stem}-runs")
-    several, rows, commands = len({call.simulator.name for call in calls}) > 1, [], set()
+    several = len({call.simulator.name for call in calls}) > 1
+    rows = []
+    commands = set()
     for call in calls:
         row: dict[str, Any] = {"simulator": call.simulator.name} if several else {}
         if isinstance(call.simulator, ExternalSolver):
@@ -135,7 +137,7 @@ def _from_folders(place: Path, found: Inspection, options: argparse.Namespace) -
             if same or not options.failed:
                 _say(
                     f"{folder} is left out: {output}"
-                    + " If its run failed, give --failed." * (not same)
+                    + ("" if same else " If its run failed, give --failed.")
                 )
                 continue
             output = None

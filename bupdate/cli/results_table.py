@@ -65,26 +65,22 @@ def from_sheet(
             [any(own.columns[c][i] != "" for c in columns) for i in range(len(own.rows))]
         )
         if not quiet:
-            skipped = f" {(~ran).sum()} rows have none, and are left out." * (not ran.all())
+            skipped = "" if ran.all() else f" {(~ran).sum()} rows have none, and are left out."
             print(
                 f"{sheet.path}: the results are in the columns {columns}.{skipped}", file=sys.stderr
             )
         if ran.any():
             own, call = _rows(own, ran), calls[name]
-            varying = {
-                n
-                for c, names in zip(found.calls, found.derived_arguments)
-                if c.simulator is call.simulator
-                for n in names
-            }
-            parts.append(
-                Returned(
-                    call.simulator,
-                    _inputs(own, call, varying),
-                    _outputs(own, columns, call, model, found, store, quiet),
-                )
-            )
+            inputs = _inputs(own, call, _varying(found, call.simulator))
+            outputs = _outputs(own, columns, call, model, found, store, quiet)
+            parts.append(Returned(call.simulator, inputs, outputs))
     return parts
+
+
+def _varying(found: Inspection, simulator: Simulator) -> set[str]:
+    """Its arguments that follow the parameters."""
+    pairs = zip(found.calls, found.derived_arguments)
+    return {name for call, names in pairs if call.simulator is simulator for name in names}
 
 
 def _rows(sheet: Sheet, kept: Any) -> Sheet:

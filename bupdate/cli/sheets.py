@@ -121,10 +121,8 @@ def read(path: Path, wanted: Collection[str], decimal: str | None = None) -> She
     if not count:
         raise SettingError(f"{path} has no header that names {sorted(wanted) or 'its columns'}.")
     separator, grid = grids[-g]
-    header, body = (
-        grid[-i],
-        {n: row for n, row in enumerate(grid[1 - i :], 2 - i) if _holds_data(row, grid[-i])},
-    )
+    header = grid[-i]
+    body = {n: row for n, row in enumerate(grid[1 - i :], 2 - i) if _holds_data(row, grid[-i])}
     for number, row in body.items():
         if any(cell != "" for cell in row[len(header) :]):
             raise SettingError(

@@ -50,4 +50,6 @@ def _described(analysis: dict[str, Any]) -> str:
         text += f"; {analysis['calls']} runs in {analysis['rounds']} rounds"
     if "log" in analysis:
         text += f"; log estimate {analysis['log']:.2f} +/- {analysis['log_se']:.2g}"
-    return text + "; the same command resumes it" * state.startswith(("interrupted", "stopped"))
+    if state.startswith(("interrupted", "stopped")):
+        text += "; the same command resumes it"
+    return text

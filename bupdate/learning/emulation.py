@@ -88,10 +88,8 @@ class Emulation:
         if frames and measure is None and problem.long_output:
             outputs = runs[0].outputs
             basis = problem.long_output.basis(outputs[np.isfinite(outputs).all(axis=1)])
-            runs, measure = (
-                [SimulatorRuns(runs[0].inputs, basis.encode(outputs))],
-                basis.log_likelihood,
-            )
+            runs = [SimulatorRuns(runs[0].inputs, basis.encode(outputs))]
+            measure = basis.log_likelihood
             focus, logs = Focus(focus.u, basis.encode(focus.outputs)), False
         for group in (group for group in problem.groups if group[0] in frames):
             known, choices = pooled(runs, group), frames[group[0]]

@@ -73,10 +73,8 @@ class DirectLimit:
         problem, g = task.problem, task.problem.limit_state(site, runs)
         ran = _require_values(site, g)
         frames, earlier = [Inputs.standard(problem.dim)], previous.surrogate if previous else None
-        focus, sensitivity = (
-            np.zeros((1, 1)),
-            np.array([1 / _NOTICEABLE / (np.median(abs(g[ran])) or 1)]),
-        )
+        focus = np.zeros((1, 1))
+        sensitivity = np.array([1 / _NOTICEABLE / (np.median(abs(g[ran])) or 1)])
         surrogate = fit_response(
             runs.u[ran], g[ran, None], frames, focus, sensitivity, earlier, logs=False
         )

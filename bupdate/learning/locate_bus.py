@@ -70,7 +70,8 @@ def locate(
     failing = ndtr(-g / sd) * works  # (29)
     weights = leverage(task.problem.to_physical(u), failing)
     doubt = values_of(VarianceContribution(limit_state, margin), points) * weights  # (32)
-    error, acquisition = doubt.mean() / BOUND_OVER_SD, log_expected_improvement(learnt.surrogate)
+    error = doubt.mean() / BOUND_OVER_SD
+    acquisition = log_expected_improvement(learnt.surrogate)
     if (improvement := (np.exp(values_of(acquisition, u)) * works).mean()) > failing.mean():
         error, points, weights = error + improvement, u, works
     else:

@@ -83,10 +83,8 @@ def locate(task: Task, emulation: Emulation, surprise: float = 1.0, rough: bool 
     # A sample that owes its place to z is unsure, even if a few fresh draws of z all agree.
     owed = np.abs(bounded(sampled) - bounded(value)) / (2 * CAUTION)
     spread = np.maximum(_spread(task, emulation, u), owed).clip(max=_MOST_SPREAD)
-    stake, across = (
-        share * leverage(emulation.physical(u), share),
-        boundary_doubt(emulation.margin(u)),
-    )
+    stake = share * leverage(emulation.physical(u), share)
+    across = boundary_doubt(emulation.margin(u))
     if rough and stake @ (spread + across) < 1:
         return locate(task, emulation, surprise)
     return Samples(

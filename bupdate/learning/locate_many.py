@@ -64,7 +64,8 @@ def locate(task: Task, emulation: Emulation, surprise: float, tolerance: float) 
 
     def error_from(points: Points, particles: int) -> AnswerError:
         u, *errors = np.split(points.u, np.cumsum([dim, *emulation.ranks.values()])[:-1], axis=1)
-        pairs, family = zip(errors, emulation.correlations(u)), np.arange(len(u)) % particles
+        pairs = zip(errors, emulation.correlations(u))
+        family = np.arange(len(u)) % particles
         found = answer_error(emulation.physical(u), even(len(u)), pairs, family)
         return AnswerError(*(error * surprise / CAUTION for error in found))
 
@@ -102,11 +103,8 @@ def _sampler(task: Task, log_likelihood: Callable, dim: int) -> tuple[float, Cal
 
 
 def _described(emulation: Emulation, points: Points, error: float) -> dict:
-    u, share, error = (
-        points.u[:, : emulation.problem.dim],
-        even(len(points)),
-        min(error, MOST_ERROR),
-    )
+    u, share = points.u[:, : emulation.problem.dim], even(len(points))
+    error = min(error, MOST_ERROR)
     stake = share * leverage(emulation.physical(u), share)
     across = stake * boundary_doubt(emulation.margin(u))
     return {

@@ -66,7 +66,8 @@ class Predictions:
         if not self.learnt:
             return samples
         u, share, spreads = samples.u, samples.share, self._spreads(emulation, samples.u)
-        expected, seen = self._expected(emulation, u, spreads), self._seen(emulation, spreads)
+        expected = self._expected(emulation, u, spreads)
+        seen = self._seen(emulation, spreads)
         errors = np.hstack([expected[site] for site in self.learnt])
         worst = (share @ errors**2).argmax()
         size = max(np.sqrt(share @ errors[:, worst] ** 2), *(seen[site] for site in self.learnt))
@@ -81,10 +82,8 @@ class Predictions:
         if not (emulation.surrogates and self.problem.deterministic_sites):
             return ()
         spreads = self._spreads(emulation, draws)
-        expected, seen = (
-            self._expected(emulation, self._few(draws), spreads),
-            self._seen(emulation, spreads),
-        )
+        expected = self._expected(emulation, self._few(draws), spreads)
+        seen = self._seen(emulation, spreads)
         sizes = {site: max(_worst(errors), seen[site]) for site, errors in expected.items()}
         doubtful = [s for s, size in sizes.items() if size > _DOUBTFUL and s not in self.learnt][:6]
         if not doubtful:
@@ -130,7 +129,8 @@ class Predictions:
         """A value that hardly varies, beside its size or the rest of its site, is held to those."""
         u, spreads = self._few(u), {}
         for site, values in self._values(u, emulation.outputs(u)).items():
-            sd, size = np.nan_to_num(values).std(axis=0), np.nan_to_num(np.abs(values)).mean(axis=0)
+            sd = np.nan_to_num(values).std(axis=0)
+            size = np.nan_to_num(np.abs(values)).mean(axis=0)
             spreads[site] = np.maximum(np.maximum(sd, 0.1 * rms(sd)), 1e-6 * size)
         return spreads
 

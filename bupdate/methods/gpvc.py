@@ -97,7 +97,8 @@ class GPVC(LearningSettings, Method):
             )
         if not task.driver.affordable and not estimate.settled:
             doubts += (f'{out_of_budget(task)} Or use method="emulator" or "pboq".',)
-        grid, error = np.linspace(-5, 5, 401), max(estimate.error, abs(second - rule.log_evidence))
+        grid = np.linspace(-5, 5, 401)
+        error = max(estimate.error, abs(second - rule.log_evidence))
         return Solution(
             pooled.points, rule.log_evidence, error, doubts, marginals=(grid, rule.marginals(grid))
         )

@@ -110,12 +110,10 @@ class PABQSteps(Steps[PABQ, Fitted, Integrated]):
     """The points that were sent to look for other regions, and that validate nothing."""
 
     def start(self) -> Asking[Fitted]:
-        task, site, problem, emulate = (
-            self.task,
-            self.site,
-            self.task.problem,
-            self.settings.emulate,
-        )
+        task = self.task
+        site = self.site
+        problem = self.task.problem
+        emulate = self.settings.emulate
         problem.to_physical(problem.first.u)  # refuse now if samples would cost runs
         if emulate is None:
             worthwhile = bool(problem.plan.observed) or not problem.unbatchable
@@ -180,7 +178,8 @@ class PABQSteps(Steps[PABQ, Fitted, Integrated]):
         fresh, depth = fresh[self._on_target(fresh)], found.integral.depth
         if not len(fresh):
             return validation
-        before, g = fitted.limit.opinion(fresh.u), self.task.problem.limit_state(self.site, fresh)
+        before = fitted.limit.opinion(fresh.u)
+        g = self.task.problem.limit_state(self.site, fresh)
         with np.errstate(invalid="ignore"):
             wrong = np.nan_to_num(before.log_likelihood - fresh.log_likelihood, posinf=0, neginf=0)
             unsure = np.nan_to_num(before.upper - before.log_likelihood, posinf=0) / UPPER_SDS

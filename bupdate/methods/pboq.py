@@ -150,5 +150,6 @@ def _conclude(task: Task, outcome: Learnt[LearntLikelihood, Candidates]) -> Solu
             'method="emulator" learns for a simulator marked with @bupdate.simulator.',
         )
     fails = (lambda u: margin_of(learnt.feasibility, u) < 0) if learnt.runs.failed.any() else None
-    log_se, notes = float(np.hypot(pooled.log_se, estimate.error)), (outcome.validation.describe(),)
+    log_se = float(np.hypot(pooled.log_se, estimate.error))
+    notes = (outcome.validation.describe(),)
     return Solution(pooled.points, pooled.log_evidence, log_se, doubts, notes, fails=fails)

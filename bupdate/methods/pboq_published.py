@@ -43,10 +43,8 @@ def learn_as_published(
     learnt, validation = yield from _optimise(task, learnt)
     learnt, validation = yield from _integrate(task, learnt, validation, settings.tolerance)
     # The paper's rules say when to stop. Whether that is convergence is judged by ours.
-    found, tolerance = (
-        locate_bus.locate(task, learnt, validation.surprise),
-        LearningSettings.tolerance,
-    )
+    found = locate_bus.locate(task, learnt, validation.surprise)
+    tolerance = LearningSettings.tolerance
     settled = found.error < tolerance and validation.passes(tolerance)
     return Learnt(learnt, replace(found, settled=settled), validation)
 

@@ -93,7 +93,8 @@ def remedy(error: BaseException) -> str:
 
 
 def explain(error: BaseException) -> str:
-    line, cause = users_line(traceback.extract_tb(error.__traceback__)), str(error).strip()
+    line = users_line(traceback.extract_tb(error.__traceback__))
+    cause = str(error).strip()
     cause = cause.partition(", but expected one of")[0]
     kind = type(error).__name__
     advice = remedy(error) or _BY_KIND.get(kind, "")

@@ -40,7 +40,8 @@ class Bound:
 
         def convert(value: Any) -> Any:
             if type(value) is dict:
-                known, items = len(changes), {key: convert(item) for key, item in value.items()}
+                known = len(changes)
+                items = {key: convert(item) for key, item in value.items()}
                 return items if len(changes) > known else value
             if is_data(value) and not isinstance(value, pd.DataFrame):
                 with suppress(TypeError, ValueError, RuntimeError):

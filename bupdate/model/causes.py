@@ -56,7 +56,8 @@ def causes(plan: Plan, u: Array, outputs: Array, batched: bool) -> Causes:
     names = plan.observed
     query = Query(lambda played: map(played.cause, names), len(names), player=_Diagnosis)
     rows, errors = replay(plan, query, u, outputs, batched)
-    cause, site = np.nan_to_num(rows).max(axis=1), np.array(names, object)[rows.argmax(axis=1)]
+    cause = np.nan_to_num(rows).max(axis=1)
+    site = np.array(names, object)[rows.argmax(axis=1)]
     for row, error in errors.items():
         site[row] = error.strip().splitlines()[-1]
         refused = "LinAlgError" in error or "ValueError: Expected" in error  # by torch's own checks

@@ -91,7 +91,7 @@ class Centring:
         def visit(name: str, prior: Any, x: Tensor) -> tuple[Tensor, list[Tensor]]:
             if name in chosen:
                 return x, [_normal_score(prior, x)]
-            return self._value(name, prior, x), [x] * (name in self.names)
+            return self._value(name, prior, x), ([x] if name in self.names else [])
 
         return self._placed(x, self._walk(visit, x))
 

@@ -163,7 +163,8 @@ class _Search:
         for call, names in zip(calls, [*derived, *[set()] * len(calls)]):
             twins = (i for i, (c, n, _) in enumerate(self.made) if n == names and same(c, call))
             places.append(next(twins, len(self.made)))
-            self.made += [(call, names, None)] * (places[-1] == len(self.made))
+            if places[-1] == len(self.made):
+                self.made.append((call, names, None))
         if fresh := self.made[known:]:
             outputs = self.host.try_once([call for call, _, _ in fresh])
             self.made[known:] = [(c, n, output) for (c, n, _), output in zip(fresh, outputs)]

@@ -53,7 +53,11 @@ def as_tensor(value: Any) -> Tensor:
     if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
         return torch.stack(torch.broadcast_tensors(*(as_tensor(item) * 1.0 for item in value)))
     if np.ma.isMA(value):
-        value = value.filled(False) if value.dtype == bool else value.astype(float).filled(np.nan)
+        value = (
+            np.ma.filled(value, False)
+            if value.dtype == bool
+            else np.ma.filled(value.astype(float), np.nan)
+        )
     values = np.asarray(value)
     if values.dtype == object:
         values = np.where(pd.isna(values), np.nan, values)

@@ -32,7 +32,8 @@ def locate(
     lead = max(varying, key=lambda i: problem.call_sites[i].inputs.size)
     targets = stored[lead].inputs[:: len(stored[lead].inputs) // _MOST_RUNS + 1]
     u = invert(problem, [lead], targets, rng.standard_normal((len(targets), problem.dim)))
-    inputs, outputs = problem.inputs(u), np.repeat(problem.first.payload, len(u), axis=0)
+    inputs = problem.inputs(u)
+    outputs = np.repeat(problem.first.payload, len(u), axis=0)
     found = np.ones(len(u), bool)
     for i in varying:
         gap, row = KDTree(stored[i].inputs / scales[i]).query(np.nan_to_num(inputs[i] / scales[i]))

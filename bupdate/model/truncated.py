@@ -100,7 +100,8 @@ class Truncated(ByNormalScore):
 
     def to_normal(self, value: Tensor) -> Tensor:
         low, high = self._scores
-        score, total = precise_score(self.base_dist, value).clamp(low, high), _log_mass(low, high)
+        score = precise_score(self.base_dist, value).clamp(low, high)
+        total = _log_mass(low, high)
         return _score_of(_log_mass(low, score) - total, _log_mass(score, high) - total)
 
     @cached_property

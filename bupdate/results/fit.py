@@ -72,7 +72,8 @@ def judge(residuals: xr.Dataset, prior_scores: Mapping[str, float], converged: b
     table = table[table["readings"] > 0].sort_values("p_value")
     level = FALSE_ALARM / max(len(residuals.data_vars), 1)
     messages = [m for site, row in table.iterrows() for m in _site_messages(str(site), row, level)]
-    count, squares = table["readings"].sum(), (table["readings"] * table["rms"] ** 2).sum()
+    count = table["readings"].sum()
+    squares = (table["readings"] * table["rms"] ** 2).sum()
     if count and not messages and stats.chi2.sf(squares, count) < FALSE_ALARM:
         messages = [_poor("the data, taken together", f"{np.sqrt(squares / count):.3g}", "")]
     if len(messages) > _NAMED:
@@ -102,7 +103,9 @@ def bound_notes(posterior: Mapping[str, Array], limits: Mapping[str, Array]) -> 
     ]
     if not pressed:
         return ()
-    listed = ", ".join(pressed[: 2 * _NAMED]) + ", and others" * (len(pressed) > 2 * _NAMED)
+    listed = ", ".join(pressed[: 2 * _NAMED])
+    if len(pressed) > 2 * _NAMED:
+        listed += ", and others"
     return (
         f"The posterior is pressed against a bound of the prior: {listed}. If the bound is not a "
         "physical limit, widen it; if it is, the model may lack something.",
@@ -144,7 +147,7 @@ def _correlation(residuals: Array) -> tuple[float, int]:
 def _site_messages(site: str, row: pd.Series, level: float) -> Iterator[str]:
     if row["p_value"] < level:
         where = row["worst_readings"].partition(";")[0]
-        worst = f", and {site}{where} by {abs(row['worst']):,.1f}" * bool(where)
+        worst = f", and {site}{where} by {abs(row['worst']):,.1f}" if where else ""
         yield _poor(f"site {site!r}", f"{row['rms']:,.1f}", worst)
     elif not row["fits"]:
         factor = np.sqrt((1 + min(row["correlation"], 0.99)) / (1 - min(row["correlation"], 0.99)))

@@ -88,7 +88,8 @@ def _band(
 
 
 def _residuals(ax: Axes, x: Array, values: Array) -> None:
-    shown, far = np.arange(len(x)) % -(-len(x) // _MOST_POINTS) == 0, np.abs(values) > _FAR
+    shown = np.arange(len(x)) % -(-len(x) // _MOST_POINTS) == 0
+    far = np.abs(values) > _FAR
     ax.axhspan(-2, 2, color="0.9", lw=0)
     ax.axhline(0, color="0.5", lw=0.8)
     for chosen, colour in ((shown & ~far, "k"), (shown & far, "C3")):

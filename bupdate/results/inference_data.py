@@ -149,4 +149,4 @@ def _arviz() -> Any:
 
 def _legal(name: str) -> str:
     """netCDF reserves the slash, and a variable cannot share a dimension's name."""
-    return name.replace("/", ".") + "_" * (name in RESERVED)
+    return name.replace("/", ".") + ("_" if name in RESERVED else "")

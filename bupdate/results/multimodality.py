@@ -48,10 +48,8 @@ def _split(draws: Array, least: float) -> Array | None:
 def _valley(values: Array, least: float) -> tuple[float, float]:
     """Its density over the lower peak's, and its place. A sampler's repeats count once."""
     ordered = np.unique(values)
-    window, side = (
-        max(_LEAST_WINDOW, len(ordered) // _WINDOWS),
-        int(least * len(ordered) / len(values)),
-    )
+    window = max(_LEAST_WINDOW, len(ordered) // _WINDOWS)
+    side = int(least * len(ordered) / len(values))
     side = max(side, 2 * window)
     if len(ordered) <= 2 * side:
         return np.inf, 0.0

@@ -89,7 +89,7 @@ def _combination(weights: pd.Series) -> str:
     ]
     text = " ".join(f"{_SIGNS[bool(weights[n] > 0)]} {abs(weights[n]):.2f} {n}" for n in terms)
     partial = bool((weights[terms] ** 2).sum() < 0.9)
-    return text.removeprefix("+ ") + " + \N{HORIZONTAL ELLIPSIS}" * partial
+    return text.removeprefix("+ ") + (" + \N{HORIZONTAL ELLIPSIS}" if partial else "")
 
 
 def _number(value: float, spread: float | None = None) -> str:

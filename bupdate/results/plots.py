@@ -64,7 +64,9 @@ def plot_runs(
     `var_names` picks the two parameters, such as `["k[0]", "k[2]"]`. By default, the first two.
     """
     names = _chosen(idata, var_names)[:2]
-    ax, draws, runs = ax or panels(1)[0], components(idata, "posterior"), components(idata, "runs")
+    ax = ax or panels(1)[0]
+    draws = components(idata, "posterior")
+    runs = components(idata, "runs")
     shown = slice(None, None, len(runs[names[0]]) // 1500 + 1)
     rounds = idata.run_stats["round"].values[shown]
     failed = idata.run_stats["failed"].values[shown] > 0
@@ -179,7 +181,8 @@ def _overlay(groups: dict[str, dict[str, Array]], names: list[str], axes: Any) -
         low, high, width = low.min(), high.max(), high.max() - low.min()
         if "prior" in groups:  # as much of it as leaves the posterior legible
             least, most = np.quantile(groups["prior"][name], [0.01, 0.99])
-            low, high = np.clip(least, low - 3 * width, low), np.clip(most, high, high + 3 * width)
+            low = np.clip(least, low - 3 * width, low)
+            high = np.clip(most, high, high + 3 * width)
         for label, group in groups.items():
             if label == "prior":
                 steps = _density(group[name], _BINS // 3, low, high)
@@ -199,7 +202,8 @@ def _intervals(groups: dict[str, dict[str, Array]], names: list[str], ax: Axes) 
     centres, below, above = np.quantile(
         [groups[basis][name] for name in names], [0.5, 0.16, 0.84], axis=1
     )
-    spreads, rows = np.where(above > below, (above - below) / 2, 1), np.arange(len(names))
+    spreads = np.where(above > below, (above - below) / 2, 1)
+    rows = np.arange(len(names))
     others = [label for label in groups if label != "prior"]
     for label, group in groups.items():
         low, middle, high = (

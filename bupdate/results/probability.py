@@ -107,7 +107,8 @@ class FailureProbability:
             raise BupdateError(f"{path} is not a saved failure probability: {error}") from error
         if found > FORMAT:
             raise BupdateError(f"{path} has format {found}, newer than {FORMAT}. Upgrade bupdate.")
-        plain, sites = json.loads(stored.attrs["result"]), json.loads(stored.attrs["sites"])
+        plain = json.loads(stored.attrs["result"])
+        sites = json.loads(stored.attrs["sites"])
         return cls(
             **plain | {"messages": tuple(plain["messages"])},
             history=pd.DataFrame({name: stored[f"history_{name}"].values for name in _HISTORY}),

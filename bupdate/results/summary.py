@@ -29,7 +29,7 @@ class Report:
     calls: int
     """Every real execution of the expensive code, the one that inspects the model included."""
     rounds: int
-    """Batches that were waited for, that one included."""
+    """Batches that were waited for. That one counts only if it could not join the first."""
     failures: int
     """Calls that failed, whether or not a retry made up for them."""
     converged: bool
@@ -43,12 +43,13 @@ class Report:
     def __str__(self) -> str:
         verdict = "converged" if self.converged else "NOT CONVERGED"
         failed = f" ({self.failures:,} failed)" if self.failures else ""
-        rounds = f"{self.rounds:,} round{'s' * (self.rounds != 1)}"
+        rounds = "1 round" if self.rounds == 1 else f"{self.rounds:,} rounds"
         head = (
             f"{self.method}: {verdict} after {self.calls:,} runs{failed} in {rounds}; "
             f"{self.seconds:.1f} s, {self.simulator_seconds:.1f} s of it in the simulator"
         )
-        head += "\nThe model DOES NOT FIT the data." * (self.fits is False)
+        if self.fits is False:
+            head += "\nThe model DOES NOT FIT the data."
         notes = [
             textwrap.fill(m, 96, initial_indent="- ", subsequent_indent="  ") for m in self.messages
         ]

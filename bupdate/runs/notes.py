@@ -79,13 +79,14 @@ def undefined_notes(
             for row in np.flatnonzero(wanted(found))[:1]:
                 return (
                     f"At {wanted(causes).sum():,} of {len(runs):,} runs"
-                    f"{', and at points between them' * (points is probes)}, "
+                    f"{', and at points between them' if points is probes else ''}, "
                     f"{found.describe(row)}, as at {problem.name_point(points.physical[row])}. "
                     "That counts as zero likelihood."
                 )
         return ""
 
-    ranges, undefined = first(lambda c: c.cause == Cause.OUT_OF_RANGE), first(lambda c: c.undefined)
+    ranges = first(lambda c: c.cause == Cause.OUT_OF_RANGE)
+    undefined = first(lambda c: c.undefined)
     notes = (f"{ranges} If it is not meant, bound the priors.",) if ranges else ()
     if near.undefined.mean() > _TOUCHING:
         doubt = (
@@ -93,7 +94,7 @@ def undefined_notes(
             "that has no value there. To rule the region out, bound the priors or use pyro.factor."
         )
         return (doubt,), notes
-    return (), (*notes, *[f"{undefined} It lies clear of the posterior."] * bool(undefined))
+    return (), (*notes, f"{undefined} It lies clear of the posterior.") if undefined else notes
 
 
 def _stepped(draws: Array, size: int) -> Array:
@@ -142,14 +143,14 @@ def workers_note(driver: Driver, streams: bool) -> tuple[str, ...]:
     runner, workers = driver.runner, driver.runner.pool.size
     if driver.stream:
         ended = runner.started - runner.calls
-        return (f"{ended} runs were still going at the end, and were not needed.",) * bool(ended)
+        return (f"{ended} runs were still going at the end, and were not needed.",) if ended else ()
     if workers == 1 or runner.busy_seconds < _SLOW_SECONDS * max(runner.calls, 1):
         return ()
     idle = max(1 - runner.busy_seconds / (workers * runner.seconds), 0)
     advice = " With asynchronous=True, a worker that finishes gets a new run at once."
     return (
         f"The {workers} workers stood idle for {idle:.0%} of the time spent waiting for runs."
-        + advice * (streams and idle > _MUCH_IDLE),
+        + (advice if streams and idle > _MUCH_IDLE else ""),
     )
 
 

@@ -153,7 +153,8 @@ class Runner:
             lambda row: f"u = {u[row]}",
         )
         outcomes = self._settle(batch, [*range(len(u))], self._retries, {})
-        outputs, blank = [o.output for o in outcomes.values()], np.full(problem.width, np.nan)
+        outputs = [o.output for o in outcomes.values()]
+        blank = np.full(problem.width, np.nan)
         rows = np.array([blank if row is None else row for row in outputs]).reshape(-1, len(blank))
         return problem.points(u, rows, np.array([row is None for row in outputs], bool))
 

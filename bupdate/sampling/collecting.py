@@ -116,11 +116,9 @@ class Collector:
         """
         points = Points.join(sets)
         points = points[np.arange(len(points)).reshape(len(sets), -1).T.ravel()]
-        tails, chosen, offset = (
-            np.kron([1, -1], scores(self.physical(points))),
-            [],
-            self.rng.random(),
-        )
+        tails = np.kron([1, -1], scores(self.physical(points)))
+        chosen = []
+        offset = self.rng.random()
         for chain, rows in enumerate(np.split(np.arange(len(points)), self.chains)):
             ranked = rows[np.lexsort((tails[rows].max(axis=1), tails[rows].argmax(axis=1)))]
             places = (np.arange(draws) + (offset + chain) / self.chains) * len(rows) / draws

@@ -71,7 +71,8 @@ class Umbrella:
         return replace(points, log_likelihood=points.log_likelihood + tilt)
 
     def tails(self, points: Points, tilted: bool) -> Tails:
-        squares, edge = self.squares(points), np.quantile(scores(self.among) ** 2, _TAIL, axis=0)
+        squares = self.squares(points)
+        edge = np.quantile(scores(self.among) ** 2, _TAIL, axis=0)
         terms = normalised(-self.log_tilt(squares) * tilted)[:, None] * squares * (squares > edge)
         return Tails(terms.sum(axis=0), (terms**2).sum(axis=0))
 

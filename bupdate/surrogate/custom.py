@@ -24,7 +24,8 @@ _EXPECTED = (
 
 def fit_custom(fit: Fit, u: Array, log_likelihood: Array) -> LikelihoodSurrogate:
     """The inputs go in the unit cube, and values far below the best are compressed."""
-    squash, frame = Squash(log_likelihood.max(), relevant_depth(u.shape[1]), 0), Frame.unit_cube(u)
+    squash = Squash(log_likelihood.max(), relevant_depth(u.shape[1]), 0)
+    frame = Frame.unit_cube(u)
     x, y = torch.tensor(frame(u)), torch.tensor(squash(log_likelihood))[:, None]
     try:
         with torch.random.fork_rng(devices=[]), torch.enable_grad():

@@ -23,6 +23,7 @@ from bupdate.tensors import differentiable, tensor
 FEW_INPUTS = 10
 """With more, runs are too few for a kernel to carry the fit, and the trend must."""
 _FITTED_OUTPUTS = 40  # of a long history, this many decide the kernel for all
+_WARPED_OUTPUTS = 400  # or this many, in a warped fit, which compresses them
 _NEGLIGIBLE = 1e-3  # of the change in an output that the likelihood would notice
 _FAR_SAY = 0.3  # in cross-validation, of a run in the farther half
 _ERROR_HELD = 0.99  # by the leading rows of the error's factor
@@ -130,9 +131,7 @@ def fit_response(
     distance = distance_from(focus, y, sensitivity) + TINY
     remoteness = (distance / np.quantile(distance, 0.75)).clip(max=2) ** 4
     say = np.where(distance <= np.median(distance), 1, _FAR_SAY)
-    most = _FITTED_OUTPUTS * (
-        10 if frames[0].dim > FEW_INPUTS else 1
-    )  # a warped fit compresses them
+    most = _WARPED_OUTPUTS if frames[0].dim > FEW_INPUTS else _FITTED_OUTPUTS
     fitted = _telling_outputs(sensitivity * y.std(axis=0), most)
     starts = previous.tried if previous else {}
     scored = []

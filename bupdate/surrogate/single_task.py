@@ -28,7 +28,8 @@ def fit_single_task(x: Array, y: Array, previous: Kriging | None = None) -> Krig
     lengths = gpytorch.constraints.Interval(0.02, 200.0)
     kernel = gpytorch.kernels.RBFKernel(ard_num_dims=dim, lengthscale_constraint=lengths).double()
     kernel.lengthscale = torch.tensor(previous.lengths.clip(0.1, 20) if previous else np.ones(dim))
-    inputs, values = torch.tensor(x), torch.tensor(ratio(y - y.mean(), y.std()))[:, None]
+    inputs = torch.tensor(x)
+    values = torch.tensor(ratio(y - y.mean(), y.std()))[:, None]
     with ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings(action="ignore"))
         stack.enter_context(gpytorch.settings.min_fixed_noise(double_value=_NOISE))

@@ -103,16 +103,15 @@ def fit_warped(
     p = Parameters.of(tensor(found := _minimised(cost, start, dim)))
     warp = Warp(array(p.rates), array(_axes(p, informed)))
     data = Training(warp(x), y, KERNEL, "linear", array((p.growth * log_distance).expm1()))
-    back, parameters = tensor(warp.axes).inverse(), np.r_[np.zeros(dim), array(p.log_nuggets)]
+    back = tensor(warp.axes).inverse()
+    parameters = np.r_[np.zeros(dim), array(p.log_nuggets)]
     return Kriging(data, parameters, lambda x: _waves(x @ back, p.log_additive)), warp, found
 
 
 def _linear_fit(x: Array, y: Array, rates: Array, log_distance: Array) -> tuple[Tensor, Tensor]:
     """The informed directions, and y along the principal axes of what a linear trend leaves."""
-    terms, near = (
-        array(basis(_warped(tensor(x), tensor(rates)), "linear")),
-        np.exp(-2 * log_distance)[:, None],
-    )
+    terms = array(basis(_warped(tensor(x), tensor(rates)), "linear"))
+    near = np.exp(-2 * log_distance)[:, None]
     slopes = np.linalg.lstsq(terms * near, y * near)[0]
     axes = svd((y - terms @ slopes) * near)[2]
     count = np.clip((len(x) - terms.shape[1]) // 2, 1, _COMPONENTS)
@@ -177,10 +176,8 @@ def _restricted(x: Tensor, y: Tensor, rest: Tensor) -> Tensor:
     white = torch.linalg.solve_triangular(factor, torch.cat([terms, y], dim=1), upper=False)
     white_terms, white_y = white.split([terms.shape[1], y.shape[1]], dim=1)
     (axes, triangle), plain = torch.linalg.qr(white_terms), torch.linalg.qr(terms)[1]
-    scatter, freedom = (
-        (white_y - axes @ (axes.T @ white_y)).square().sum(0),
-        len(x) - terms.shape[1],
-    )
+    scatter = (white_y - axes @ (axes.T @ white_y)).square().sum(0)
+    freedom = len(x) - terms.shape[1]
     log_volume = factor.diag().log().sum() + (triangle.diag() / plain.diag()).abs().log().sum()
     return (freedom / 2 * (scatter + freedom * _NEGLIGIBLE**2).log() + log_volume).sum()
 

@@ -159,7 +159,7 @@ def _check_rows(block: Block) -> None:
                 raise Unreadable(row.number, f"{row} has an empty field under a heading.")
         marks = ",;\t" if len(tabs) == 1 else ",;"  # tabs that only align differ in number
         if len(row.fields) != block.width or any(_gaps(row, m) != _gaps(first, m) for m in marks):
-            hint = ", or hold a decimal comma" * bool(re.search(r"\d,\d", row.text))
+            hint = ", or hold a decimal comma" if re.search(r"\d,\d", row.text) else ""
             raise Unreadable(
                 row.number,
                 f"its {len(row.fields)} numbers do not line up with the {block.width} of line "

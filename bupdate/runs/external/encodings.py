@@ -25,4 +25,5 @@ def decode(data: bytes) -> str:
 
 def encode(text: str, encoding: str, marked: bool) -> bytes:
     """UTF-8 never gets its mark, which a solver would take for part of the first card."""
-    return ("\ufeff" * (marked and encoding != "utf-8") + text).encode(encoding, "surrogateescape")
+    mark = "\ufeff" if marked and encoding != "utf-8" else ""
+    return (mark + text).encode(encoding, "surrogateescape")

@@ -22,7 +22,8 @@ def for_windows(
 
     Windows itself looks only for an .exe, and in our own folder and PATH rather than the run's.
     """
-    upper, program = {key.upper(): value for key, value in env.items()}, PureWindowsPath(command[0])
+    upper = {key.upper(): value for key, value in env.items()}
+    program = PureWindowsPath(command[0])
     suffixes = upper.get("PATHEXT", ".COM;.EXE;.BAT;.CMD").lower().split(";")
     places = [str(folder), *(upper.get("PATH", "").split(";") if len(program.parts) == 1 else ())]
     names = [program] if program.suffix.lower() in suffixes else [f"{program}{s}" for s in suffixes]

@@ -170,7 +170,8 @@ def _outputs(outputs: Any, count: int, labels: list[Any]) -> list[Output | None]
         except (TypeError, ValueError):
             output = numbers(row, f"In row {label}, the output")
         found.append(None if flaw(output, None) else output)
-        partial += [label] * bool(found[-1] is None and np.isfinite(flattened(output)).any())
+        if found[-1] is None and np.isfinite(flattened(output)).any():
+            partial.append(label)
     if partial:
         warnings.warn(f"Rows {partial} lack some values, and count as failed runs.", stacklevel=3)
     return found
@@ -238,7 +239,7 @@ def _fresh(
                 "was added. Correct one of them, or add the column in which they differ."
             )
     if repeated:
-        listed = ", ".join(repeated[:5]) + ", ..." * (len(repeated) > 5)
+        listed = ", ".join(repeated[:5]) + (", ..." if len(repeated) > 5 else "")
         warnings.warn(f"{len(repeated)} duplicate runs were left out: {listed}.", stacklevel=3)
     return fresh
 

@@ -122,7 +122,7 @@ class Store:
     ) -> list[StoredRun]:
         """Those that are final, with ids in that range; if asked, the `imported` ones alone."""
         query = "SELECT id, simulator, inputs, shape, output, id IN imported FROM runs"
-        query += " WHERE id > ? AND id <= ? AND final" + " AND id IN imported" * imported
+        query += " WHERE id > ? AND id <= ? AND final" + (" AND id IN imported" if imported else "")
         with self._lock, explained(self.path):
             arrays = functools.cache(lambda text: decode_input(json.loads(text), self._db))
             return [
