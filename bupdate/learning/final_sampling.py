@@ -10,6 +10,7 @@ from bupdate.points import Array, Points
 from bupdate.sampling.asking import answer, together
 from bupdate.sampling.collecting import Collector
 from bupdate.sampling.moves import Kernel
+from bupdate.sampling.outlying import outlying
 from bupdate.sampling.pooling import Pooled
 from bupdate.sampling.tempering import temper
 from bupdate.surrogate.posterior import WIDTH
@@ -58,6 +59,8 @@ def sample_surrogate(
             temper(problem.dim, particles, kernel, rng) for rng in task.rng.spawn(task.chains)
         ]
         tempered, hints = answer(together(chains), evaluate), [] if hint is None else [hint]
+        if problem.dim <= _MOST_FOR_MIXTURES and not _is_looped(task):
+            hints += outlying(tempered, evaluate, *task.rng.spawn(1))
         return answer(collector.collect(tempered, task.draws, hints), evaluate)
 
     particles = affordable_particles(

@@ -48,6 +48,7 @@ from bupdate.surrogate.response import FEW_INPUTS
 from bupdate.task import Method, Solution, Task, out_of_budget, sampler_doubts
 
 _FAR_OFF = 3.0  # an error in log Z above which the posterior need only be located roughly
+_NEAR = 1.0  # and one below which long shots can be told from plain ignorance
 _LEAST_WEIGHT = 1e-3  # shared among the samples, so that a sure emulator still spreads its runs
 _WORTH_SCOUTING = 0.1  # the share of the error that lies off the posterior
 _WORTH_WAITING = 0.03  # the odds of long shots, at which the stop waits for them
@@ -132,7 +133,7 @@ class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
             samples = locate_emulated.with_unexplored(
                 self.task, emulation, samples, validation.surprise
             )
-        if emulation.frames and self.scouts and samples.error < _FAR_OFF:
+        if emulation.frames and self.scouts and samples.error < _NEAR:
             shots = long_shots(self.task, emulation, samples.log, samples.floor)
             samples = replace(samples, long_shots=shots)
         return samples

@@ -1,6 +1,10 @@
 import functools
 
+import numpy as np
+import pyro
+import pyro.distributions as dist
 import pytest
+import torch
 
 import bupdate
 from benchmarks import tails
@@ -33,3 +37,17 @@ def test_a_random_problem(family, tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     assert trial(family, 1, 3, "auto")["solved"]
     assert len(list(tmp_path.rglob("*.json"))) == 1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_small_mode_far_out_in_the_prior_is_kept(seed):
+    """It holds 1% of the posterior, and two thirds of its variance."""
+    solver = bupdate.simulator(lambda a: a)
+
+    def model():
+        a = solver(pyro.sample("a", dist.Normal(0.0, 1.0)))
+        near, far = dist.Normal(0.0, 0.3).log_prob(a), dist.Normal(4.2, 0.05).log_prob(a)
+        pyro.factor("y", torch.logaddexp(near, far + np.log(0.01) + 4.2**2 / 2))
+
+    idata = solve(model, seed=seed)
+    assert float((idata.posterior["a"] > 3).mean()) == pytest.approx(0.0106, abs=0.003)
