@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +31,7 @@ _POWERS = (0.25, 0.5, 0.75, 1.0)  # of the tilt, by stages
 _MOST_PASSES = 12
 _GROWTH = 0.01  # of a variance, by which a pass must raise it for the scouts to be on their way
 _FARTHEST = 12  # standard deviations, beyond which the tilt is level, so that it stays proper
+_MOST_MEAN_TILT = 10  # or a small, far mode would draw every scout, and none would weigh the bulk
 _TAIL = 0.99  # the quantile of the particles, beyond which the scouts know better
 
 
@@ -62,9 +63,15 @@ class Umbrella:
     def squares(self, points: Points) -> Array:
         return scores(self.physical(points), self.among).clip(-_FARTHEST, _FARTHEST) ** 2
 
+    @cached_property
+    def _bulk(self) -> float:
+        """The square at which the tilt sets in: the largest of nearly any point of a normal."""
+        largest = (scores(self.among).clip(-_FARTHEST, _FARTHEST) ** 2).max(axis=1)
+        normal = 2 + 2 * np.log(self.among.shape[1])
+        return float(max(normal, np.cbrt((largest**3).mean() / _MOST_MEAN_TILT)))
+
     def log_tilt(self, squares: Array) -> Array:
-        bulk = 2 + 2 * np.log(squares.shape[1])  # the largest square of nearly any point in it
-        return np.log1p((squares.max(axis=1) / bulk) ** 3)
+        return np.log1p((squares.max(axis=1) / self._bulk) ** 3)
 
     def tilted(self, power: float, u: Array, points: Points) -> Points:
         tilt = power * self.log_tilt(self.squares(points))
