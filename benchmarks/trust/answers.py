@@ -18,6 +18,7 @@ _ENOUGH = 40_000  # effective samples: 0.005 in log Z, and under 2% in any sd th
 _LEAST = 800  # below this, an answer cannot judge a method: its sds are unsure by 2.5%
 _MOST_RUNS = 5_000_000
 _FREEDOM = 5  # of the proposal's tails
+_FLATTENING = 1 / 3  # a power of the target, under which a mode of 0.1% holds a tenth
 _FROM_PRIOR = 0.1  # a share of every proposal, which bounds the weights
 
 
@@ -72,7 +73,8 @@ def integrate(draw, runs=None):
 def adaptive(priors, log_likelihood, rng):
     """A `draw` for a few independent priors, by tempered population Monte Carlo.
 
-    It starts from 100,000 prior draws, and every proposal keeps a share of them.
+    It starts from 100,000 prior draws, and every proposal keeps a share of them. Half of
+    each proposal follows a flattened target, so that it keeps small modes.
     """
 
     def draw(parts, size):
@@ -91,7 +93,10 @@ def adaptive(priors, log_likelihood, rng):
     for _ in range(40):
         z, _, log_ratio, logs = draw(parts, _BATCH)
         power = _power(log_ratio, logs)
-        rows = rng.choice(len(z), 6000, p=special.softmax(log_ratio + power * logs))
+        log_weights, log_target = log_ratio + power * logs, prior.logpdf(z) + power * logs
+        flattened = log_ratio - prior.logpdf(z) + _FLATTENING * log_target
+        chances = (special.softmax(log_weights) + special.softmax(flattened)) / 2
+        rows = rng.choice(len(z), 6000, p=chances)
         fit = GaussianMixture(14, reg_covar=1e-7, max_iter=40, random_state=0).fit(z[rows])
         parts = [(_FROM_PRIOR, prior)] + [
             ((1 - _FROM_PRIOR) * share, stats.multivariate_t(mean, scale, df=_FREEDOM))
