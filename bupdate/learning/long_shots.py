@@ -32,16 +32,26 @@ class LongShots(NamedTuple):
 
 
 def long_shots(
-    task: Task, emulation: Emulation, log_evidence: float, floor: Callable[[Array], Array]
+    task: Task,
+    emulation: Emulation,
+    log_evidence: float,
+    floor: Callable[[Array], Array],
+    typical: float,
 ) -> LongShots | None:
-    """Beside a posterior that ends at a log-likelihood of `floor(u)`. None, if not worth a run."""
+    """Beside a posterior that ends at a log-likelihood of `floor(u)`. None, if not worth a run.
+
+    None may fit better than is `typical` of the posterior. Or, where the model misses its data, a
+    large error that happened to make up the difference would always be the best bet.
+    """
     dim = emulation.problem.dim
 
     def evaluate(joint: Array) -> Points:
         u, log_factor, z = np.split(joint, [dim, dim + 1], axis=1)
         value, margin, _ = emulation.with_errors(u, np.exp(_LOG_FACTOR_SD * log_factor) * z)
         outside = emulation.log_likelihood(u) < floor(u) - _CLEARANCE
-        return Points.of(joint, np.where(outside & (margin > 0), value, -np.inf))
+        return Points.of(
+            joint, np.where(outside & (margin > 0), np.minimum(value, typical), -np.inf)
+        )
 
     particles, kernel = affordable_particles(task, _PARTICLES), Kernel(most_moves=4)
     chain = answer(temper(dim + 1 + emulation.rank, particles, kernel, task.rng), evaluate)

@@ -134,7 +134,7 @@ class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
                 self.task, emulation, samples, validation.surprise
             )
         if emulation.frames and self.scouts and samples.error < _NEAR:
-            shots = long_shots(self.task, emulation, samples.log, samples.floor)
+            shots = long_shots(self.task, emulation, samples.log, samples.floor, samples.typical)
             samples = replace(samples, long_shots=shots)
         return samples
 
