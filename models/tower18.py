@@ -48,7 +48,7 @@ def modes(factors: np.ndarray) -> np.ndarray:
 
 def model(used: int = 2) -> None:
     """From the first so many modes."""
-    _observe(_predicted()[:used])
+    _observe(_predicted(), used)
 
 
 def softness(measured: bool = True) -> None:
@@ -56,16 +56,15 @@ def softness(measured: bool = True) -> None:
     predicted, kept = _predicted(), pyro.sample("kept", dist.LogNormal(-0.05, 0.02))
     pyro.deterministic("g", kept * predicted[0, 0] - LOWEST_FREQUENCY)
     if measured:
-        _observe(predicted[:2])
+        _observe(predicted, 2)
 
 
 def _predicted() -> torch.Tensor:
     return modes(pyro.sample("factor", dist.LogNormal(0.0, 0.2).expand([18]).to_event(1)))
 
 
-def _observe(predicted: torch.Tensor) -> None:
-    used = len(predicted)
-    measured = torch.tensor(FREQUENCIES[:used])
+def _observe(predicted: torch.Tensor, used: int) -> None:
+    predicted, measured = predicted[:used], torch.tensor(FREQUENCIES[:used])
     pyro.sample(
         "frequency", dist.Normal(predicted[:, 0], 0.02 * measured).to_event(1), obs=measured
     )
