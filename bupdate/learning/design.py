@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -22,6 +23,7 @@ Design = Callable[[int, int, np.random.Generator], Array]
 BALL_RADIUS = 5.0  # in u, which reaches a probability of 3e-7
 LEAST_DESIGN = 7  # beside the inspection's run
 _CENTRAL_SPREAD = 0.7  # of the prior's
+_TRIES_A_SWAP = 20  # of two points' coordinates, after which a hypercube gets no more even
 _COVERING_DRAWS = 400
 _SPARE_DRAWS, _CHOICES = 20_000, 4  # of points to replace those ruled out; and how many for each
 _MOST_DESIGNS = 8  # while most runs of each fail
@@ -32,7 +34,12 @@ _MOST_STORED = 100  # runs that a surrogate of the likelihood takes from a store
 
 def first_design(size: int, dim: int, rng: np.random.Generator) -> Array:
     """A Latin hypercube that reaches into the prior's tails."""
-    cube = qmc.LatinHypercube(dim, optimization="random-cd", rng=rng).random(size)
+    engine = qmc.LatinHypercube(dim, optimization="random-cd", rng=rng)
+    # SciPy can take rounding for progress, and then spends a second on a handful of points.
+    with suppress(AttributeError, KeyError):
+        limits = engine.optimization_method.keywords
+        limits["n_iters"] = min(limits["n_iters"], _TRIES_A_SWAP * dim * size**2 // 2)
+    cube = engine.random(size)
     centres = (np.floor(cube * size) + 0.5) / size
     return (2 * (centres + (cube - centres) / 2) - 1) * design_reach(dim)
 
