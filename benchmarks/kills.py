@@ -41,6 +41,7 @@ def analyse(home, workers, seed):
     os.chdir(home)
     os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
     signal.signal(signal.SIGINT, signal.default_int_handler)
+    signal.signal(signal.SIGHUP, signal.SIG_DFL)  # under nohup it would be ignored
     deck = {"run.sh": _SOLVER.replace("{{ home }}", "..")}
     solver = bupdate.ExternalSolver(["sh", "run.sh"], deck, "out.txt", directory=".")
 
