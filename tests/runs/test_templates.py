@@ -73,6 +73,15 @@ def test_the_encoding_is_kept(encoding, tmp_path):
     assert seen == ["** µm\r\n1.5\r\n".encode(encoding)]
 
 
+def test_one_solver_with_files_does_not_change_how_another_is_read(tmp_path):
+    (tmp_path / "mesh").write_text("1")
+    ExternalSolver(["true"], {}, lambda folder: 1, files=[tmp_path / "mesh"])()
+    reads_its_deck = ExternalSolver(
+        ["true"], {"deck": "{{ k }}"}, lambda folder: float((folder / "deck").read_text())
+    )
+    assert reads_its_deck(k=1.5) == 1.5
+
+
 def test_no_text_crashes_a_template_or_vanishes_unnoticed():
     rng = np.random.default_rng(0)
     own = ["{", "}", "{#", "${#a}", "{%", "%}", "{{", "}}", "$", " ", "\n", "\r\n", "\t", "Z", "Z"]

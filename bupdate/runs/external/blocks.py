@@ -8,6 +8,7 @@ from bupdate.runs.external.lines import DATE, FAILED, Doubtful, Line, Unreadable
 _SUMMARY = re.compile(
     r"\W*(min(imum)?|max(imum)?|mean|average|median|total|sum|rms|std|absolute|elapsed|cpu)\b", re.I
 )
+_WITH_COMMA = re.compile(r"\d*,\d\S*")  # digits, which pass for words if the comma is misread
 _SENTENCE = 3  # words, from which a line that holds a number reads as a title
 
 
@@ -56,7 +57,7 @@ def check(blocks: list[Block], chosen: list[int]) -> None:
         summary = False
         for line in block.texts:
             summary |= above is not None and bool(_SUMMARY.match(line.text))
-            if FAILED.fullmatch(" ".join(line.words)):
+            if FAILED.fullmatch(_WITH_COMMA.sub("", " ".join(line.words))):
                 raise not_a_number(line)
             if not summary:
                 _check_text(line, block, above)

@@ -38,7 +38,7 @@ def files_opened(folder: Path, watching: bool) -> Iterator[list[Path]]:
     found: list[Path] = []
     if watching:
         _listen()
-    token = _opened.set((folder, found))
+    token = _opened.set((folder, found) if watching else None)
     try:
         yield found
     finally:

@@ -116,7 +116,7 @@ def fields_of(text: str, comma: Comma) -> list[str]:
 def _lacks_a_value(line: Line, words: list[str]) -> bool:
     if re.fullmatch(r'\s*""\s*|\s*\*{3,}[-+.\d][-+.\deE\s*]*', line.raw):
         return True
-    if re.search(r"(\d\.|[eE][+-])#[A-Z]", line.raw):
+    if re.search(r"(\d\.|[eE][+-])#[A-Z]|\d#[A-Z/0]+[!?]", line.raw):
         return True
     gaps = [bool(MISSING.fullmatch(word)) for word in words]
     if any(gap and re.search(r"#[A-Z]", word) for gap, word in zip(gaps, words)):
