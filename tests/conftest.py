@@ -1,4 +1,6 @@
 import signal
 
-# A shell starts background jobs with SIGINT ignored, and the tests of Ctrl-C would inherit that.
+# A background job ignores SIGINT, and under nohup SIGHUP. The tests of signals would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+if hasattr(signal, "SIGHUP"):
+    signal.signal(signal.SIGHUP, signal.SIG_DFL)
