@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks import harness
 from benchmarks.accuracy import case_of, solve
-from bupdate.model.simulator import Simulator
+from bupdate.simulators.mark import Simulator
 
 WORKERS = 8
 

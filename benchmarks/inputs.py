@@ -9,7 +9,7 @@ import numpy as np
 import bupdate
 from benchmarks import harness
 from benchmarks.trust.many import tall_frame
-from bupdate.learning import emulation
+from bupdate.learning.emulator import emulation
 from bupdate.surrogate.response import fit_response
 
 

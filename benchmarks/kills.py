@@ -19,9 +19,9 @@ import pyro.distributions as dist
 import torch
 
 import bupdate
-import bupdate.api
+import bupdate.analysis.api
 from benchmarks.harness import draws_of
-from bupdate.runs.guardian import is_alive
+from bupdate.simulators.guardian import is_alive
 
 SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGKILL)
 _SOLVER = """#!/bin/sh

@@ -98,7 +98,7 @@ def waits(batches, workers):
 
 
 def trial(problem, method, seed):
-    for module in IMPORTS.get(method, ["bupdate.api", "arviz"]):
+    for module in IMPORTS.get(method, ["bupdate.analysis.api", "arviz"]):
         importlib.import_module(module)
     case, started = case_of(problem, seed), time.perf_counter()
     run = run_peer if method in IMPORTS else run_ours

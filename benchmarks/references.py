@@ -9,8 +9,8 @@ import numpy as np
 
 import bupdate
 from benchmarks.problems import PROBLEMS
+from bupdate.core.points import Points
 from bupdate.models import Reference
-from bupdate.points import Points
 from bupdate.sampling.asking import answer
 from bupdate.sampling.mixture import Mixture
 from bupdate.sampling.moves import Kernel

@@ -13,8 +13,8 @@ from scipy import stats
 
 import bupdate
 from benchmarks import harness
+from bupdate.analysis.registry import reliability
 from bupdate.models import bracket, dome, four_branches, frame, oscillator, tower18
-from bupdate.registry import reliability
 
 identity = bupdate.simulator(name="identity")(lambda x: x)
 

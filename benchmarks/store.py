@@ -9,9 +9,8 @@ import numpy as np
 import bupdate
 from benchmarks import accuracy, harness
 from benchmarks.problems import PROBLEMS
-from bupdate.model.simulator import Call
-from bupdate.runs.jobs import Outcome
-from bupdate.runs.store.records import Store
+from bupdate.runs.store.run_store import Store
+from bupdate.simulators.mark import Call, Outcome
 
 
 def cost(folder):

@@ -1,11 +1,11 @@
-from .api import failure_probability as failure_probability
-from .api import update as update
-from .by_hand import next_runs as next_runs
-from .errors import BupdateError as BupdateError
-from .errors import ConvergenceWarning as ConvergenceWarning
-from .errors import ModelError as ModelError
-from .errors import SimulatorError as SimulatorError
-from .errors import StoreError as StoreError
+from .analysis.api import failure_probability as failure_probability
+from .analysis.api import update as update
+from .analysis.by_hand import next_runs as next_runs
+from .core.errors import BupdateError as BupdateError
+from .core.errors import ConvergenceWarning as ConvergenceWarning
+from .core.errors import ModelError as ModelError
+from .core.errors import SimulatorError as SimulatorError
+from .core.errors import StoreError as StoreError
 from .learning.clustering import WeightedClustering as WeightedClustering
 from .methods.alpi import AKMCS as AKMCS
 from .methods.alpi import ALPI as ALPI
@@ -20,11 +20,9 @@ from .methods.pabq import PABQ as PABQ
 from .methods.pboq import PBOQ as PBOQ
 from .methods.rejection import Rejection as Rejection
 from .methods.tmcmc import TMCMC as TMCMC
-from .modal import pair_modes as pair_modes
 from .model.adapter import BUSProblem as BUSProblem
-from .model.scipy_priors import from_scipy as from_scipy
-from .model.simulator import simulator as simulator
-from .model.truncated import Truncated as Truncated
+from .model.priors.scipy_priors import from_scipy as from_scipy
+from .model.priors.truncated import Truncated as Truncated
 from .results.comparison import compare_methods as compare_methods
 from .results.comparison import compare_models as compare_models
 from .results.fit import misfit as misfit
@@ -41,8 +39,10 @@ from .results.summary import Evidence as Evidence
 from .results.summary import Report as Report
 from .results.summary import evidence as evidence
 from .results.summary import report as report
-from .runs.external.solver import ExternalSolver as ExternalSolver
 from .runs.store.importing import add_runs as add_runs
-from .runs.store.records import read_runs as read_runs
+from .runs.store.run_store import read_runs as read_runs
+from .simulators.external.solver import ExternalSolver as ExternalSolver
+from .simulators.mark import simulator as simulator
+from .simulators.mode_pairing import pair_modes as pair_modes
 
 __version__: str

@@ -7,9 +7,9 @@ from typing import ClassVar
 
 import numpy as np
 
+from bupdate.core.points import Array, Asking, Points
 from bupdate.model.marked import Marked
 from bupdate.model.unmarked import Unmarked
-from bupdate.points import Array, Asking, Points
 from bupdate.runs.driver import Driver
 from bupdate.sampling.pooling import Pooled
 

@@ -10,7 +10,8 @@ import pandas as pd
 import pytest
 
 import bupdate
-from bupdate.cli import destinations, main, sheets
+from bupdate.cli import destinations, main
+from bupdate.tables import sheets
 
 MODEL = """
 import numpy as np, pyro, pyro.distributions as dist, torch, bupdate

@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import bupdate
-from bupdate import registry
+from bupdate.analysis import registry
 from tests.helpers import LINEAR, assert_right, linear, solve
 
 ROOT = Path(__file__).parents[1]

@@ -10,7 +10,7 @@ import torch
 from scipy import stats
 
 import bupdate
-from bupdate.model.residuals import normal_scores
+from bupdate.model.execution.residuals import normal_scores
 from bupdate.models import shear_building, tower18
 from tests.helpers import linear, solve
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from bupdate.cli.arguments import parser
-from bupdate.errors import BupdateError, ConvergenceWarning
+from bupdate.core.errors import BupdateError, ConvergenceWarning
 
 
 def main(argv: Sequence[str] | None = None) -> int:

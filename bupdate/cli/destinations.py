@@ -8,7 +8,7 @@ from contextlib import suppress
 from itertools import combinations
 from pathlib import Path
 
-from bupdate.errors import SettingError
+from bupdate.core.errors import SettingError
 from bupdate.results.saving import atomically
 
 _SQLITE = b"SQLite format 3\0"

@@ -9,21 +9,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bupdate.by_hand import wanted_calls
-from bupdate.cli import destinations, folders, sheets
+from bupdate.analysis.by_hand import wanted_calls
+from bupdate.cli import destinations, folders
 from bupdate.cli.loading import load
 from bupdate.cli.results_table import Returned, from_sheet
-from bupdate.errors import ModelError, SettingError
-from bupdate.model.binding import Bound
-from bupdate.model.discovery import allowed_points
-from bupdate.model.inspection import Inspection
-from bupdate.model.outputs import shape_of
-from bupdate.model.rehearsal import rehearsal
-from bupdate.model.simulator import Simulator
-from bupdate.runs.external.solver import ExternalSolver
-from bupdate.runs.store.columns import gathered, spread
+from bupdate.core.errors import ModelError, SettingError
+from bupdate.core.outputs import shape_of
+from bupdate.model.execution.binding import Bound
+from bupdate.model.inspection.discovery import allowed_points
+from bupdate.model.inspection.first_execution import Inspection
+from bupdate.model.inspection.rehearsal import rehearsal
 from bupdate.runs.store.importing import add_runs
-from bupdate.runs.store.records import Store
+from bupdate.runs.store.run_store import Store
+from bupdate.simulators.external.solver import ExternalSolver
+from bupdate.simulators.mark import Simulator
+from bupdate.tables import sheets
+from bupdate.tables.columns import gathered, spread
 
 
 def ask(options: argparse.Namespace) -> int:

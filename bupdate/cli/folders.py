@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from bupdate.errors import SettingError, SimulatorError
-from bupdate.model.outputs import Output, Shape
-from bupdate.model.simulator import Call, is_numeric
-from bupdate.runs.external import freshness
-from bupdate.runs.external.reader import FormatError
-from bupdate.runs.external.solver import ExternalSolver, values_of
+from bupdate.core.errors import SettingError, SimulatorError
+from bupdate.core.outputs import Output, Shape
+from bupdate.simulators.external import freshness
+from bupdate.simulators.external.solver import ExternalSolver, values_of
+from bupdate.simulators.mark import Call, is_numeric
+from bupdate.tables.reader import FormatError
 
 MANIFEST = "bupdate-run.json"
 

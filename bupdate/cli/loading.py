@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bupdate.cli import sheets
 from bupdate.cli.arguments import bundled
-from bupdate.errors import BupdateError, ModelError, SettingError
-from bupdate.model.advice import explain
-from bupdate.model.binding import Bound, bind
-from bupdate.model.interop import as_tensor
-from bupdate.runs.external.reader import read_numbers
+from bupdate.core.advice import explain
+from bupdate.core.errors import BupdateError, ModelError, SettingError
+from bupdate.model.execution.binding import Bound, bind
+from bupdate.model.priors.conversion import as_tensor
+from bupdate.tables import sheets
+from bupdate.tables.reader import read_numbers
 
 
 class Loaded(NamedTuple):

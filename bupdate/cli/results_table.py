@@ -11,15 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bupdate.cli.sheets import Sheet
-from bupdate.errors import ModelError, SettingError
-from bupdate.model.binding import Bound
-from bupdate.model.discovery import fits
-from bupdate.model.inspection import Inspection
-from bupdate.model.outputs import Output, Parts, Shape, flattened, shape_of, size_of, structured
-from bupdate.model.simulator import Call, Simulator, is_numeric
-from bupdate.runs.store.columns import gathered, owner
-from bupdate.runs.store.records import Store
+from bupdate.core.errors import ModelError, SettingError
+from bupdate.core.outputs import Output, Parts, Shape, flattened, shape_of, size_of, structured
+from bupdate.model.execution.binding import Bound
+from bupdate.model.inspection.discovery import fits
+from bupdate.model.inspection.first_execution import Inspection
+from bupdate.runs.store.run_store import Store
+from bupdate.simulators.mark import Call, Simulator, is_numeric
+from bupdate.tables.columns import gathered, owner
+from bupdate.tables.sheets import Sheet
 
 _OURS = ("simulator", "folder")
 _COUNTERS = ("run", "id", "index", "no", "no.", "#")  # headings of a column that numbers the rows

@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 import bupdate
-from bupdate import registry
+from bupdate.analysis import registry
 from bupdate.cli import destinations
 from bupdate.cli.arguments import NOT_CONVERGED
 from bupdate.cli.loading import Loaded, load
-from bupdate.errors import SettingError
+from bupdate.core.errors import SettingError
 from bupdate.results.inference_data import summary_table
 
 

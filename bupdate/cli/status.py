@@ -5,9 +5,9 @@ import json
 from contextlib import closing
 from typing import Any
 
-from bupdate.runs.guardian import is_alive
-from bupdate.runs.lease import this_machine
 from bupdate.runs.store.database import PROGRESS, connect, explained
+from bupdate.simulators.guardian import is_alive
+from bupdate.simulators.lease import this_machine
 
 _RUNS = """SELECT simulator, count(output), count(failure), avg(seconds), max(finished)
     FROM runs GROUP BY simulator"""

@@ -15,14 +15,14 @@ from scipy.special import ndtr
 from torch import Tensor
 from torch.special import log_ndtr
 
-from bupdate.learning.emulation import Emulation
-from bupdate.numerics import bounded, is_jump, safe_log
-from bupdate.points import Array
+from bupdate.core.numerics import bounded, is_jump, safe_log
+from bupdate.core.points import Array
+from bupdate.core.tensors import array, differentiable, in_chunks, tensor
+from bupdate.learning.emulator.emulation import Emulation
 from bupdate.sampling.weights import log_normal
 from bupdate.surrogate.likelihood import LikelihoodSurrogate
 from bupdate.surrogate.posterior import WIDTH, LazyPosterior, Surrogate, covariance_of, marginals
 from bupdate.surrogate.quadrature import Quadrature
-from bupdate.tensors import array, differentiable, in_chunks, tensor
 
 BOUND_OVER_SD = 1.6
 """While errors are small, the integral of `upvc` is this many times the sd that it bounds."""

@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bupdate.learning import stragglers
+from bupdate.core.points import Points
 from bupdate.learning.validation import Validation
-from bupdate.points import Points
-from bupdate.runs.ledger import places, unclaimed
-from bupdate.runs.stream import Stream, Ticket
+from bupdate.runs import stragglers
+from bupdate.runs.store.ledger import places, unclaimed
+from bupdate.runs.workers.stream import Stream, Ticket
 from bupdate.task import LEAST_BATCH
 
 if TYPE_CHECKING:

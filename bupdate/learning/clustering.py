@@ -1,6 +1,5 @@
 """Choosing a batch: one candidate from each cluster, weighted by an acquisition function."""
 
-import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -9,17 +8,16 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.generation.sampling import SamplingStrategy
 from botorch.models.model import Model
 from sklearn.cluster import KMeans
-from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
-from bupdate import checks
-from bupdate.errors import SettingError
+from bupdate.core import checks
+from bupdate.core.errors import SettingError
+from bupdate.core.numerics import TINY, ratio
+from bupdate.core.points import Array
+from bupdate.core.tensors import array
 from bupdate.learning.acquisition import values_of
-from bupdate.numerics import TINY, ratio
-from bupdate.points import Array
 from bupdate.sampling.weights import resample
 from bupdate.surrogate.posterior import covariance
-from bupdate.tensors import array
 
 _SHORTLIST = 400  # candidates, drawn by weight, between which a covariance is affordable
 _LEAST_WEIGHT = 1e-6  # relative, so that every cluster has some
@@ -97,9 +95,10 @@ def choose(
 
 
 def weighted_k_means(x: Array, weights: Array, size: int, rng: np.random.Generator) -> KMeans:
-    clustering = KMeans(min(size, len(x)), n_init=1, max_iter=100, random_state=rng.integers(2**31))
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        return clustering.fit(x, sample_weight=weights)
+    """With no more clusters than there are points that its rounding can tell apart."""
+    distinct = len(np.unique(ratio(x - x[0], np.ptp(x, axis=0).max()).round(6), axis=0))
+    k_means = KMeans(min(size, distinct), n_init=1, max_iter=100, random_state=rng.integers(2**31))
+    return k_means.fit(x, sample_weight=weights)
 
 
 def representatives(

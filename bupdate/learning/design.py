@@ -8,11 +8,11 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.stats import qmc
 
-from bupdate.learning.emulation import Frames, pooled
-from bupdate.model.inversion import locate
+from bupdate.core.numerics import rms
+from bupdate.core.points import Array, Asking, Points
+from bupdate.learning.emulator.emulation import Frames, pooled
+from bupdate.model.inversion import points_behind
 from bupdate.model.marked import Marked, SimulatorRuns
-from bupdate.numerics import rms
-from bupdate.points import Array, Asking, Points
 from bupdate.sampling.pooling import zero_likelihood
 from bupdate.sampling.weights import thin
 from bupdate.task import Task
@@ -116,7 +116,7 @@ def with_stored_points(task: Task, runs: Points) -> Points:
     stored, problem = task.driver.stored(), task.problem
     if not isinstance(problem, Marked) or not any(len(known.inputs) for known in stored):
         return runs
-    points = locate(
+    points = points_behind(
         problem,
         stored,
         task.rng,

@@ -4,9 +4,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from bupdate.core.points import Array, Points
+from bupdate.core.tensors import gradient_of
 from bupdate.learning.loop import Estimate
 from bupdate.model.marked import Marked
-from bupdate.points import Array, Points
 from bupdate.sampling.asking import answer, together
 from bupdate.sampling.collecting import Collector
 from bupdate.sampling.moves import Kernel
@@ -15,7 +16,6 @@ from bupdate.sampling.pooling import Pooled
 from bupdate.sampling.tempering import temper
 from bupdate.surrogate.posterior import WIDTH
 from bupdate.task import Task
-from bupdate.tensors import gradient_of
 
 LogLikelihood = Callable[[Any], Any]
 """From (n, d) to (n,), as arrays or as tensors that autograd follows."""

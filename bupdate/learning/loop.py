@@ -6,12 +6,12 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
-from bupdate import checks
+from bupdate.core import checks
+from bupdate.core.points import Array, Asking, Points
 from bupdate.learning.asynchronous import Pipeline
 from bupdate.learning.validation import Validation
 from bupdate.model.marked import Marked
 from bupdate.model.unmarked import Unmarked
-from bupdate.points import Array, Asking, Points
 from bupdate.sampling.pooling import Pooled
 from bupdate.task import Settings, Task
 

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from bupdate.core.numerics import TINY, bounded, ratio
+from bupdate.core.points import Array
 from bupdate.learning.final_sampling import LogLikelihood, sample_to_examine
 from bupdate.learning.loop import Located
-from bupdate.numerics import TINY, bounded, ratio
-from bupdate.points import Array
 from bupdate.sampling.pooling import Pooled
 from bupdate.task import Task
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bupdate.numerics import rms
-from bupdate.points import Array
+from bupdate.core.numerics import rms
+from bupdate.core.points import Array
 
 _BELOW_FLOOR = 2  # in log L: how far below the floor a value lies no longer matters
 _HARMLESS = 0.01  # an error in log L that is no surprise, however small a one was expected

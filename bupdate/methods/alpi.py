@@ -8,13 +8,13 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from bupdate import checks
-from bupdate.learning import integration
-from bupdate.learning.integration import Integral
-from bupdate.learning.limit_states import Limit
+from bupdate.core import checks
+from bupdate.core.numerics import safe_log
+from bupdate.core.points import Array
+from bupdate.learning.reliability import integration
+from bupdate.learning.reliability.integration import Integral
+from bupdate.learning.reliability.limit_states import Limit
 from bupdate.methods.pabq import PABQ, Fitted, Integrated, PABQSteps
-from bupdate.numerics import safe_log
-from bupdate.points import Array
 from bupdate.sampling.weights import log_normal
 from bupdate.task import Task
 

@@ -21,26 +21,26 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr, ndtr
 
-from bupdate import checks
-from bupdate.errors import SettingError
+from bupdate.core import checks
+from bupdate.core.errors import SettingError
+from bupdate.core.numerics import safe_log
+from bupdate.core.points import Array, Asking, Points
+from bupdate.core.tensors import tensor
 from bupdate.learning.acquisition import boundary_doubt
 from bupdate.learning.clustering import choose
 from bupdate.learning.design import first_points
-from bupdate.learning.eligibility import refuse_many_inputs
+from bupdate.learning.emulator.eligibility import refuse_many_inputs
 from bupdate.learning.final_sampling import sample_surrogate
-from bupdate.learning.locate_bus import LEAST_SD, SAMPLES
-from bupdate.learning.log_likelihood import LearntLikelihood
+from bupdate.learning.likelihood.candidates import LEAST_SD, SAMPLES
+from bupdate.learning.likelihood.log_likelihood import LearntLikelihood
 from bupdate.learning.loop import MOST_ERROR, PLAUSIBLE, Estimate, LearningSettings, Steps, learn
 from bupdate.learning.validation import Validation
 from bupdate.methods.bus import HARMLESS_EXCESS
-from bupdate.numerics import safe_log
-from bupdate.points import Array, Asking, Points
 from bupdate.sampling.asking import answer
 from bupdate.sampling.subset import subset
 from bupdate.surrogate.likelihood import relevant_depth
 from bupdate.surrogate.posterior import marginals
 from bupdate.task import Method, Solution, Task, out_of_budget, sampler_doubts
-from bupdate.tensors import tensor
 
 _MOST_FACTORS = 12
 _HEADROOM = 0.5  # of each learnt -log c, above the best value seen

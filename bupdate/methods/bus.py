@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bupdate import checks
-from bupdate.errors import SettingError
-from bupdate.points import Asking
+from bupdate.core import checks
+from bupdate.core.errors import SettingError
+from bupdate.core.points import Asking
 from bupdate.sampling.asking import together
 from bupdate.sampling.augmented import sample_posterior, without_auxiliary
 from bupdate.sampling.pooling import pool

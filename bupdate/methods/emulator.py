@@ -18,7 +18,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from bupdate.learning import locate_emulated, locate_many
+from bupdate.core.numerics import rms
+from bupdate.core.points import Array, Asking, Points
 from bupdate.learning.acquisition import LikelihoodSpread, values_of
 from bupdate.learning.clustering import representatives
 from bupdate.learning.design import (
@@ -30,20 +31,24 @@ from bupdate.learning.design import (
     first_runs,
     with_stored_runs,
 )
-from bupdate.learning.eligibility import emulable, emulated_inputs, emulator_batch, input_frames
-from bupdate.learning.emulation import Emulation, Focus, Frames, input_count
+from bupdate.learning.emulator import few_inputs, many_inputs
+from bupdate.learning.emulator.eligibility import (
+    emulable,
+    emulated_inputs,
+    emulator_batch,
+    input_frames,
+)
+from bupdate.learning.emulator.emulation import Emulation, Focus, Frames, input_count
+from bupdate.learning.emulator.few_inputs import Samples
+from bupdate.learning.emulator.long_shots import long_shots
+from bupdate.learning.emulator.many_inputs import JointSamples
+from bupdate.learning.emulator.predictions import Predictions
 from bupdate.learning.final_sampling import final_sample
-from bupdate.learning.locate_emulated import Samples
-from bupdate.learning.locate_many import JointSamples
-from bupdate.learning.long_shots import long_shots
 from bupdate.learning.loop import MOST_ERROR, LearningSettings, Learnt, Steps, learn
-from bupdate.learning.predictions import Predictions
 from bupdate.learning.stopping import confirmed
 from bupdate.learning.validation import Validation
 from bupdate.model.marked import Marked, SimulatorRuns
 from bupdate.model.unmarked import Unmarked
-from bupdate.numerics import rms
-from bupdate.points import Array, Asking, Points
 from bupdate.surrogate.response import FEW_INPUTS
 from bupdate.task import Method, Solution, Task, out_of_budget, sampler_doubts
 
@@ -128,11 +133,9 @@ class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
 
     def sample(self, emulation: Emulation, validation: Validation, last: Samples | None) -> Samples:
         rough = last is None or last.error > _FAR_OFF
-        samples = locate_emulated.locate(self.task, emulation, validation.surprise, rough)
+        samples = few_inputs.sample_jointly(self.task, emulation, validation.surprise, rough)
         if emulation.frames and samples.error < self.settings.tolerance:
-            samples = locate_emulated.with_unexplored(
-                self.task, emulation, samples, validation.surprise
-            )
+            samples = few_inputs.with_unexplored(self.task, emulation, samples, validation.surprise)
         if emulation.frames and self.scouts and samples.error < _NEAR:
             shots = long_shots(self.task, emulation, samples.log, samples.floor, samples.typical)
             samples = replace(samples, long_shots=shots)
@@ -149,7 +152,7 @@ class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
             samples,
             tolerance,
             emulation.where_it_works,
-            lambda draws: locate_emulated.examine(self.task, emulation, samples, draws.points),
+            lambda draws: few_inputs.examine(self.task, emulation, samples, draws.points),
         )
 
     def select(self, emulation: Emulation, samples: Samples) -> Array:
@@ -206,8 +209,10 @@ class ManyInputSteps(EmulatorSteps):
         tolerance = self.settings.tolerance
         arrived = isinstance(last, JointSamples) or validation.passes(_LENIENCE * tolerance)
         if arrived or not self.task.driver.affordable:
-            return locate_many.locate(self.task, emulation, validation.surprise, tolerance)
-        return locate_many.approach(self.task, emulation)
+            return many_inputs.sample_for_answer(
+                self.task, emulation, validation.surprise, tolerance
+            )
+        return many_inputs.approach(self.task, emulation)
 
     def stop(self, emulation: Emulation, samples: Samples, validation: Validation) -> Samples:
         tolerance = self.settings.tolerance

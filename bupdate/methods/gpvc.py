@@ -19,24 +19,24 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import zscore
 
-from bupdate import checks
-from bupdate.learning import locate_bus
+from bupdate.core import checks
+from bupdate.core.numerics import TINY
+from bupdate.core.points import Array, Asking, Points
+from bupdate.core.tensors import tensor
 from bupdate.learning.acquisition import QuadratureVariance, values_of
 from bupdate.learning.clustering import choose
 from bupdate.learning.design import first_points, likelihood_design_size
-from bupdate.learning.eligibility import refuse_many_inputs
+from bupdate.learning.emulator.eligibility import refuse_many_inputs
 from bupdate.learning.final_sampling import sample_surrogate
-from bupdate.learning.log_likelihood import LearntLikelihood
+from bupdate.learning.likelihood.candidates import Candidates, find_candidates
+from bupdate.learning.likelihood.log_likelihood import LearntLikelihood
 from bupdate.learning.loop import PLAUSIBLE, Estimate, LearningSettings, Steps, learn
 from bupdate.learning.stopping import leverage
 from bupdate.learning.validation import Validation
-from bupdate.numerics import TINY
-from bupdate.points import Array, Asking, Points
 from bupdate.sampling.pooling import Pooled
 from bupdate.sampling.weights import moments, normalised
 from bupdate.surrogate.quadrature import Quadrature
 from bupdate.task import Method, Solution, Task, out_of_budget, sampler_doubts
-from bupdate.tensors import tensor
 
 _SCHEDULES = {"sqrt": np.sqrt, "log": np.log}
 _VARIANCES = {"gpvc": Quadrature.contribution, "gus": Quadrature.likelihood_variance}
@@ -174,14 +174,14 @@ class _SecondOpinion:
     """A surrogate of the log-likelihood, from the same runs."""
 
     learnt: LearntLikelihood
-    candidates: locate_bus.Candidates
+    candidates: Candidates
     pooled: Pooled
 
     @classmethod
     def of(cls, task: Task, runs: Points) -> _SecondOpinion:
         learnt = LearntLikelihood.fit(runs, task.problem)
         pooled = sample_surrogate(replace(task, draws=1000, chains=2), learnt.log_likelihood)
-        return cls(learnt, locate_bus.locate(task, learnt), pooled)
+        return cls(learnt, find_candidates(task, learnt), pooled)
 
     def agrees(self, task: Task, rule: Quadrature, tolerance: float) -> bool:
         """On the moments too: a tail may hardly move the evidence, and yet decide an sd."""

@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bupdate import checks
+from bupdate.core import checks
+from bupdate.core.numerics import HUGE
+from bupdate.core.points import Array, Asking, Points
 from bupdate.model.marked import Marked
 from bupdate.model.unmarked import Unmarked
-from bupdate.numerics import HUGE
-from bupdate.points import Array, Asking, Points
 from bupdate.sampling.asking import adapted, together
 from bupdate.sampling.pooling import zero_likelihood
 from bupdate.sampling.rare import descend_to_failure

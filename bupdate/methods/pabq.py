@@ -15,23 +15,28 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.special import ndtr
 
-from bupdate import checks
-from bupdate.learning import integration
+from bupdate.core import checks
+from bupdate.core.numerics import bounded, safe_log
+from bupdate.core.points import Array, Asking, Points
 from bupdate.learning.acquisition import BOUND_OVER_SD, CONFIRMING_SHARE, upvc
 from bupdate.learning.clustering import representatives
 from bupdate.learning.design import BALL_RADIUS, farthest
-from bupdate.learning.eligibility import MOST_EMULATED, emulator_batch, obstacle, refuse_many_inputs
+from bupdate.learning.emulator.eligibility import (
+    MOST_EMULATED,
+    emulator_batch,
+    obstacle,
+    refuse_many_inputs,
+)
 from bupdate.learning.final_sampling import sample_surrogate
-from bupdate.learning.integration import Integral
-from bupdate.learning.limit_states import UPPER_SDS, DirectLimit, EmulatedLimit, Limit
 from bupdate.learning.loop import Estimate, LearningSettings, Learnt, Steps, learn
+from bupdate.learning.reliability import integration
+from bupdate.learning.reliability.integration import Integral
+from bupdate.learning.reliability.limit_states import UPPER_SDS, DirectLimit, EmulatedLimit, Limit
 from bupdate.learning.validation import Validation
 from bupdate.methods.emulator import Emulator
 from bupdate.methods.pboq import PBOQ, PBOQSteps
 from bupdate.model.marked import Marked
 from bupdate.model.unmarked import Unmarked
-from bupdate.numerics import bounded, safe_log
-from bupdate.points import Array, Asking, Points
 from bupdate.sampling.weights import resample
 from bupdate.task import (
     MOST_COV,

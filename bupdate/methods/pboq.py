@@ -19,18 +19,17 @@ from typing import ClassVar
 
 import numpy as np
 
-from bupdate.errors import SettingError
-from bupdate.learning import locate_bus
+from bupdate.core.errors import SettingError
+from bupdate.core.points import Array, Asking, Points
 from bupdate.learning.design import first_points, likelihood_design_size, with_stored_points
-from bupdate.learning.eligibility import refuse_many_inputs
+from bupdate.learning.emulator.eligibility import refuse_many_inputs
 from bupdate.learning.final_sampling import final_sample
-from bupdate.learning.locate_bus import Candidates
-from bupdate.learning.log_likelihood import LearntLikelihood
+from bupdate.learning.likelihood.candidates import Candidates, candidates_among, find_candidates
+from bupdate.learning.likelihood.log_likelihood import LearntLikelihood
 from bupdate.learning.loop import LearningSettings, Learnt, Steps, learn
 from bupdate.learning.stopping import confirmed
 from bupdate.learning.validation import Validation
 from bupdate.methods.pboq_published import learn_as_published
-from bupdate.points import Array, Asking, Points
 from bupdate.surrogate.custom import Fit, rehearse
 from bupdate.surrogate.feasibility import margin_of
 from bupdate.task import Method, Solution, Task, out_of_budget, sampler_doubts
@@ -103,7 +102,7 @@ class PBOQSteps(Steps[PBOQ, LearntLikelihood, Candidates]):
     def locate(
         self, learnt: LearntLikelihood, validation: Validation, last: Candidates | None
     ) -> Candidates:
-        return locate_bus.locate(self.task, learnt, validation.surprise)
+        return find_candidates(self.task, learnt, validation.surprise)
 
     def stop(
         self, learnt: LearntLikelihood, found: Candidates, validation: Validation
@@ -112,7 +111,7 @@ class PBOQSteps(Steps[PBOQ, LearntLikelihood, Candidates]):
         enough = len(learnt.runs) > self.initial + _LEAST_CHOSEN
         if not (enough and found.error < tolerance and validation.passes(tolerance)):
             return found
-        examine = partial(locate_bus.examine, task, learnt)
+        examine = partial(candidates_among, task, learnt)
         return confirmed(task, found, tolerance, learnt.log_likelihood, examine)
 
     def select(self, learnt: LearntLikelihood, found: Candidates) -> Array:
@@ -122,7 +121,7 @@ class PBOQSteps(Steps[PBOQ, LearntLikelihood, Candidates]):
             return found.batch(task, task.batch_size)
         near = (task.batch_size + len(learnt.runs) % 2) // 2
         shares = (
-            (locate_bus.locate(task, learnt, sds=_LIKELY), near),
+            (find_candidates(task, learnt, sds=_LIKELY), near),
             (found, task.batch_size - near),
         )
         return np.concatenate([candidates.batch(task, size) for candidates, size in shares if size])

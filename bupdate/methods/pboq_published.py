@@ -6,15 +6,15 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 from scipy.stats import qmc
 
-from bupdate.learning import locate_bus
+from bupdate.core.numerics import TINY
+from bupdate.core.points import Array, Asking, Points
 from bupdate.learning.acquisition import LimitState, log_expected_improvement, upvc, values_of
 from bupdate.learning.clustering import weighted_k_means
-from bupdate.learning.eligibility import refuse_many_inputs
-from bupdate.learning.log_likelihood import LearntLikelihood
+from bupdate.learning.emulator.eligibility import refuse_many_inputs
+from bupdate.learning.likelihood.candidates import Candidates, find_candidates
+from bupdate.learning.likelihood.log_likelihood import LearntLikelihood
 from bupdate.learning.loop import LearningSettings, Learnt
 from bupdate.learning.validation import Validation
-from bupdate.numerics import TINY
-from bupdate.points import Array, Asking, Points
 from bupdate.sampling.asking import answer
 from bupdate.sampling.augmented import bus_limit_state
 from bupdate.sampling.pooling import zero_likelihood
@@ -34,7 +34,7 @@ _IMPROVEMENT = 0.01  # epsilon_1
 
 def learn_as_published(
     task: Task, settings: LearningSettings
-) -> Asking[Learnt[LearntLikelihood, locate_bus.Candidates]]:
+) -> Asking[Learnt[LearntLikelihood, Candidates]]:
     dim = task.problem.dim
     refuse_many_inputs("pboq", dim)
     task.problem.to_physical(task.problem.first.u)  # refuse now if draws would cost runs
@@ -43,7 +43,7 @@ def learn_as_published(
     learnt, validation = yield from _optimise(task, learnt)
     learnt, validation = yield from _integrate(task, learnt, validation, settings.tolerance)
     # The paper's rules say when to stop. Whether that is convergence is judged by ours.
-    found = locate_bus.locate(task, learnt, validation.surprise)
+    found = find_candidates(task, learnt, validation.surprise)
     tolerance = LearningSettings.tolerance
     settled = found.error < tolerance and validation.passes(tolerance)
     return Learnt(learnt, replace(found, settled=settled), validation)

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bupdate import checks
+from bupdate.core import checks
+from bupdate.core.points import Asking
 from bupdate.methods.bus import constant_doubts
 from bupdate.model.marked import Marked
 from bupdate.model.unmarked import Unmarked
-from bupdate.points import Asking
 from bupdate.sampling.pooling import MOST_LOG_SE, zero_likelihood
 from bupdate.sampling.weights import log_mean, normalised
 from bupdate.task import Method, Solution, Task, out_of_budget

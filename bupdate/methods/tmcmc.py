@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from bupdate import checks
-from bupdate.errors import SettingError
-from bupdate.points import Asking
+from bupdate.core import checks
+from bupdate.core.errors import SettingError
+from bupdate.core.points import Asking
 from bupdate.sampling.asking import together
 from bupdate.sampling.collecting import Collector
 from bupdate.sampling.moves import Kernel

@@ -5,21 +5,23 @@ from __future__ import annotations
 import traceback
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import torch
 from scipy.special import log_ndtr
 
-from bupdate.errors import ModelError, SettingError
-from bupdate.model.binding import Bound, bind
-from bupdate.model.causes import Cause
-from bupdate.model.discovery import Host, discover
+from bupdate.core.errors import ModelError, SettingError
+from bupdate.core.outputs import Output
+from bupdate.core.points import Array
+from bupdate.model.execution.binding import Bound, bind
+from bupdate.model.execution.causes import Cause
+from bupdate.model.inspection.discovery import Host, discover
+from bupdate.model.inspection.first_execution import Inspection
 from bupdate.model.marked import Marked
-from bupdate.model.outputs import Output
-from bupdate.model.simulator import Call
 from bupdate.model.unmarked import Unmarked
-from bupdate.points import Array
+from bupdate.simulators.mark import Call
 
 
 def make_problem(
@@ -27,6 +29,13 @@ def make_problem(
 ) -> Marked | Unmarked:
     found = discover(model, host, limit_state, at)
     return Marked(found) if found.calls else Unmarked(found)
+
+
+def provisional(found: Inspection) -> Marked | None:
+    """It has the true priors and calls, and no likelihood."""
+    with suppress(Exception):
+        return Marked(found)
+    return None
 
 
 class BUSProblem:

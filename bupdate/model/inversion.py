@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial import KDTree
 
+from bupdate.core.points import Array, Points
 from bupdate.model.marked import Marked, SimulatorRuns
-from bupdate.points import Array, Points
 
 _MOST_RUNS = 5000
 _CLOSE = 1e-8  # in standard deviations of an input under the prior
 _ROUNDED = 1e-2
 
 
-def locate(
+def points_behind(
     problem: Marked,
     stored: Sequence[SimulatorRuns],
     rng: np.random.Generator,

@@ -17,15 +17,15 @@ import torch
 from scipy.stats import ortho_group
 from torch import Tensor
 
-from bupdate.model.densities import unwrap
-from bupdate.model.handler import isolated
-from bupdate.model.modes import Tracker
+from bupdate.core.numerics import TINY, svd
+from bupdate.core.points import Array
+from bupdate.core.tensors import array, differentiable, tensor
+from bupdate.model.execution.isolation import isolated
+from bupdate.model.execution.replay import Plan, Query, Replay, replay
+from bupdate.model.inspection.tracker import Tracker
+from bupdate.model.priors.densities import unwrap
 from bupdate.model.problem import finite_or_impossible
-from bupdate.model.replay import Plan, Query, Replay, replay
-from bupdate.model.simulator import Call
-from bupdate.numerics import TINY, svd
-from bupdate.points import Array
-from bupdate.tensors import array, differentiable, tensor
+from bupdate.simulators.mark import Call
 
 LONG = 1000  # outputs, from which it pays
 _RESOLVED = 1e-10  # a singular value, over the largest
@@ -102,13 +102,14 @@ class LongOutput:
         return found if agrees else None
 
     @classmethod
+    @isolated
     def _read(cls, plan: Plan, site: str, data: Array, first: Array, u: Array) -> LongOutput:
         output = plan.output(0, tensor(first))
         player: Any = partial(_Unscored, site, output)
-        with isolated(), torch.inference_mode(False), torch.enable_grad(), _Watcher() as watcher:
+        with torch.inference_mode(False), torch.enable_grad(), _Watcher() as watcher:
             watcher.mark(output)
             point = torch.tensor(u, requires_grad=True)
-            played = player(plan, (point[0], plan.fixed(point)[0], point[0, :0]), None, False)
+            played = player(plan, (point[0], plan.fixed(point)[0], point[0, :0]), None, None)
             normal, mask, power = played.play().normal, played.mask, played.power
             read_elsewhere = watcher.derived((played.rest_and_noise(), mask, power))
         storages = {t.untyped_storage().data_ptr() for t in (normal.loc, played.given)}

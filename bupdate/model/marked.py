@@ -9,25 +9,25 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from bupdate.errors import ModelError
-from bupdate.model.causes import Cause, Causes, causes
-from bupdate.model.discovery import fits
-from bupdate.model.inspection import Inspection
-from bupdate.model.layout import Layout
+from bupdate.core.errors import ModelError
+from bupdate.core.layout import Layout
+from bupdate.core.numerics import TINY
+from bupdate.core.outputs import Output, flattened, named, shape_of, size_of, structured
+from bupdate.core.points import Array, Points
+from bupdate.core.tensors import differentiable
+from bupdate.model.execution.causes import Cause, Causes, causes
+from bupdate.model.execution.replay import Query, Replay, replay
+from bupdate.model.inspection.discovery import fits
+from bupdate.model.inspection.first_execution import Inspection
+from bupdate.model.inspection.sharing import equal, groups
 from bupdate.model.long_output import LongOutput
-from bupdate.model.outputs import Output, flattened, named, shape_of, size_of, structured
 from bupdate.model.problem import (
     Description,
     Problem,
     depends_on_expensive_code,
     finite_or_impossible,
 )
-from bupdate.model.replay import Query, Replay, replay
-from bupdate.model.sharing import equal, groups
-from bupdate.model.simulator import Call, is_numeric
-from bupdate.numerics import TINY
-from bupdate.points import Array, Points
-from bupdate.tensors import differentiable
+from bupdate.simulators.mark import Call, is_numeric
 
 Simulate = Callable[[Sequence[Call]], list[Output | None]]
 """Runs the calls. None stands for a failed run."""

@@ -10,17 +10,18 @@ from functools import cached_property
 import numpy as np
 from torch import Tensor
 
-from bupdate.errors import ModelError
-from bupdate.model.causes import Causes
-from bupdate.model.centring import Centring
-from bupdate.model.densities import unwrap
-from bupdate.model.handler import isolated
-from bupdate.model.inspection import Inspection
-from bupdate.model.layout import Layout
-from bupdate.model.outputs import flattened, shape_of, size_of
-from bupdate.model.replay import Plan, Query, Replay, replay, run
-from bupdate.points import Array, Points
-from bupdate.tensors import array, differentiable, tensor
+from bupdate.core.drawing import Drawing
+from bupdate.core.errors import ModelError
+from bupdate.core.layout import Layout
+from bupdate.core.outputs import flattened, shape_of, size_of
+from bupdate.core.points import Array, Points
+from bupdate.core.tensors import array, differentiable, tensor
+from bupdate.model.execution.causes import Causes
+from bupdate.model.execution.centring import Centring
+from bupdate.model.execution.isolation import isolated
+from bupdate.model.execution.replay import Plan, Query, Replay, replay, run
+from bupdate.model.inspection.first_execution import Inspection
+from bupdate.model.priors.densities import unwrap
 
 _SIDES = (("lower_bound", -np.inf), ("upper_bound", np.inf))
 
@@ -44,11 +45,11 @@ class Problem(ABC):
     _detailed: tuple[str, ...] = ("deterministic", "pointwise", "predictive")
     """What an execution with details gives."""
 
+    @isolated
     def __init__(self, found: Inspection) -> None:
         self.present, self.remarks = found.present, tuple(found.remarks)
         self.data = {name: value.detach().numpy().copy() for name, value in found.data.items()}
-        with isolated():
-            self._residuals = Layout({name: z.shape for name, z in found.residuals.items()})
+        self._residuals = Layout({name: z.shape for name, z in found.residuals.items()})
         self._details = {
             group: Layout({name: value.shape for name, value in getattr(found, group).items()})
             for group in self._detailed
@@ -66,7 +67,6 @@ class Problem(ABC):
             outputs,
             shapes,
             found.parameters,
-            found.tracker.needs_accommodating,
             max(len(found.u), outputs.size, *(terms.numel() for terms in found.pointwise.values())),
         )
         self.dim = len(found.u)
@@ -79,8 +79,7 @@ class Problem(ABC):
         """Why the model cannot go through `torch.vmap`, or None."""
         self._outputs = np.concatenate([np.empty(0), *map(flattened, found.outputs)])
         values = [value.detach().numpy().ravel() for value in found.values.values()]
-        with isolated():
-            log_likelihood = found.log_likelihood.detach().numpy()
+        log_likelihood = found.log_likelihood.detach().numpy()
         self._first_row = np.concatenate([log_likelihood[None], *values])
 
     @abstractmethod
@@ -121,11 +120,12 @@ class Problem(ABC):
             if self._details["deterministic"].width(name)
         ]
 
+    @isolated
     def prior_limits(self) -> dict[str, Array]:
         """(3, ...) the lower bound, the median and the upper bound, of priors that are constant."""
         medians, limits = self.plan.physical.split(self.plan.fixed(np.zeros((1, self.dim)))[0]), {}
         for name, site in self.plan.sites.items():
-            with suppress(NotImplementedError), isolated():
+            with suppress(NotImplementedError):
                 support = unwrap(site.distribution)[0].support
                 ends = [array(getattr(support, *side)) for side in _SIDES]
                 if not site.dependent:
@@ -194,8 +194,8 @@ class Problem(ABC):
         """Keep to the loop unless `torch.vmap` gives the same answers as it did."""
         matrices = (u, self.plan.fixed(u), np.tile(self._outputs, (len(u), 1)))
         try:
-            with isolated():
-                rows = array(run(self.plan, self._scoring(details), [*map(tensor, matrices)], True))
+            query, drawing = self._scoring(details), Drawing(0) if details else None
+            rows = array(run(self.plan, query, [*map(tensor, matrices)], True, drawing))
         except Exception as error:
             self.unbatchable = f"torch.vmap refused it: {str(error).splitlines()[0]:.200}"
         else:

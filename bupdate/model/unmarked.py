@@ -5,10 +5,10 @@ import warnings
 
 import numpy as np
 
-from bupdate.model.inspection import Inspection
+from bupdate.core.points import Array, Points
+from bupdate.model.execution.replay import Query, Replay, replay
+from bupdate.model.inspection.first_execution import Inspection
 from bupdate.model.problem import Description, Problem, depends_on_expensive_code
-from bupdate.model.replay import Query, Replay, replay
-from bupdate.points import Array, Points
 
 _CHEAP_SECONDS = 0.05  # for the thousands of draws that pass through `to_physical`
 

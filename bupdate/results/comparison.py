@@ -10,8 +10,8 @@ import pandas as pd
 from scipy.special import softmax
 from scipy.stats import wasserstein_distance
 
-from bupdate.errors import ConvergenceWarning, SettingError
-from bupdate.points import Array
+from bupdate.core.errors import ConvergenceWarning, SettingError
+from bupdate.core.points import Array
 from bupdate.results.inference_data import components, latent_sites
 from bupdate.results.summary import evidence, report
 

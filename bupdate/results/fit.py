@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
-from bupdate.errors import BupdateError
-from bupdate.points import Array
+from bupdate.core.errors import BupdateError
+from bupdate.core.points import Array
 from bupdate.results.inference_data import entries
 from bupdate.results.summary import read_attributes
 

@@ -8,8 +8,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from bupdate.errors import SettingError
-from bupdate.points import Array
+from bupdate.core.errors import SettingError
+from bupdate.core.points import Array
 from bupdate.results.fit import residuals_of, table_of
 from bupdate.results.inference_data import entries
 from bupdate.results.plots import legend_above, panels, plain

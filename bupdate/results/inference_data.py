@@ -2,7 +2,6 @@
 
 import functools
 import json
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,7 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bupdate.points import Array
+from bupdate.core.host import quietly
+from bupdate.core.points import Array
 from bupdate.results.labels import RESERVED, Labels
 from bupdate.results.summary import read_attributes
 
@@ -140,9 +140,10 @@ def summary_table(idata: Any) -> Any:
     return table[["mean", "sd", "ess_bulk", "r_hat"]]
 
 
+@functools.cache
 def _arviz() -> Any:
     """Imported late, because that takes seconds; and quietly, because 0.23 announces 1.x."""
-    with warnings.catch_warnings(action="ignore", category=FutureWarning):
+    with quietly():
         import arviz
     return arviz
 

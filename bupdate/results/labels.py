@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bupdate.errors import SettingError
-from bupdate.points import Array
+from bupdate.core.errors import SettingError
+from bupdate.core.points import Array
 
 RESERVED = ("chain", "draw", "run", "point")
 

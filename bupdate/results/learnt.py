@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from bupdate.points import Array
+from bupdate.core.points import Array
 from bupdate.results.inference_data import components
 from bupdate.results.multimodality import mode_labels
 

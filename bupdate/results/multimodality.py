@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bupdate.points import Array
+from bupdate.core.points import Array
 
 _LEAST_WEIGHT = 0.02
 _VALLEY = 0.12  # of the lower peak's density; a curved ridge, seen from the side, dips far less

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from bupdate.errors import BupdateError, SettingError
+from bupdate.core.errors import BupdateError, SettingError
 from bupdate.results import plots
 from bupdate.results.fit import misfit
 from bupdate.results.fit_plot import plot_fit

@@ -12,8 +12,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from bupdate.errors import SettingError
-from bupdate.points import Array
+from bupdate.core.errors import SettingError
+from bupdate.core.points import Array
 from bupdate.results.inference_data import components
 from bupdate.results.summary import evidence, report
 

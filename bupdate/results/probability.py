@@ -13,8 +13,8 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
-from bupdate.errors import BupdateError
-from bupdate.points import Array
+from bupdate.core.errors import BupdateError
+from bupdate.core.points import Array
 from bupdate.results.saving import atomically
 from bupdate.results.summary import Report
 

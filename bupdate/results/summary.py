@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bupdate.errors import BupdateError
-from bupdate.points import Array
+from bupdate.core.errors import BupdateError
+from bupdate.core.points import Array
 
 FORMAT = 1
 

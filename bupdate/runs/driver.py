@@ -8,16 +8,16 @@ from typing import TypeVar
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from bupdate.errors import ModelError, SimulatorError, ZeroLikelihood
+from bupdate.core.errors import ModelError, SimulatorError, ZeroLikelihood
+from bupdate.core.points import Array, Asking, Points
 from bupdate.model.marked import Marked, SimulatorRuns
 from bupdate.model.unmarked import Unmarked
-from bupdate.points import Array, Asking, Points
-from bupdate.runs.archive import Archive
-from bupdate.runs.imports import ImportCheck
-from bupdate.runs.ledger import Ledger, places
+from bupdate.runs.import_check import ImportCheck
 from bupdate.runs.record import Record
-from bupdate.runs.runner import Runner
-from bupdate.runs.stream import Stream, Ticket, with_spares
+from bupdate.runs.store.archive import Archive
+from bupdate.runs.store.ledger import Ledger, places
+from bupdate.runs.workers.runner import Runner
+from bupdate.runs.workers.stream import Stream, Ticket, with_spares
 
 Result = TypeVar("Result")
 

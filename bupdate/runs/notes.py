@@ -5,12 +5,12 @@ from collections.abc import Callable
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from bupdate.model.causes import Cause, Causes
+from bupdate.core.numerics import ratio
+from bupdate.core.points import Array, Points
+from bupdate.model.execution.causes import Cause, Causes
 from bupdate.model.marked import Marked
-from bupdate.numerics import ratio
-from bupdate.points import Array, Points
 from bupdate.runs.driver import Driver
-from bupdate.runs.runner import Runner
+from bupdate.runs.workers.runner import Runner
 
 _STEP = 0.3  # of the way to a draw nearby, which crosses an edge only from close beside it
 _TOUCHING = 0.005  # of such steps: an edge this near cuts off about 2% of a normal posterior

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from bupdate import checks
+from bupdate.core import checks
 
 
 @dataclass(frozen=True)

@@ -4,13 +4,14 @@ import datetime
 import os
 import sys
 import time
-import warnings
 from contextlib import suppress
+from importlib import import_module
+from importlib.util import find_spec
 
 from bupdate.runs.driver import Progress
-from bupdate.runs.lease import this_machine
 from bupdate.runs.store.database import PROGRESS
-from bupdate.runs.store.records import Store
+from bupdate.runs.store.run_store import Store
+from bupdate.simulators.lease import this_machine
 
 _LAYOUT = "{desc}: {n_fmt} runs [{elapsed}{postfix}]"
 
@@ -19,8 +20,8 @@ class Display:
     """A line that is redrawn, or one plain line a round where the output is not a terminal."""
 
     def __init__(self, shown: bool, store: Store | None) -> None:
-        with warnings.catch_warnings(action="ignore"):
-            from tqdm.auto import tqdm  # warns in a notebook with no widgets, and works even so
+        # In a notebook with no widgets, tqdm.auto would warn, and then use the plain bar too.
+        tqdm = import_module("tqdm.auto" if find_spec("ipywidgets") else "tqdm").tqdm
         live = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
         self._bar = tqdm(
             desc="bupdate", bar_format=_LAYOUT, disable=not (shown and live), miniters=1

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from bupdate.model.causes import Cause, Causes
+from bupdate.core.points import Array, Points
+from bupdate.model.execution.causes import Cause, Causes
 from bupdate.model.problem import Problem
-from bupdate.points import Array, Points
 
 
 class Record:

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from bupdate.points import Array, Asking, Points
+from bupdate.core.points import Array, Asking, Points
 
 Result = TypeVar("Result")
 

@@ -6,7 +6,7 @@ from typing import TypeVar
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
-from bupdate.points import Array, Asking, Points
+from bupdate.core.points import Array, Asking, Points
 from bupdate.sampling.asking import adapted
 from bupdate.sampling.subset import Level, reach
 

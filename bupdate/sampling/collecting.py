@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bupdate.points import Array, Asking, Points
+from bupdate.core.points import Array, Asking, Points
 from bupdate.sampling.evidence import bridge, by_chains
 from bupdate.sampling.moves import (
     POOR_ACCEPTANCE,

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit
 
-from bupdate.points import Array
+from bupdate.core.points import Array
 from bupdate.sampling.tempering import Chain
 from bupdate.sampling.weights import log_mean
 

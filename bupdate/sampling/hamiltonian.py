@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bupdate.points import Array
+from bupdate.core.points import Array
 
 ACCEPTANCE = 0.7  # near the best for leapfrog (Beskos, Pillai, Roberts, Sanz-Serna and Stuart 2013)
 _STEP_RANGE = (-0.9, 0.3)  # of each particle's log step, so that some suit a ridge's thinnest part

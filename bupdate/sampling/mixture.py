@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import gammaln
 
-from bupdate.points import Array
+from bupdate.core.points import Array
 from bupdate.sampling.weights import effective_size, moments
 
 MOST_COMPONENTS = 8

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bupdate.numerics import bounded
-from bupdate.points import Array, Asking, Points
+from bupdate.core.numerics import bounded
+from bupdate.core.points import Array, Asking, Points
 from bupdate.sampling import hamiltonian
 from bupdate.sampling.proposal import Centring, Proposal
 from bupdate.sampling.weights import log_normal

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from bupdate.points import Array, Points
+from bupdate.core.points import Array, Points
 from bupdate.sampling.asking import answer
 from bupdate.sampling.moves import Kernel, Population
 from bupdate.sampling.tempering import Chain, temper

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
-from bupdate.errors import ZeroLikelihood
-from bupdate.points import Array, Points
+from bupdate.core.errors import ZeroLikelihood
+from bupdate.core.points import Array, Points
 from bupdate.sampling.evidence import by_chains
 from bupdate.sampling.tempering import Chain
 

@@ -13,7 +13,7 @@ from typing import Protocol
 
 import numpy as np
 
-from bupdate.points import Array
+from bupdate.core.points import Array
 from bupdate.sampling.mixture import MOST_COMPONENTS, Mixture
 from bupdate.sampling.weights import effective_size, even, moments
 

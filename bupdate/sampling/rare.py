@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special, stats
 
-from bupdate.numerics import HUGE
-from bupdate.points import Array, Asking, Points
+from bupdate.core.numerics import HUGE
+from bupdate.core.points import Array, Asking, Points
 from bupdate.sampling.augmented import (
     bus_limit_state,
     redraw_auxiliary,

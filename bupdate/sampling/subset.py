@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bupdate.points import Array, Asking, Points
+from bupdate.core.points import Array, Asking, Points
 from bupdate.sampling.moves import ACCEPTANCE
 
 LimitState = Callable[[Points], Array]

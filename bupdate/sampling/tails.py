@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bupdate.numerics import ratio
-from bupdate.points import Array, Asking, Points
+from bupdate.core.numerics import ratio
+from bupdate.core.points import Array, Asking, Points
 from bupdate.sampling.asking import adapted
 from bupdate.sampling.moves import Kernel, Population
 from bupdate.sampling.tempering import equilibrate

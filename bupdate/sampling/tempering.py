@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import brentq
 
-from bupdate.points import Array, Asking, Points
+from bupdate.core.points import Array, Asking, Points
 from bupdate.sampling.moves import Kernel, Population, rejuvenate
 from bupdate.sampling.proposal import Proposal
 from bupdate.sampling.weights import effective_size, even, log_mean, normalised, resample

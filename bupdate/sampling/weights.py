@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bupdate.points import Array
+from bupdate.core.points import Array
 
 
 def log_mean(log_values: Array) -> float:

@@ -8,8 +8,9 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from bupdate.errors import SettingError
-from bupdate.points import Array
+from bupdate.core.drawing import Drawing
+from bupdate.core.errors import SettingError
+from bupdate.core.points import Array
 from bupdate.surrogate.likelihood import Frame, LikelihoodSurrogate, Squash, relevant_depth
 from bupdate.surrogate.posterior import marginals
 
@@ -28,8 +29,7 @@ def fit_custom(fit: Fit, u: Array, log_likelihood: Array) -> LikelihoodSurrogate
     frame = Frame.unit_cube(u)
     x, y = torch.tensor(frame(u)), torch.tensor(squash(log_likelihood))[:, None]
     try:
-        with torch.random.fork_rng(devices=[]), torch.enable_grad():
-            torch.default_generator.manual_seed(zlib.crc32(u.tobytes()))  # a fit may restart
+        with Drawing(zlib.crc32(u.tobytes())), torch.enable_grad():  # a fit may restart at random
             model = fit(x, y)
         if not isinstance(model, Model) or model.num_outputs != 1:
             raise TypeError(f"it returned a {type(model).__name__}, or one of several outputs")

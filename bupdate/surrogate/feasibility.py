@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import log_ndtr
 
-from bupdate.points import Array
+from bupdate.core.points import Array
 
 _SHAPES = ((0.1, 2.0), (1.0, 2.0), (3.0, 0.7))
 """(amplitude, length) of what is added to a plane: a flat, a curved and a patchy boundary."""

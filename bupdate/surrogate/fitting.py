@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.optimize import minimize
 
-from bupdate.points import Array
+from bupdate.core.points import Array
 from bupdate.surrogate.kernels import Kernel, Trend, basis, correlate, distances
 
 Form = TypeVar("Form")

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bupdate.points import Array
-from bupdate.tensors import array, differentiable, tensor
+from bupdate.core.points import Array
+from bupdate.core.tensors import array, differentiable, tensor
 
 Kernel = Literal["gaussian", "matern"]
 Trend = Literal["zero", "constant", "linear", "squares", "quadratic"]

@@ -8,12 +8,12 @@ from functools import cached_property
 import numpy as np
 from torch import Tensor
 
-from bupdate.numerics import TINY
-from bupdate.points import Array
+from bupdate.core.numerics import TINY
+from bupdate.core.points import Array
+from bupdate.core.tensors import array, differentiable, tensor
 from bupdate.surrogate.fitting import Factors, Training, fit_parameters
 from bupdate.surrogate.kernels import Correlation, basis
 from bupdate.surrogate.posterior import LazyPosterior, Surrogate
-from bupdate.tensors import array, differentiable, tensor
 
 _ROUNDING = 1e-16  # of a relative variance, which is a difference of numbers near 1
 _FREEDOM = 5  # of the Student's t that scores errors, so that one surprise does not choose a form

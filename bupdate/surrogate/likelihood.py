@@ -11,12 +11,12 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from bupdate.points import Array
+from bupdate.core.points import Array
+from bupdate.core.tensors import differentiable, in_chunks, tensor
 from bupdate.surrogate.fitting import Training, shortlist
 from bupdate.surrogate.kernels import KERNELS, Kernel, Trend, supports
 from bupdate.surrogate.kriging import Kriging
 from bupdate.surrogate.posterior import WIDTH, Surrogate, marginals
-from bupdate.tensors import differentiable, in_chunks, tensor
 
 _POWERS = (1, 0.5, 0)
 _FAR_SAY = 0.2  # in cross-validation, of a run far below the posterior

@@ -11,8 +11,8 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from linear_operator import to_linear_operator
 from torch import Tensor
 
-from bupdate.numerics import TINY
-from bupdate.tensors import differentiable, in_chunks
+from bupdate.core.numerics import TINY
+from bupdate.core.tensors import differentiable, in_chunks
 
 WIDTH = 400
 """The numbers that a prediction at one point handles: a few for each of a hundred runs."""

@@ -13,11 +13,11 @@ from functools import cached_property
 import numpy as np
 from torch import Tensor
 
-from bupdate.numerics import TINY
-from bupdate.points import Array
+from bupdate.core.numerics import TINY
+from bupdate.core.points import Array
+from bupdate.core.tensors import differentiable
 from bupdate.surrogate.fitting import Training, fit_parameters
 from bupdate.surrogate.kriging import Kriging, Prediction
-from bupdate.tensors import differentiable
 
 _FLOOR = 0.8  # of the least likelihood, as the paper has it
 _LEAST_LOG_NUGGET = np.log(1e-7)  # the variance is a difference of large terms

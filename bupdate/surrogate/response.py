@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from bupdate.numerics import HUGE, TINY
-from bupdate.points import Array
+from bupdate.core.numerics import HUGE, TINY
+from bupdate.core.points import Array
+from bupdate.core.tensors import differentiable, tensor
 from bupdate.surrogate.fitting import Training, shortlist
 from bupdate.surrogate.kernels import KERNELS, Kernel, Trend, supports
 from bupdate.surrogate.kriging import Kriging, Prediction
 from bupdate.surrogate.posterior import Surrogate
 from bupdate.surrogate.scaling import Columns, Inputs
 from bupdate.surrogate.warping import fit_warped
-from bupdate.tensors import differentiable, tensor
 
 FEW_INPUTS = 10
 """With more, runs are too few for a kernel to carry the fit, and the trend must."""

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bupdate.numerics import TINY
-from bupdate.points import Array
+from bupdate.core.numerics import TINY
+from bupdate.core.points import Array
+from bupdate.core.tensors import differentiable, tensor
 from bupdate.surrogate.warping import Warp
-from bupdate.tensors import differentiable, tensor
 
 _MOST_LOG = 300  # of an output, so that it stays finite
 _MOST_SKEW = 3  # of an input that is left as it is: a long tail would squeeze the bulk together

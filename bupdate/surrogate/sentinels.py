@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bupdate.points import Array
+from bupdate.core.points import Array
 
 _FAR = 30  # times the largest value that an output has otherwise taken
 _DIGITS = 3

@@ -1,6 +1,5 @@
 """The Gaussian process of the PBOQ paper, fitted by BoTorch."""
 
-import warnings
 from contextlib import ExitStack, suppress
 
 import gpytorch
@@ -11,8 +10,9 @@ from botorch.models import SingleTaskGP
 from botorch.optim.fit import fit_gpytorch_mll_scipy
 from linear_operator.utils.errors import NanError, NotPSDError
 
-from bupdate.numerics import ratio
-from bupdate.points import Array
+from bupdate.core.host import quietly
+from bupdate.core.numerics import ratio
+from bupdate.core.points import Array
 from bupdate.surrogate.fitting import LOG_REMOTE_NUGGETS, Training
 from bupdate.surrogate.kriging import Kriging
 
@@ -31,7 +31,7 @@ def fit_single_task(x: Array, y: Array, previous: Kriging | None = None) -> Krig
     inputs = torch.tensor(x)
     values = torch.tensor(ratio(y - y.mean(), y.std()))[:, None]
     with ExitStack() as stack:
-        stack.enter_context(warnings.catch_warnings(action="ignore"))
+        stack.enter_context(quietly())
         stack.enter_context(gpytorch.settings.min_fixed_noise(double_value=_NOISE))
         stack.enter_context(torch.enable_grad())
         # A fit that fails keeps the length scales it had reached.

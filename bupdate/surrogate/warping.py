@@ -19,12 +19,12 @@ import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
-from bupdate.numerics import svd
-from bupdate.points import Array
+from bupdate.core.numerics import svd
+from bupdate.core.points import Array
+from bupdate.core.tensors import array, differentiable, tensor
 from bupdate.surrogate.fitting import Training, typical_log_length
 from bupdate.surrogate.kernels import Correlation, Kernel, basis
 from bupdate.surrogate.kriging import Kriging
-from bupdate.tensors import array, differentiable, tensor
 
 KERNEL: Kernel = "matern"
 _COMPONENTS = 12  # principal components of the outputs, which decide the fit for all

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from bupdate.learning.answer_error import answer_error
+from bupdate.learning.emulator.answer_error import answer_error
 
 SIZE = 3000
 

@@ -7,8 +7,8 @@ from scipy import stats
 
 import bupdate
 from benchmarks.reliability import PROBLEMS, linear
-from bupdate.learning.integration import Integral
-from bupdate.learning.limit_states import Opinion
+from bupdate.learning.reliability.integration import Integral
+from bupdate.learning.reliability.limit_states import Opinion
 from bupdate.models import dome, frame
 
 BEFORE, AFTER = stats.norm.sf(4 / np.sqrt(2)), 5.886e-6

@@ -16,7 +16,6 @@ from scipy import stats
 
 import bupdate
 from bupdate import ModelError
-from bupdate.model.binding import bind
 from tests.helpers import DATA, LINEAR, assert_right, linear, solve
 
 READINGS = [1.0, 2.0, 4.0]
@@ -76,13 +75,6 @@ def test_numpys_reductions_and_a_forgotten_observation():
     problem = bupdate.BUSProblem.from_model(model)
     assert problem.log_likelihood([0.0] * 4) == pytest.approx(6)
     assert "give it obs=" in problem._problem.remarks[0]
-
-
-def test_torch_is_left_as_it_was():
-    before = dict(vars(torch.Tensor))
-    with pytest.raises(ZeroDivisionError):
-        bind(lambda: 1 / 0, (), None)()
-    assert dict(vars(torch.Tensor)) == before
 
 
 TABLE = pd.DataFrame({"f": READINGS, "text": ["1", "n/a", "3"]})

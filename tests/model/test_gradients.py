@@ -7,8 +7,8 @@ import pytest
 import torch
 
 import bupdate
+from bupdate.core.tensors import gradient_of
 from bupdate.sampling.proposal import Coordinates, Scale
-from bupdate.tensors import gradient_of
 
 PRIORS = {
     "normal": lambda a: dist.Normal(a, a),

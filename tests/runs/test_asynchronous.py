@@ -13,8 +13,8 @@ from scipy import stats
 import bupdate
 from benchmarks.harness import draws_of
 from benchmarks.rough import ROUGH
-from bupdate.learning.stragglers import needed
-from bupdate.model.simulator import Simulator
+from bupdate.runs.stragglers import needed
+from bupdate.simulators.mark import Simulator
 from tests.helpers import DATA, LINEAR, assert_right, linear, solve
 
 

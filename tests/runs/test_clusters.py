@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import bupdate
-from bupdate.runs.guardian import end
+from bupdate.simulators.guardian import end
 from tests.helpers import LINEAR, assert_right, linear, solve
 from tests.runs.test_lifetimes import eventually
 

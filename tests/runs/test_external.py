@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 import bupdate
 from bupdate import ExternalSolver, SimulatorError
 from bupdate.models import cantilever
-from bupdate.runs.external.formats import fixed
-from bupdate.runs.external.launching import for_windows
+from bupdate.simulators.external.formats import fixed
+from bupdate.simulators.external.launching import for_windows
 from tests.helpers import LINEAR, assert_right, linear, solve
 
 COPY = "import shutil; shutil.copy('in.txt', 'out.txt')"

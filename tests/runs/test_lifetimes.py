@@ -9,14 +9,15 @@ import time
 import psutil
 import pytest
 
-from bupdate.runs.guardian import is_alive
+from bupdate.simulators.guardian import is_alive
 
 # Without a model, so that it starts in a moment.
 SCRIPT = """
 import concurrent.futures as cf, sys
 from bupdate import ExternalSolver
-from bupdate.model.simulator import Call
-from bupdate.runs import jobs, pools
+from bupdate.simulators.mark import Call
+from bupdate.runs.workers import jobs
+from bupdate.runs.workers import pools
 
 script = "setsid sleep 60 & echo $! $$ $PPID >> {{ log }}; sleep 60"
 solver = ExternalSolver(["sh", "-c", script], {}, "out", directory=".")

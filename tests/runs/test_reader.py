@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bupdate import SimulatorError
-from bupdate.runs.external import reader
+from bupdate.tables import reader
 
 TABLE = [[1.5, -2000.0], [0.25, 1e-100]]
 PLAIN = "1.5 -2000\n0.25 1e-100\n"

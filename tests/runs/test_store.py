@@ -18,7 +18,7 @@ from bupdate import StoreError
 from bupdate.models import frame
 from tests.helpers import LINEAR, assert_right, linear, solve
 
-FORMAT_1 = Path(__file__).with_name("format-1.db")
+FORMAT_1 = Path(__file__).parents[1] / "releases" / "format-1.db"
 
 
 @pytest.fixture

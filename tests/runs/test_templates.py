@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bupdate import BupdateError, ExternalSolver
-from bupdate.runs.external.templates import Template
+from bupdate.simulators.external.templates import Template
 
 DENSITY = 7.851234567891233e-09
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bupdate.points import Points
+from bupdate.core.points import Points
 from bupdate.sampling import collecting
 from bupdate.sampling.asking import answer, together
 from bupdate.sampling.collecting import Collector

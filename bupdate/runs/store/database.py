@@ -9,7 +9,7 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path, PurePath
 from typing import Any
 
-from bupdate.errors import StoreError
+from bupdate.core.errors import StoreError
 
 FORMAT = 2
 PROGRESS = "progress "  # begins the key of a note on how an analysis stands

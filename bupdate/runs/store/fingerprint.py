@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from bupdate.model.simulator import Simulator, is_tensor
+from bupdate.simulators.mark import Simulator, is_tensor
 
 
 @dataclass(frozen=True)

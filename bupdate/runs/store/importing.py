@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bupdate.errors import SettingError, StoreError
-from bupdate.model.outputs import (
+from bupdate.core.errors import SettingError, StoreError
+from bupdate.core.outputs import (
     Output,
     as_output,
     flattened,
@@ -22,10 +22,9 @@ from bupdate.model.outputs import (
     squeezed,
     structured,
 )
-from bupdate.model.simulator import Simulator, flaw, is_numeric
-from bupdate.runs.jobs import Outcome
-from bupdate.runs.store.columns import gathered, numbers
-from bupdate.runs.store.records import Store, StoredRun, insert
+from bupdate.runs.store.run_store import Store, StoredRun, insert
+from bupdate.simulators.mark import Outcome, Simulator, flaw, is_numeric
+from bupdate.tables.columns import gathered, numbers
 
 _SAME = 1e-4  # relative, of two outputs that differ only by rounding
 _FAILED = "It was handed back as a failed run."

@@ -1,0 +1,1 @@
+"""Joining the layers into the public functions."""

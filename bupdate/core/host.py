@@ -1,0 +1,52 @@
+"""Leaving the user's process as it was, whatever its other threads do and wherever Ctrl-C lands."""
+
+import threading
+import traceback
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, TypeVar
+
+Result = TypeVar("Result")
+
+
+def restoring(function: Callable[[], Result], restore: Callable[[], None]) -> Result:
+    """Call a function, and then `restore`, which must bear being called twice.
+
+    An interrupt can land in any clean-up, even a `finally`. But it cannot land in both of two.
+    """
+    try:
+        result = function()
+        restore()
+        return result
+    except BaseException as error:
+        if not isinstance(error, Exception):
+            # A context manager that was cut short cleans up only when nothing refers to it.
+            traceback.clear_frames(error.__traceback__)
+        restore()
+        raise
+
+
+class _InThisThread:
+    """Takes the place of a filter's pattern."""
+
+    def __init__(self) -> None:
+        self._thread = threading.get_ident()
+
+    def match(self, message: str) -> bool:
+        return threading.get_ident() == self._thread
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Ignore another library's warnings. `catch_warnings` would silence every thread, and two
+    threads that use it at once can leave its filter behind."""
+    filters: Any = warnings.filters
+    own = ("ignore", _InThisThread(), Warning, None, 0)
+    try:
+        filters.insert(0, own)
+        yield
+    finally:
+        for either in (filters, warnings.filters):  # another thread may have made a copy
+            with suppress(ValueError):
+                either.remove(own)

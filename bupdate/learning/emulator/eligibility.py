@@ -1,0 +1,98 @@
+"""Whether a surrogate can be learnt for a model, and on which scales of its inputs."""
+
+import math
+import warnings
+
+import numpy as np
+
+from bupdate.core.errors import ModelError, SettingError
+from bupdate.learning.emulator.emulation import Frames, input_count
+from bupdate.model.marked import Marked
+from bupdate.model.unmarked import Unmarked
+from bupdate.surrogate.response import FEW_INPUTS
+from bupdate.surrogate.scaling import Inputs
+from bupdate.task import LEAST_BATCH
+
+MOST_INPUTS = 40  # of a likelihood or a limit state
+MOST_EMULATED = 100  # of a simulator
+_MOST_OUTPUTS = 50_000  # each costs time at every point that a sampler tries
+_MOST_LONG_OUTPUTS = 2_000_000  # each costs 8 bytes a run, several times over
+_PRIOR_DRAWS = 600
+
+
+def refuse_many_inputs(method: str, count: int, instead: str = "abus") -> None:
+    if count > MOST_INPUTS:
+        raise SettingError(
+            f"Method {method!r} fits a Gaussian process, which cannot learn {count} inputs from an "
+            f'affordable number of runs; its limit is {MOST_INPUTS}. Use method="{instead}".'
+        )
+
+
+def input_frames(problem: Marked, rng: np.random.Generator) -> Frames:
+    frames: Frames = {}
+    u = rng.standard_normal((_PRIOR_DRAWS, problem.dim))
+    usual, far = problem.inputs(u), problem.inputs(2.5 * u)
+    for group in problem.groups:
+        bulk, tails = (np.concatenate([inputs[i] for i in group]) for inputs in (usual, far))
+        # An input that is clipped may vary only far out in the prior.
+        x = tails if ((np.ptp(bulk, axis=0) == 0) & (np.ptp(tails, axis=0) > 0)).any() else bulk
+        if (x != x[0]).any():
+            frames |= dict.fromkeys(group, Inputs.choices(x))
+    return dict(sorted(frames.items()))
+
+
+def emulated_inputs(problem: Marked | Unmarked) -> int:
+    """How many independent inputs its largest simulator has, or 0 if it cannot be emulated."""
+    if not isinstance(problem, Marked) or obstacle(problem):
+        return 0
+    return input_count(input_frames(problem, np.random.default_rng(0)))
+
+
+def emulator_batch(problem: Marked | Unmarked, workers: int) -> int:
+    """Points in a round: with many inputs half as many, so that rounds do not grow with them."""
+    inputs = emulated_inputs(problem)
+    runs = max(LEAST_BATCH, workers, math.ceil(inputs / 2) * (inputs > FEW_INPUTS))
+    return math.ceil(runs / problem.sharing) if inputs and isinstance(problem, Marked) else runs
+
+
+def obstacle(problem: Marked | Unmarked) -> str | None:
+    """Why a model cannot be emulated, or None if it can."""
+    if not isinstance(problem, Marked):
+        return "it calls no function marked with @bupdate.simulator"
+    if len(problem.stages) > 1:
+        name = problem.call_sites[problem.stages[1][0]].name
+        return (
+            f"the arguments of {name!r} depend on another simulator's output "
+            "(mark one function that runs both)"
+        )
+    outputs = problem.plan.outputs.size
+    if outputs > _MOST_OUTPUTS and (outputs > _MOST_LONG_OUTPUTS or not problem.long_output):
+        return (
+            f"its simulators return {outputs:,} numbers, and the limit is {_MOST_OUTPUTS:,}, or "
+            f"{_MOST_LONG_OUTPUTS:,} that are the mean of one Normal site (return fewer)"
+        )
+    for i, choices in input_frames(problem, np.random.default_rng(0)).items():
+        if (dim := min(choice.dim for choice in choices)) > MOST_EMULATED:
+            return (
+                f"{problem.call_sites[i].name!r} has {dim} independent inputs, and the limit is "
+                f"{MOST_EMULATED} (pass it the parameters, and not a field computed from them)"
+            )
+    return None
+
+
+def emulable(problem: Marked | Unmarked) -> Marked:
+    if (reason := obstacle(problem)) or not isinstance(problem, Marked):
+        raise ModelError(
+            f'The model cannot be emulated: {reason}. Or use method="pboq" or "tmcmc".'
+        )
+    warn_if_looped(problem)
+    return problem
+
+
+def warn_if_looped(problem: Marked | Unmarked) -> None:
+    if isinstance(problem, Marked) and problem.unbatchable:
+        warnings.warn(
+            "The model cannot be batched, which makes the analysis much slower: "
+            f"{problem.unbatchable}",
+            stacklevel=1,
+        )

@@ -1,0 +1,294 @@
+"""A model whose simulators are replaced by emulators."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bupdate.core.numerics import bounded, is_jump
+from bupdate.core.points import Array
+from bupdate.core.tensors import array, differentiable, in_chunks, tensor
+from bupdate.model.long_output import Basis
+from bupdate.model.marked import Marked, SimulatorRuns
+from bupdate.sampling.weights import thin
+from bupdate.surrogate.feasibility import Feasibility
+from bupdate.surrogate.response import FEW_INPUTS, ResponseSurrogate, distance_from, fit_response
+from bupdate.surrogate.scaling import Inputs
+from bupdate.surrogate.sentinels import sentinels
+
+Measure = Callable[[Array, Array], Array]
+"""Of (n, d) points and their (n, m) outputs."""
+Frames = dict[int, list[Inputs]]
+"""The scalings to choose from, for each call site whose inputs vary."""
+
+MOST_NUDGES = 48  # a long history is probed a stretch at a time
+_NUDGE = 0.1  # of an output's spread over the runs
+_SLOPE_SAY = 0.05  # beside the curvature, in how much an output matters
+_MOST_ERROR_COORDINATES = 6
+_MOST_RUNS, _MOST_FAILED_RUNS = 400, 50  # that one fit takes, unless it has many inputs
+
+
+def input_count(frames: Frames) -> int:
+    """Of the simulator that has the most."""
+    return max([0, *(min(choice.dim for choice in choices) for choices in frames.values())])
+
+
+def has_many_inputs(frames: Frames) -> bool:
+    return input_count(frames) > FEW_INPUTS
+
+
+def pooled(runs: list[SimulatorRuns], group: list[int]) -> SimulatorRuns:
+    """Of call sites that share an emulator."""
+    return sum((runs[i] for i in group[1:]), runs[group[0]])
+
+
+class Focus(NamedTuple):
+    """A few points of interest and their outputs, which a fit favours."""
+
+    u: Array
+    outputs: Array
+
+
+@dataclass(frozen=True)
+class Emulation:
+    """Each call site's emulator and boundary of failures, if any. Several may share them."""
+
+    problem: Marked
+    frames: Frames
+    runs: list[SimulatorRuns]
+    surrogates: dict[int, ResponseSurrogate]
+    boundaries: dict[int, Feasibility]
+    basis: Basis | None = None
+    """In which a long output is emulated and scored."""
+    sentinel: float | None = None
+    """A value that some runs returned, and that has been taken to mean failure."""
+
+    @classmethod
+    def fit(
+        cls,
+        problem: Marked,
+        frames: Frames,
+        runs: list[SimulatorRuns],
+        focus: Focus,
+        previous: Emulation | None = None,
+        measure: Measure | None = None,
+        logs: bool = True,
+    ) -> Emulation:
+        """The fit favours the outputs that move the `measure`, by default the log-likelihood."""
+        surrogates: dict[int, ResponseSurrogate] = {}
+        boundaries: dict[int, Feasibility] = {}
+        basis, whole, sentinel = None, runs, None
+        if measure is None:
+            runs, sentinel = _without_sentinels(problem, runs, focus)
+        if frames and measure is None and problem.long_output:
+            outputs = runs[0].outputs
+            basis = problem.long_output.basis(outputs[np.isfinite(outputs).all(axis=1)])
+            runs = [SimulatorRuns(runs[0].inputs, basis.encode(outputs))]
+            measure = basis.log_likelihood
+            focus, logs = Focus(focus.u, basis.encode(focus.outputs)), False
+        for group in (group for group in problem.groups if group[0] in frames):
+            known, choices = pooled(runs, group), frames[group[0]]
+            x, y, ran = known.inputs, known.outputs, np.isfinite(known.outputs).min(axis=1)
+            places, scale = [problem.call_sites[i].columns for i in group], y[ran].std(axis=0)
+            sensitivity = np.max(
+                [_sensitivity(measure or problem.log_likelihood, focus, c, scale) for c in places],
+                axis=0,
+            )
+            centres = np.concatenate([focus.outputs[:, columns] for columns in places])
+            most = max(_MOST_RUNS, 10 * choices[0].dim)
+            kept = _working_set(distance_from(centres, y, sensitivity), most)
+            x, y, ran = x[kept], y[kept], ran[kept]
+            earlier = previous.surrogates[group[0]] if previous else None
+            surrogate = fit_response(x[ran], y[ran], choices, centres, sensitivity, earlier, logs)
+            surrogates |= dict.fromkeys(group, surrogate)
+            if boundary := Feasibility.fit(choices[0](x), ran):
+                boundaries |= dict.fromkeys(group, boundary)
+        return cls(problem, frames, whole, surrogates, boundaries, basis, sentinel)
+
+    @property
+    def ranks(self) -> dict[int, int]:
+        """How many error coordinates of each call site are sampled beside the parameters."""
+        total = _MOST_ERROR_COORDINATES * (3 if has_many_inputs(self.frames) else 1)
+        most = max(1, total // max(len(self.surrogates), 1))
+        return {i: min(surrogate.rank, most) for i, surrogate in self.surrogates.items()}
+
+    @property
+    def rank(self) -> int:
+        return sum(self.ranks.values())
+
+    def outputs(self, u: Array) -> Array:
+        """(n, m) the mean of every output."""
+        means = array(self._chunks(self._means, tensor(u)))
+        return self.basis.decode(means) if self.basis else means
+
+    def physical(self, u: Array) -> Array:
+        return self.problem.to_physical(u, self.outputs(u) if self.problem.fed_prior else None)
+
+    @differentiable
+    def log_likelihood(self, u: Tensor) -> Tensor:
+        """Under the mean outputs."""
+        return self._chunks(lambda u: self._score(u, self._means(u)), u)
+
+    def at_response(self, outputs: Array) -> Callable[[Array], Array]:
+        """The log-likelihood, were these (m,) the outputs at every point."""
+        row = self.basis.encode(outputs) if self.basis else outputs
+        return lambda u: array(self._chunks(self._score, tensor(u), tensor(row).expand(len(u), -1)))
+
+    def margin(self, u: Array) -> Array:
+        """(n,) to the nearest region of failure: the solver works with probability Phi of it."""
+        inputs = self.problem.inputs(tensor(u)) if self.boundaries else []
+        return array(self._margin(len(u), inputs))
+
+    @differentiable
+    def where_it_works(self, u: Tensor) -> Tensor:
+        """The log-likelihood under the mean outputs, and -inf where the solver should fail."""
+        value = self.log_likelihood(u)
+        return torch.where(tensor(self.margin(array(u))) > 0, value, -torch.inf)
+
+    @differentiable
+    def with_errors(self, u: Tensor, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The log-likelihood with errors z, the margin, and the emulators' ignorance."""
+
+        def score(u: Tensor, z: Tensor) -> tuple[Tensor, ...]:
+            inputs, outputs, ignorance = self.problem.inputs(u), {}, u.new_zeros(len(u))
+            for i, errors in zip(self.ranks, z.split([*self.ranks.values()] or [0], dim=1)):
+                outputs[i], more = self.surrogates[i].sample(inputs[i], errors)
+                ignorance = ignorance + more
+            value = self._score(u, self._assemble(len(u), outputs))
+            return value, self._margin(len(u), inputs), ignorance
+
+        return self._chunks(score, u, z)
+
+    def drawn(self, u: Tensor, rng: np.random.Generator, noisy: bool) -> Tensor:
+        """The log-likelihood under a fresh draw of all the errors at each point."""
+
+        return self._chunks(lambda u: self._score(u, self._drawn(u, rng, noisy)), u)
+
+    def drawn_outputs(self, u: Array, rng: np.random.Generator) -> Array:
+        drawn = array(self._chunks(lambda u: self._drawn(u, rng, False), tensor(u)))
+        return self.basis.decode(drawn) if self.basis else drawn
+
+    def shifted(self, u: Array, sds: float, measure: Measure) -> tuple[Array, Array]:
+        """The measure at the mean outputs, and (r, 2, n, ...) with each main error that many
+        `sds` up and down."""
+
+        def score(u: Tensor) -> Tensor:
+            inputs, means, changes = self.problem.inputs(u), {}, {}
+            for i, surrogate in self.surrogates.items():
+                means[i], *changes[i] = surrogate.shifted(inputs[i], sds, self.ranks[i])
+            variants = [means, *(means | {i: y} for i in changes for y in changes[i])]
+            outputs = torch.cat([self._assemble(len(u), variant) for variant in variants])
+            found = tensor(measure(*array((u.repeat(len(variants), 1), outputs))))
+            return found.unflatten(0, (len(variants), len(u))).transpose(0, 1)
+
+        width = max(self._width, self.problem.plan.outputs.size * (1 + 2 * self.rank))
+        values = array(in_chunks(score, width, tensor(u)).transpose(0, 1))
+        return values[0], values[1:].reshape(-1, 2, *values.shape[1:])
+
+    def with_blur(self, u: Array) -> tuple[Array, Array, Array, int]:
+        """The log-likelihood and the margin; the emulators' variance over the data's, and in how
+        many directions it acts."""
+        inputs = self.problem.inputs(u)
+        blurs, ways = zip(*(surrogate.blur(inputs[i]) for i, surrogate in self.surrogates.items()))
+        blur = np.average(blurs, axis=0, weights=ways)
+        return self.log_likelihood(u), self.margin(u), blur, sum(ways)
+
+    def coordinates(self, u: Array) -> Array:
+        """The points as the emulators see them, side by side."""
+        inputs = self.problem.inputs(u)
+        return np.hstack([self.frames[i][0](inputs[i]) for i in self.surrogates])
+
+    def correlations(self, u: Array) -> list[Array]:
+        """(n, n) between each emulator's errors."""
+        inputs = self.problem.inputs(u)
+        return [surrogate.correlation(inputs[i]) for i, surrogate in self.surrogates.items()]
+
+    def correlation(self, u: Array) -> Array:
+        return np.mean(self.correlations(u), axis=0)
+
+    @property
+    def _width(self) -> int:
+        runs = (2 * len(surrogate.kriging.weights) for surrogate in self.surrogates.values())
+        return max([1 if self.basis else self.problem.plan.outputs.size, *runs])
+
+    def _chunks(self, function: Callable[..., Any], *matrices: Tensor) -> Any:
+        """So that memory does not grow with the points times the outputs."""
+        return in_chunks(function, self._width, *matrices)
+
+    def _score(self, u: Tensor, outputs: Tensor) -> Tensor:
+        return (self.basis or self.problem).log_likelihood(u, outputs)
+
+    def _means(self, u: Tensor) -> Tensor:
+        inputs = self.problem.inputs(u)
+        return self._assemble(len(u), {i: s.mean(inputs[i]) for i, s in self.surrogates.items()})
+
+    def _drawn(self, u: Tensor, rng: np.random.Generator, noisy: bool) -> Tensor:
+        inputs, outputs = self.problem.inputs(u), {}
+        for i, surrogate in self.surrogates.items():
+            z = tensor(rng.standard_normal((len(u), len(surrogate.factor))))
+            outputs[i] = surrogate.sample(inputs[i], z, noisy)[0]
+        return self._assemble(len(u), outputs)
+
+    def _margin(self, size: int, inputs: list[Tensor]) -> Tensor:
+        margins = [
+            b.margin(array(self.frames[i][0](inputs[i]))) for i, b in self.boundaries.items()
+        ]
+        return tensor(np.min([np.full(size, np.inf), *margins], axis=0))
+
+    def _assemble(self, size: int, predicted: dict[int, Tensor]) -> Tensor:
+        """All the outputs. A call site whose arguments never vary keeps those of its only run."""
+        first = tensor(self.problem.first.payload[0])
+        parts = [
+            predicted[i] if i in predicted else first[call_site.columns].expand(size, -1)
+            for i, call_site in enumerate(self.problem.call_sites)
+        ]
+        return parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
+
+
+def _without_sentinels(
+    problem: Marked, runs: list[SimulatorRuns], focus: Focus
+) -> tuple[list[SimulatorRuns], float | None]:
+    cleaned, sentinel = [], None
+    for site, (x, y) in zip(problem.call_sites, ((own.inputs, own.outputs) for own in runs)):
+        found = sentinels(y, focus.outputs[:, site.columns])
+        if (bad := np.isfinite(found)).any():
+            y, sentinel = np.where(np.c_[bad], np.nan, y), float(found[bad][0])
+        cleaned.append(SimulatorRuns(x, y))
+    return cleaned, sentinel
+
+
+def _working_set(distance: Array, most: int) -> Array:
+    """Of thousands of runs: the latest, some that failed, and the rest thinned by `distance`."""
+    if len(distance) <= most:
+        return np.arange(len(distance))
+    failed, order = np.flatnonzero(np.isnan(distance)), np.argsort(distance)
+    thinned = thin(order[: len(order) - len(failed)], most // 3)
+    latest = np.arange(len(distance))[-most // 3 :]
+    return np.unique(np.r_[thinned, failed[:: len(failed) // _MOST_FAILED_RUNS + 1], latest])
+
+
+def _sensitivity(measure: Measure, focus: Focus, columns: slice, scale: Array) -> Array:
+    """(m,) about one over the change of each output that moves the log-likelihood by one half.
+
+    Outputs that the likelihood ignores get zero.
+    """
+    blocks = np.array_split(np.arange(len(scale)), min(len(scale), MOST_NUDGES))
+    steps = np.zeros((len(blocks), focus.outputs.shape[1]))
+    for step, block in zip(steps, blocks):
+        step[columns][block] = _NUDGE * scale[block]
+    curvature = np.zeros(len(blocks))
+    for point, output in zip(*focus):
+        nudged = output + np.vstack([0 * output, steps, -steps])
+        values = bounded(measure(np.tile(point, (len(nudged), 1)), nudged))
+        up, down = (values[1:] - values[0]).reshape(2, -1)
+        smooth = abs(up + down) + _SLOPE_SAY * abs(up - down)
+        curvature += np.where(is_jump(up) | is_jump(down), 1, smooth)  # a hard edge matters
+    if not curvature.any():
+        curvature += 1
+    each = np.repeat(curvature / len(focus.u) / [*map(len, blocks)], [*map(len, blocks)])
+    return np.sqrt(each) / np.where(scale > 0, _NUDGE * scale, np.inf)

@@ -1,0 +1,202 @@
+"""Surrogates of a limit state: of g itself, or of the simulator's outputs behind it."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from bupdate.core.errors import ModelError
+from bupdate.core.numerics import bounded
+from bupdate.core.points import Array, Asking, Points
+from bupdate.core.tensors import array, in_chunks, tensor
+from bupdate.learning.design import ball_design, first_runs, with_stored_points, with_stored_runs
+from bupdate.learning.emulator.eligibility import emulable, input_frames
+from bupdate.learning.emulator.emulation import MOST_NUDGES, Emulation, Focus
+from bupdate.learning.likelihood.log_likelihood import LearntLikelihood
+from bupdate.model.marked import Marked, SimulatorRuns
+from bupdate.surrogate.feasibility import Feasibility, margin_of
+from bupdate.surrogate.kriging import Prediction
+from bupdate.surrogate.posterior import WIDTH
+from bupdate.surrogate.response import ResponseSurrogate, fit_response
+from bupdate.surrogate.scaling import Inputs
+from bupdate.task import Task
+
+UPPER_SDS = 2
+MOST_GAIN = 50  # in a log weight, so that it stays finite
+_ANCHORS = 3
+_NOTICEABLE = 0.01  # an error in g, over its usual size
+
+
+class Opinion(NamedTuple):
+    """What a surrogate says of some points."""
+
+    mean: Array
+    sd: Array
+    log_likelihood: Array
+    upper: Array
+    """The log-likelihood, `UPPER_SDS` standard deviations higher."""
+    margin: Array
+    """The solver works with probability Phi(margin)."""
+
+
+@dataclass(frozen=True)
+class DirectLimit:
+    """A Gaussian process on g in standard normal space and, with data, another on log L."""
+
+    site: str
+    runs: Points
+    surrogate: ResponseSurrogate
+    feasibility: Feasibility | None
+    likelihood: LearntLikelihood | None
+
+    @classmethod
+    def start(cls, task: Task, site: str, size: int) -> Asking[DirectLimit]:
+        runs = with_stored_points(task, task.problem.first)
+        if len(runs) <= size or task.driver.ledger is None:
+            runs += yield ball_design(task.beside_inspection(size), task.problem.dim, task.rng)
+        return cls.fit(task, site, runs, None)
+
+    @classmethod
+    def given(cls, task: Task, site: str, size: int, runs: Points) -> Asking[DirectLimit]:
+        """After the `runs` that learnt the posterior, which have not gone far from it."""
+        best = runs.u[runs.log_likelihood.argmax()]
+        runs += yield best + ball_design(task.whole_batches(size // 2), len(best), task.rng) / 2
+        return cls.fit(task, site, runs, None)
+
+    @classmethod
+    def fit(cls, task: Task, site: str, runs: Points, previous: DirectLimit | None) -> DirectLimit:
+        runs = runs[~task.problem.ruled_out(runs.u)]
+        problem, g = task.problem, task.problem.limit_state(site, runs)
+        ran = _require_values(site, g)
+        frames, earlier = [Inputs.standard(problem.dim)], previous.surrogate if previous else None
+        focus = np.zeros((1, 1))
+        sensitivity = np.array([1 / _NOTICEABLE / (np.median(abs(g[ran])) or 1)])
+        surrogate = fit_response(
+            runs.u[ran], g[ran, None], frames, focus, sensitivity, earlier, logs=False
+        )
+        likelihood = previous.likelihood if previous else None
+        if problem.plan.observed:
+            likelihood = LearntLikelihood.fit(runs[ran], problem, likelihood)
+        return cls(site, runs, surrogate, Feasibility.fit(runs.u, ran), likelihood)
+
+    def refit(self, task: Task, fresh: Points, focus: Array, scale: float) -> DirectLimit:
+        return self.fit(task, self.site, self.runs + fresh, self)
+
+    def opinion(self, u: Array) -> Opinion:
+        def predict(u: Tensor) -> tuple[Tensor, Tensor]:
+            prediction = Prediction(self.surrogate.kriging, u)
+            return outputs.inverse(prediction.mean)[:, 0], prediction.variance.sqrt()
+
+        outputs = self.surrogate.outputs
+        mean, sd = array(in_chunks(predict, WIDTH, tensor(u)))
+        sd *= np.linalg.norm(self.surrogate.factor) * outputs.scale[0]
+        logs = (self.log_likelihood(u, sds) for sds in (0, UPPER_SDS))
+        return Opinion(mean, sd, next(logs), next(logs), margin_of(self.feasibility, u))
+
+    def log_likelihood(self, u: Array, sds: float = 0) -> Array:
+        return self.likelihood.log_likelihood(u, sds) if self.likelihood else np.zeros(len(u))
+
+    def coordinates(self, u: Array) -> Array:
+        return u
+
+    def correlation(self, u: Array) -> Array:
+        return self.surrogate.correlation(u)
+
+
+@dataclass(frozen=True)
+class EmulatedLimit:
+    """The model computes both g and log L from emulated outputs, so each run serves both."""
+
+    site: str
+    emulation: Emulation
+    anchors: Array
+    """Points on the posterior, where every later fit must stay accurate."""
+
+    @classmethod
+    def given(cls, task: Task, site: str, emulation: Emulation) -> EmulatedLimit:
+        """After the `emulation` has learnt the posterior."""
+        runs = task.driver.record.points
+        limit = cls(site, emulation, runs.u[np.argsort(-runs.log_likelihood)[:_ANCHORS]])
+        return limit.refit(task, task.problem.first, limit.anchors, 0.0)
+
+    @classmethod
+    def start(cls, task: Task, site: str, size: int) -> Asking[EmulatedLimit]:
+        problem = emulable(task.problem)
+        frames = input_frames(problem, task.rng)
+        runs, points = yield from first_runs(task, problem, frames, size, ball_design)
+        g = problem.limit_state(site, points)
+        nearest = points[_require_values(site, g)][np.argsort(np.abs(g[np.isfinite(g)]))[:_ANCHORS]]
+        limit = cls(site, Emulation(problem, frames, runs, {}, {}), nearest.u[:0])
+        return limit._fitted(runs, Focus(nearest.u, nearest.payload), np.nanstd(g) / 10)
+
+    def refit(self, task: Task, fresh: Points, focus: Array, scale: float) -> EmulatedLimit:
+        emulation, u = self.emulation, np.concatenate([focus, self.anchors])
+        runs = with_stored_runs(
+            task, emulation.frames, emulation.problem.runs_of(fresh, emulation.runs)
+        )
+        return self._fitted(runs, Focus(u, emulation.outputs(u)), scale)
+
+    def opinion(self, u: Array) -> Opinion:
+        assess = functools.partial(self.emulation.problem.assess, self.site)
+        centre, shifted = self.emulation.shifted(u, UPPER_SDS, assess)
+        log_likelihood, g = centre.T
+        # Each change by itself, because at a kink the two sides can cancel.
+        changes = np.nan_to_num(shifted[..., 1] - g) / UPPER_SDS
+        gains = (bounded(shifted[..., 0].max(axis=1)) - bounded(log_likelihood)).clip(0, MOST_GAIN)
+        sd = np.sqrt((changes**2).mean(axis=1).sum(axis=0))
+        upper = log_likelihood + np.linalg.norm(gains, axis=0)
+        return Opinion(
+            np.nan_to_num(g),
+            sd,
+            log_likelihood,
+            upper,
+            np.where(np.isnan(g), -np.inf, self.emulation.margin(u)),
+        )
+
+    def log_likelihood(self, u: Array) -> Array:
+        return self.emulation.log_likelihood(u)
+
+    def coordinates(self, u: Array) -> Array:
+        return self.emulation.coordinates(u)
+
+    def correlation(self, u: Array) -> Array:
+        return self.emulation.correlation(u)
+
+    def _fitted(self, runs: list[SimulatorRuns], focus: Focus, scale: float) -> EmulatedLimit:
+        """An error of `scale` in g matters as much as one of a standard deviation in the data."""
+        problem, previous = self.emulation.problem, self.emulation
+        at_focus = problem.assess(self.site, *focus)[:, 1]
+        scale = scale or np.abs(at_focus).max() / 10 or 1.0
+
+        def measure(u: Array, outputs: Array) -> Array:
+            log_likelihood, g = problem.assess(self.site, u, outputs).T
+            return log_likelihood - np.nan_to_num((g - g[0]) / scale) ** 2 / 2
+
+        logs = not _is_an_output(problem, self.site, focus.u[0], focus.outputs[0])
+        earlier = previous if previous.surrogates else None
+        return replace(
+            self,
+            emulation=Emulation.fit(problem, previous.frames, runs, focus, earlier, measure, logs),
+        )
+
+
+def _is_an_output(problem: Marked, site: str, u: Array, outputs: Array) -> bool:
+    """Whether g is zero when some outputs are. In logarithms, those could then never fail."""
+    blocks = np.array_split(np.arange(len(outputs)), min(len(outputs), MOST_NUDGES))
+    zeroed = np.tile(outputs, (len(blocks) + 1, 1))
+    for row, block in zip(zeroed, [*blocks, slice(None)]):
+        row[block] = 0
+    return bool((problem.assess(site, np.tile(u, (len(zeroed), 1)), zeroed)[:, 1] == 0).any())
+
+
+def _require_values(site: str, g: Array) -> Array:
+    if np.isfinite(g).sum() < 2:
+        raise ModelError(f"The limit state {site!r} is not a finite number at the points tried.")
+    return np.isfinite(g)
+
+
+Limit = DirectLimit | EmulatedLimit

@@ -1,0 +1,1 @@
+"""Executing a model at given values, with its simulators' outputs given."""

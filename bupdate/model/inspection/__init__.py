@@ -1,0 +1,1 @@
+"""Finding out what a model declares, for one run at the most."""

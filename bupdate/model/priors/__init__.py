@@ -1,0 +1,1 @@
+"""Distributions: their maps from standard normal space, and their densities."""

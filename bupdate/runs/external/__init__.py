@@ -1,1 +1,0 @@
-"""Simulators that are programs: templates, processes, and reading their output."""

@@ -1,0 +1,1 @@
+"""Simulators that are programs: their templates, folders and processes."""

@@ -1,0 +1,1 @@
+"""Reading numbers from text files and workbooks, and writing them for spreadsheets."""
