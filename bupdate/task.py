@@ -8,33 +8,31 @@ from typing import ClassVar
 import numpy as np
 
 from bupdate.core.points import Array, Asking, Points
-from bupdate.model.marked import Marked
-from bupdate.model.unmarked import Unmarked
-from bupdate.runs.driver import Driver
+from bupdate.model.problem import Problem
+from bupdate.runs.source import LEAST_BATCH, Source
 from bupdate.sampling.pooling import Pooled
 
-LEAST_BATCH = 4
 MOST_COV = 0.15  # of a probability that has converged
 _MOST_UNSOLVED = 0.05  # of a probability, that may lie where the solver fails
 
 
 @dataclass(frozen=True)
 class Task:
-    driver: Driver
+    problem: Problem
+    runs: Source
     rng: np.random.Generator
     draws: int
     chains: int
     batch_size: int
+    """The points to choose in each round."""
+    at_once: int
+    """And those that run at the same time, which is the same unless they are asynchronous."""
     predict: tuple[str, ...] = ()
     """Deterministic sites that are to be as sure as the posterior."""
 
-    @property
-    def problem(self) -> Marked | Unmarked:
-        return self.driver.problem
-
     def whole_batches(self, size: int) -> int:
         """`size`, rounded up so that no worker stands idle."""
-        return -(-size // self.batch_size) * self.batch_size
+        return -(-size // self.at_once) * self.at_once
 
     def beside_inspection(self, size: int) -> int:
         """The same for a first design, which leaves a place for the inspection's run if it can."""
@@ -44,14 +42,14 @@ class Task:
 @dataclass(frozen=True)
 class Solution:
     points: Points
-    """The draws, one chain after another. They may lack physical values and payload."""
+    """The draws, one chain after another. They may lack physical values and outputs."""
     log_evidence: float
     log_se: float
     doubts: tuple[str, ...] = ()
     """Why the answer should not be trusted, and what to do. It has converged if there are none."""
     notes: tuple[str, ...] = ()
     outputs: Callable[[Array], Array] | None = None
-    """Predicts the simulators' outputs, in place of the points' payload."""
+    """Predicts the simulators' outputs, in place of the points' own."""
     fails: Callable[[Array], Array] | None = None
     """Where the simulator is thought to fail, if the method has learnt that."""
     marginals: tuple[Array, Array] | None = None
@@ -71,11 +69,11 @@ class Settings:
     _streams: ClassVar[bool] = False
     """It can take runs in any order, and so asynchronously or by hand."""
 
-    def _points_allowed(self, problem: Marked | Unmarked) -> int | None:
+    def _points_allowed(self, problem: Problem) -> int | None:
         """The budget when the user sets none."""
         return None
 
-    def _default_batch(self, problem: Marked | Unmarked, workers: int) -> int:
+    def _default_batch(self, problem: Problem, workers: int) -> int:
         """Points in each round, when the user does not say."""
         return max(LEAST_BATCH, workers)
 
@@ -104,15 +102,6 @@ class ReliabilityMethod(Settings, ABC):
     @abstractmethod
     def _solve(self, task: Task, site: str) -> Asking[Probability]:
         """P(g <= 0), given the data if there are any, for the deterministic site g."""
-
-
-def out_of_budget(task: Task) -> str:
-    if task.driver.runner.mismatch:
-        return "So no more runs were made."
-    return (
-        f"The budget of {task.driver.runner.budget} runs ended before the method had converged. "
-        "Raise max_calls; with store=, the runs made so far are not made again."
-    )
 
 
 def sampler_doubts(pooled: Pooled, remedy: str) -> tuple[str, ...]:

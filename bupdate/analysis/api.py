@@ -11,7 +11,7 @@ from typing import Any
 from bupdate.analysis import registry
 from bupdate.analysis.assembly import contents, omission_note, origin
 from bupdate.analysis.diagnosis import diagnose, gap_note
-from bupdate.analysis.opening import Purpose, open_analysis
+from bupdate.analysis.opening import Question, open_analysis
 from bupdate.core import checks
 from bupdate.core.errors import ConvergenceWarning, SettingError
 from bupdate.model.execution.binding import bind
@@ -86,22 +86,22 @@ def update(
         seed, max_calls, workers, executor, store, retries, on_failure, progress, asynchronous
     )
     given, labels = registry.updating(method), Labels.of(coords, dims)
-    purpose = Purpose(
+    question = Question(
         given,
         lambda found: given or registry.automatic(found)[0],
         draws,
         chains,
         predict=checks.names("predict", predict),
     )
-    with open_analysis(bind(model, args, model_kwargs), purpose, options) as analysis:
+    with open_analysis(bind(model, args, model_kwargs), question, options) as analysis:
         problem = analysis.inspect()
         labels.check(problem.site_shapes)
         fallback = () if given else registry.automatic(problem)[1]
         _warn((), (*fallback, *problem.remarks))
-        task, chosen, solution = analysis.solve(problem)
-        driver = task.driver
+        start, solution = analysis.solve(problem)
+        task, chosen, driver = start.task, start.method, start.driver
         driver.note(solution.log_evidence, solution.log_se)
-        arrays = contents(task, solution, labels)
+        arrays = contents(task, driver, solution, labels)
         failures = failure_note(driver, solution.points.u, solution.fails, task.rng)
         doubts, undefined = undefined_notes(driver, solution.points.u, solution.outputs)
         doubts = (*repeat_doubt(driver.runner), *doubts, *solution.doubts)
@@ -112,6 +112,7 @@ def update(
         *solution.cautions,
         *failures,
         *undefined,
+        *analysis.seed_note,
         *fallback,
         *problem.remarks,
         *heavy_tail_note(arrays.latent),
@@ -121,9 +122,9 @@ def update(
     )
     report = replace(_report(driver, chosen, started, doubts, notes), fits=verdict.fits)
     evidence = Evidence(solution.log_evidence, solution.log_se)
-    how = {"origin": origin(analysis.model, task, chosen, analysis.seed, options)}
+    how = {"origin": origin(analysis, start)}
     idata = to_arviz(arrays, attributes(evidence, report, analysis.seed) | how)
-    _warn(doubts, (*failures, *undefined))
+    _warn(doubts, (*failures, *undefined, *analysis.seed_note))
     return idata
 
 
@@ -166,23 +167,23 @@ def failure_probability(
         seed, max_calls, workers, executor, store, retries, on_failure, progress, asynchronous
     )
     chosen = registry.reliability(method)
-    purpose = Purpose(chosen, lambda found: chosen, draws, site=limit_state)
-    with open_analysis(bind(model, args, model_kwargs), purpose, options) as analysis:
+    question = Question(chosen, lambda found: chosen, draws, site=limit_state)
+    with open_analysis(bind(model, args, model_kwargs), question, options) as analysis:
         problem = analysis.inspect()
         _warn((), remarks := problem.remarks)
-        task, _, found = analysis.solve(problem)
-        driver = task.driver
+        start, found = analysis.solve(problem)
+        driver = start.driver
         driver.note(math.log(found.value), found.cov)
-        doubts, undefined = _undefined_given_data(task, found)
+        doubts, undefined = _undefined_given_data(start.task, driver, found)
         doubts = (*repeat_doubt(driver.runner), *doubts, *found.doubts)
         analysis.display.end("not converged" if doubts else "converged")
-    failures = (*failure_count(driver.runner), *undefined)
+    failures = (*failure_count(driver.runner), *undefined, *analysis.seed_note)
     result = FailureProbability._of(
         found.value,
         found.cov,
         found.upper_bound,
         _report(driver, chosen, started, doubts, (*failures, *remarks, *found.notes)),
-        [(e.calls, math.exp(e.log), e.log_se) for e in driver.estimates],
+        [(e.calls, math.exp(e.log), e.log_se) for e in driver.record.estimates],
         driver.problem.plan.physical.split(found.samples),
     )
     _warn(doubts, failures)
@@ -190,15 +191,15 @@ def failure_probability(
 
 
 def _undefined_given_data(
-    task: Task, found: Probability
+    task: Task, driver: Driver, found: Probability
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:
     if found.posterior:
-        return undefined_notes(task.driver, found.posterior.points.u, found.posterior.outputs)
+        return undefined_notes(driver, found.posterior.points.u, found.posterior.outputs)
     if not task.problem.plan.observed:
         return (), ()
-    runs = task.driver.record.points
+    runs = driver.record.runs
     best = runs.u[resample(normalised(runs.log_likelihood), len(runs), task.rng)]
-    return undefined_notes(task.driver, best, None)
+    return undefined_notes(driver, best, None)
 
 
 def _report(

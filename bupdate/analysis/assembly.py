@@ -11,15 +11,14 @@ import numpy as np
 
 import bupdate
 from bupdate.analysis.diagnosis import residuals
+from bupdate.analysis.opening import Analysis, Start
 from bupdate.core.errors import ModelError
 from bupdate.core.points import Array
-from bupdate.model.execution.binding import Bound
 from bupdate.model.marked import Marked
 from bupdate.model.problem import Description
 from bupdate.results.inference_data import Arrays, Contents
 from bupdate.results.labels import Labels
 from bupdate.runs.driver import Driver
-from bupdate.runs.options import RunOptions
 from bupdate.task import Solution, Task
 
 _MOST_VALUES = 100_000_000  # in one emulated group: 0.8 GB
@@ -27,7 +26,7 @@ _PACKAGES = ("numpy", "scipy", "torch", "pyro-ppl")
 _AT_ONCE = 16  # draws of a long output
 
 
-def contents(task: Task, solution: Solution, labels: Labels) -> Contents:
+def contents(task: Task, driver: Driver, solution: Solution, labels: Labels) -> Contents:
     problem, points = task.problem, solution.points
     sites = problem.plan.physical
 
@@ -59,7 +58,7 @@ def contents(task: Task, solution: Solution, labels: Labels) -> Contents:
         present=problem.present,
         labels=labels,
         **_marginals(task, solution),
-        **_record(task.driver),
+        **_record(driver),
     )
 
 
@@ -80,7 +79,7 @@ def _is_too_long(task: Task, solution: Solution) -> bool:
 def _described(task: Task, solution: Solution) -> Description:
     problem, u, outputs = task.problem, solution.points.u, solution.outputs
     if not (_is_too_long(task, solution) and outputs and isinstance(problem, Marked)):
-        return problem.describe(u, outputs(u) if outputs else solution.points.payload)
+        return problem.describe(u, outputs(u) if outputs else solution.points.outputs)
 
     def short_sites(u: Array) -> Arrays:
         return problem.deterministic(u, outputs(u), _MOST_VALUES // len(solution.points))
@@ -115,8 +114,8 @@ def _marginals(task: Task, solution: Solution) -> dict[str, Any]:
 
 
 def _record(driver: Driver) -> dict[str, Any]:
-    runs, batch, predicted = driver.record.points, driver.record.rounds, driver.record.predictions
-    failures, estimates = driver.runner.failures, driver.estimates
+    runs, batch, predicted = driver.record.runs, driver.record.rounds, driver.record.predictions
+    failures, estimates = driver.runner.failures, driver.record.estimates
     return {
         "runs": driver.problem.plan.physical.split(runs.physical),
         "run_stats": {
@@ -138,20 +137,21 @@ def _record(driver: Driver) -> dict[str, Any]:
     }
 
 
-def origin(model: Bound, task: Task, method: Any, seed: int, options: RunOptions) -> str:
+def origin(analysis: Analysis, start: Start) -> str:
     """How to repeat an analysis, as JSON. It holds neither the data nor any path."""
+    model, task, method = analysis.model, start.task, start.method
     function = getattr(model.function, "func", model.function)
     name = getattr(function, "__name__", type(function).__name__)
     if hasattr(method, "batch_size"):
-        method = replace(method, batch_size=task.batch_size)
+        method = replace(method, batch_size=task.at_once)
     settings = f"bupdate.{method!r}"
     if settings.startswith("bupdate.Published"):
-        settings = f"bupdate.PBOQ.published(batch_size={task.batch_size})"
+        settings = f"bupdate.PBOQ.published(batch_size={task.at_once})"
     given = {
         "draws": task.draws,
         "chains": task.chains,
-        "seed": seed,
-        "max_calls": options.max_calls,
+        "seed": analysis.seed,
+        "max_calls": analysis.options.max_calls,
         "predict": list(task.predict) or None,
     }
     words = [name, *(["*data"] if model.args else []), f"method={settings}"]
@@ -165,6 +165,6 @@ def origin(model: Bound, task: Task, method: Any, seed: int, options: RunOptions
             "file": PurePath(getattr(getattr(function, "__code__", None), "co_filename", "")).name,
             "call": f"bupdate.update({', '.join(words)})",
             "versions": ", ".join(versions),
-            "repeatable": not (task.driver.stream or task.driver.runner.reused),
+            "repeatable": not (analysis.streams or analysis.runner.reused),
         }
     )

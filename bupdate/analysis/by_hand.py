@@ -3,15 +3,14 @@
 import os
 import warnings
 from collections.abc import Callable, Sequence
-from contextlib import closing, suppress
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from bupdate.analysis import registry
-from bupdate.analysis.opening import Analysis, Purpose, open_analysis
+from bupdate.analysis.opening import Analysis, Question, open_analysis
 from bupdate.core import checks
 from bupdate.core.errors import ConvergenceWarning, ModelError, SettingError
 from bupdate.core.points import Array
@@ -19,9 +18,8 @@ from bupdate.model.adapter import provisional
 from bupdate.model.execution.binding import Bound, bind
 from bupdate.model.inspection.rehearsal import rehearsal
 from bupdate.model.marked import Marked
-from bupdate.runs.import_check import NotYetRun
+from bupdate.runs.borrowing import NotYetRun, from_store
 from bupdate.runs.options import RunOptions
-from bupdate.runs.store.archive import Archive
 from bupdate.runs.store.ledger import Ledger, unclaimed
 from bupdate.simulators.mark import Call, is_numeric
 from bupdate.task import Method
@@ -76,46 +74,43 @@ def wanted_calls(
         raise SettingError("next_runs needs store=, a file in which to keep the runs.")
     if given and not given._streams:
         raise SettingError(f"next_runs works with the emulator and PBOQ, and not with {given!r}.")
-    purpose = Purpose(
+    question = Question(
         given,
         lambda problem: given or registry.automatic(problem)[0],
         predict=checks.names("predict", predict),
     )
-    with open_analysis(model, purpose, RunOptions(seed=seed, store=store)) as analysis:
-        analysis.workers, problem, needed = workers, None, []
+    with open_analysis(model, question, RunOptions(seed=seed, store=store)) as analysis:
+        analysis.workers, analysis.by_hand, problem, needed = workers, True, None, []
         try:
-            problem = analysis.from_store()
+            problem = from_store(model, analysis.runner, None)
         except NotYetRun as missing:
             needed = list(missing.calls)
-        with threadpool_limits(1):
-            return (
-                _next(analysis, problem)
-                if isinstance(problem, Marked)
-                else _first(analysis, needed)
-            )
+        wanted = _next(analysis, problem) if problem else _first(analysis, needed)
+    for note in analysis.seed_note:
+        warnings.warn(note, stacklevel=3)
+    return wanted
 
 
 def _next(analysis: Analysis, problem: Marked) -> Wanted:
     if len(problem.stages) > 1:
         raise _chained()
-    method = analysis.purpose.choose(problem)
-    task = analysis.begin(problem, method, by_hand=True)
-    driver, ledger = task.driver, task.driver.ledger
-    assert ledger is not None
-    analysis.display.begin(method._name, analysis.seed)
-    with closing(method._solve(task)) as asking:
-        batch = next(asking, None)
+    start, batch = analysis.start(problem), None
+    assert start.ledger
+    analysis.display.begin(start.method._name, analysis.seed)
+    with suppress(StopIteration):
+        batch = start.driver.resume(start.asking)
     analysis.display.end("ready for update" if batch is None else "waiting for runs made by hand")
     if batch is None:
         return [], _varying(problem)
-    if ledger.answered * driver.cost > analysis.runner.budget:
+    if start.ledger.skipped * problem.cost > analysis.runner.budget:
         warnings.warn(
-            f"After {ledger.answered} points the analysis has not converged, and may never. "
+            f"After {start.ledger.skipped} points the analysis has not converged, and may never. "
             "update(..., max_calls=2) says why.",
             ConvergenceWarning,
             stacklevel=4,
         )
-    return _ask(problem, ledger, batch, chosen=bool(driver.estimates)), _varying(problem)
+    chosen = bool(start.driver.record.estimates)
+    return _ask(problem, start.ledger, batch, chosen), _varying(problem)
 
 
 def _first(analysis: Analysis, needed: list[Call]) -> Wanted:
@@ -126,14 +121,15 @@ def _first(analysis: Analysis, needed: list[Call]) -> Wanted:
             raise _chained()
         numbers = (n for c in needed for n, v in c.arguments.items() if is_numeric(v))
         return needed, list(dict.fromkeys(numbers))
-    ledger, batch = Ledger(store, problem), problem.first.u
-    analysis.seed = store.begin(ledger.key, analysis.seed)[0]
-    known = Archive(store, problem).sort(store.runs())
-    if len(ledger) or not any(len(own.ids) for own in known):
+    start, batch = analysis.start(problem, inspected=False), problem.first.u
+    assert start.ledger
+    ledger = start.ledger
+    known = ledger.archive.sort(store.runs())
+    if ledger.skipped or len(ledger.outstanding) or not any(len(own.ids) for own in known):
         with suppress(StopIteration):
-            design = analysis.first_design(problem, ledger.answered)
-            batch = design if ledger.answered else np.r_[batch, design]
-    analysis.display.begin(analysis.purpose.choose(problem)._name, analysis.seed)
+            design = start.driver.resume(start.asking)
+            batch = design if ledger.skipped else np.r_[batch, design]
+    analysis.display.begin(start.method._name, analysis.seed)
     analysis.display.end("waiting for runs made by hand")
     sites = zip(problem.call_sites, known)
     fixed = [site.first for site, own in sites if not (site.inputs.size or len(own.ids))]
@@ -142,15 +138,9 @@ def _first(analysis: Analysis, needed: list[Call]) -> Wanted:
 
 def _ask(problem: Marked, ledger: Ledger, batch: Array, chosen: bool) -> list[Call]:
     """What is outstanding, and as much of the batch as that does not stand for."""
-    outstanding, lacking = ledger.outstanding, ledger.lacking
-    batch = unclaimed(problem, batch[~problem.ruled_out(batch)], outstanding)
+    batch = unclaimed(problem, batch[~problem.ruled_out(batch)], ledger.outstanding)
     ledger.add(batch, chosen)
-    calls = {
-        call.key: call
-        for row, site, call in problem.first_calls(np.r_[outstanding, batch])
-        if row >= len(lacking) or lacking[row, problem.call_sites.index(site)]
-    }
-    return list(calls.values())
+    return ledger.calls(batch)
 
 
 def _varying(problem: Marked) -> list[str]:

@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 
 from bupdate.core.errors import ModelError
 from bupdate.core.points import Array
+from bupdate.learning.likelihood.first_points import known_points
 from bupdate.model.marked import Marked
 from bupdate.results import fit
 from bupdate.results.inference_data import Contents, dataset, scalars
@@ -24,9 +25,13 @@ def residuals(task: Task, solution: Solution) -> dict[str, Array]:
     the readings, so there they are those of its best run."""
     problem, points = task.problem, solution.points
     rows = np.linspace(0, len(points) - 1, np.clip(_MOST_VALUES // problem.plan.size, 4, _DRAWS))
-    points = points[rows.astype(int)] if points.physical.shape[1] else task.driver.best
-    payload = solution.outputs(points.u) if solution.outputs else points.payload
-    return {site: each.mean(axis=0) for site, each in problem.residuals(points.u, payload).items()}
+    if points.physical.shape[1]:
+        points = points[rows.astype(int)]
+    else:
+        runs = known_points(task.runs.table)
+        points = runs[[runs.log_likelihood.argmax()]]
+    outputs = solution.outputs(points.u) if solution.outputs else points.outputs
+    return {site: each.mean(axis=0) for site, each in problem.residuals(points.u, outputs).items()}
 
 
 def diagnose(task: Task, solution: Solution, contents: Contents, converged: bool) -> fit.Verdict:
@@ -43,7 +48,7 @@ def diagnose(task: Task, solution: Solution, contents: Contents, converged: bool
 
 def gap_note(driver: Driver) -> tuple[str, ...]:
     """How narrow a feature could lie between a surrogate's runs."""
-    problem, runs = driver.problem, driver.record.points.u
+    problem, runs = driver.problem, driver.record.runs.u
     prior = np.random.default_rng(0).standard_normal((_PRIOR_DRAWS, problem.dim))
     prior = prior[~problem.ruled_out(prior)]
     if isinstance(problem, Marked):
@@ -65,7 +70,8 @@ def _as_inputs(driver: Driver, problem: Marked, prior: Array, runs: Array) -> tu
     """Of the simulator that has the most, whitened so that the prior has a unit spread."""
     group = max(problem.groups, key=lambda group: problem.call_sites[group[0]].inputs.size)
     prior, runs = (np.vstack([problem.inputs(u)[i] for i in group]) for u in (prior, runs))
-    runs = np.vstack([runs, *(given[i].inputs for given in driver.given for i in group)])
+    if stored := driver.table.stored:
+        runs = np.vstack([runs, *(stored.runs[i].inputs for i in group)])
     prior, runs = (
         x[np.isfinite(x).all(axis=1)] / problem.input_scales[group[0]] for x in (prior, runs)
     )

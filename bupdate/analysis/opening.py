@@ -2,49 +2,44 @@
 
 from __future__ import annotations
 
+import hashlib
 import secrets
-import warnings
-from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from bupdate.core.errors import BupdateError, SettingError
-from bupdate.core.outputs import shape_of, size_of
-from bupdate.core.points import Array
+from bupdate.core.points import Array, Asking
 from bupdate.learning.emulator.eligibility import warn_if_looped
 from bupdate.model.adapter import make_problem, provisional
 from bupdate.model.execution.binding import Bound
-from bupdate.model.inspection.first_execution import Inspection
 from bupdate.model.inspection.rehearsal import rehearsal
 from bupdate.model.marked import Marked
-from bupdate.model.unmarked import Unmarked
-from bupdate.runs.driver import Driver, StoppedEarly
-from bupdate.runs.import_check import NotYetRun, from_store
+from bupdate.model.problem import Problem
+from bupdate.runs.borrowing import NotYetRun, from_store
+from bupdate.runs.driver import Driver
+from bupdate.runs.head_start import beside_inspection
 from bupdate.runs.options import RunOptions
 from bupdate.runs.progress import Display
-from bupdate.runs.store.ledger import Ledger
+from bupdate.runs.store.ledger import Ledger, model_key
 from bupdate.runs.store.run_store import Store
+from bupdate.runs.streaming import StreamingDriver
 from bupdate.runs.workers.pools import open_pool
 from bupdate.runs.workers.runner import Runner
-from bupdate.runs.workers.stream import Stream, Ticket, with_spares
-from bupdate.simulators.mark import Call
+from bupdate.runs.workers.stream import Stream
 from bupdate.task import Task
 
-Problem = Marked | Unmarked
-
 _LEAST_ROUNDS = 12  # that a default budget allows
-_ROUTE = 2
-"""Raise it whenever a seed comes to ask for other points. An analysis that an earlier release
-stored then starts from its runs, and does not set out to repeat them."""
+_SHAPE_RUNS = 16  # of a sampler's first batch, from which to learn the output's shape
 
 
 @dataclass(frozen=True)
-class Purpose:
-    """What an analysis is for."""
+class Question:
+    """What an analysis is to answer, and how."""
 
     given: Any
     """The method's settings, or None if they are to suit the problem."""
@@ -55,7 +50,8 @@ class Purpose:
     """The limit state."""
     predict: tuple[str, ...] = ()
 
-    def check(self, problem: Problem, method: Any) -> None:
+    def method_for(self, problem: Problem) -> Any:
+        method = self.choose(problem)
         if unknown := [site for site in self.predict if site not in problem.deterministic_sites]:
             raise SettingError(
                 f"predict names {unknown}, and the deterministic sites are "
@@ -66,164 +62,161 @@ class Purpose:
                 f"Method {method._name!r} learns only the likelihood, and can predict nothing. "
                 'Mark the simulator and use method="emulator", or use method="tmcmc".'
             )
+        return method
 
 
-@dataclass
+@dataclass(frozen=True)
+class Start:
+    """A method, ready for its first step."""
+
+    method: Any
+    task: Task
+    driver: Driver
+    asking: Asking[Any]
+    ledger: Ledger | None
+
+
+class _StoppedEarly(Exception):
+    """The inspection's run gave too few values. The argument is a point to inspect instead."""
+
+
 class Analysis:
-    model: Bound
-    purpose: Purpose
-    options: RunOptions
-    runner: Runner
-    display: Display
-    workers: int
-    seed: int = field(default_factory=lambda: secrets.randbits(63))
-    stream: Stream | None = None
-    _shares_first_round: bool = False
+    def __init__(
+        self,
+        model: Bound,
+        question: Question,
+        options: RunOptions,
+        runner: Runner,
+        display: Display,
+    ) -> None:
+        self.model, self.question, self.options = model, question, options
+        self.runner, self.display = runner, display
+        self.workers, self.by_hand = runner.pool.size, False
+        self.streams = options.asynchronous and self.workers > 1
+        self.stream: Stream | None = None
+        self.seed = secrets.randbits(63) if options.seed is None else int(options.seed)
+        """Unless `_enrol` finds that the store has one."""
+        self._shares_first_round = False
+
+    @property
+    def seed_note(self) -> tuple[str, ...]:
+        if self.options.seed in (None, self.seed):
+            return ()
+        return (
+            f"seed={self.options.seed} is not used. The store holds an analysis of this model that "
+            f"was begun by hand or asynchronously, and it goes on with its own seed, {self.seed}.",
+        )
 
     def inspect(self) -> Problem:
         """The model's problem, for as few runs and as little waiting as it allows."""
+        model, runner, site, at = self.model, self.runner, self.question.site, None
         with suppress(NotYetRun):
-            if problem := self.from_store():
+            if problem := from_store(model, runner, site):
                 return problem
-        bulk = getattr(self.purpose.given, "_bulk", False)
-        rehearsed = None if bulk else rehearsal(self.model)
-        at = None
-        if rehearsed and not self._opening()[1]:
-            self._shares_first_round = True
-            if self.runner.pool.size > 1:
-                at = self._head_start(rehearsed)
-        return make_problem(self.model, self.runner, self.purpose.site, at)
+        if not getattr(self.question.given, "_bulk", False) and (rehearsed := rehearsal(model)):
+            self._shares_first_round = not (runner.store and runner.store.last_run)
+            if self.workers > 1 and (found := provisional(rehearsed)) and found.groups:
+                at = self._head_start(found)
+        return make_problem(model, runner, site, at)
 
-    def from_store(self) -> Problem | None:
-        """Raises `NotYetRun` if the inspection needs a run."""
-        store = self.runner.store
-        lends = bool(store and store.rows("SELECT 1 FROM imported UNION SELECT 1 FROM requests"))
-        return from_store(self.model, self.runner, self.purpose.site, lends)
-
-    def solve(self, problem: Problem) -> tuple[Task, Any, Any]:
-        """The task, the method, and its answer."""
-        method, restarted = self.purpose.choose(problem), False
-        site = () if self.purpose.site is None else (self.purpose.site,)
-        if method._bulk:
+    def solve(self, problem: Problem, may_restart: bool = True) -> tuple[Start, Any]:
+        """With the method's answer."""
+        start = self.start(problem)
+        if start.method._bulk:
             warn_if_looped(problem)
-        while True:
-            task = self.begin(problem, method)
-            task.driver.may_restart &= not restarted
-            self.display.begin(method._name, self.seed)
-            try:
-                return task, method, task.driver.drive(method._solve(task, *site), method._bulk)
-            except StoppedEarly as short:
-                restarted = True
-                problem = make_problem(self.model, self.runner, self.purpose.site, short.u)
+        if may_restart and isinstance(problem, Marked) and len(problem.stages) == 1:
+            start.driver.check_first_design = partial(self._check_shapes, problem, start.method)
+        self.display.begin(start.method._name, self.seed)
+        try:
+            return start, start.driver.drive(start.asking)
+        except _StoppedEarly as short:
+            problem = make_problem(self.model, self.runner, self.question.site, short.args[0])
+        return self.solve(problem, may_restart=False)
 
-    def begin(self, problem: Problem, method: Any, by_hand: bool = False) -> Task:
-        """Settle the batch size, the budget and the seed. With a store, the same call always has
-        the same seed, and so resumes."""
-        self.purpose.check(problem, method)
-        driver, store = Driver(problem, self.runner, self.display.show), self.runner.store
-        driver.shares_first_round = self._shares_first_round
-        batch_size, answered = self._allow(driver, method), 0
-        streams = self.options.asynchronous and self.runner.pool.size > 1
-        if store and isinstance(problem, Marked):
-            ledger = (
-                Ledger(store, problem) if method._streams and len(problem.stages) == 1 else None
-            )
-            if ledger is not None and (streams or by_hand or len(ledger)):
-                self.seed = store.begin(ledger.key, self.seed, self._opening_name)[0]
-                held_back = [] if self.purpose.site else ledger.hold_back(batch_size)
-                driver.follow(ledger, held_back)
-                answered = 0 if self.stream else ledger.answered
-            else:
-                name = (
-                    f"{(method, batch_size, self.purpose.site or '', *self.purpose.predict)} "
-                    f"{self.options.seed} {_probe(problem)} {_ROUTE}"
-                )
-                self.seed, driver.horizon = store.begin(name, self.seed, self._opening_name)
-        if streams:
-            driver.stream_by(self._open_stream(driver, driver.ledger))
-        return self.task(driver, batch_size, answered)
-
-    def task(self, driver: Driver, batch_size: int, answered: int = 0) -> Task:
-        """Points that were answered before move the random numbers on."""
-        rng = np.random.default_rng([self.seed, answered] if answered else self.seed)
-        return Task(
-            driver, rng, self.purpose.draws, self.purpose.chains, batch_size, self.purpose.predict
-        )
-
-    def first_design(self, problem: Marked, answered: int = 0) -> Array:
-        """What the method will first ask for, from a provisional problem."""
-        driver, site = Driver(problem, self.runner, stored=False), self.purpose.site
-        with warnings.catch_warnings(action="ignore"):
-            self.purpose.check(problem, method := self.purpose.choose(problem))
-            task = self.task(driver, self._allow(driver, method), answered)
-            with closing(method._solve(task, *([site] if site else []))) as asking:
-                return next(asking)
-
-    def _allow(self, driver: Driver, method: Any) -> int:
-        """Set the budget, and return the batch size."""
-        problem, max_calls = driver.problem, self.options.max_calls
+    def start(self, problem: Problem, inspected: bool = True) -> Start:
+        """A problem that is not yet `inspected` has no outputs, and serves for a first design."""
+        question, method = self.question, self.question.method_for(problem)
         size = getattr(method, "batch_size", None) or method._default_batch(problem, self.workers)
-        if max_calls is None and (points := method._points_allowed(problem)):
-            self.runner.budget = max(points, _LEAST_ROUNDS * size) * driver.cost
+        if self.options.max_calls is None and (points := method._points_allowed(problem)):
+            self.runner.budget = max(points, _LEAST_ROUNDS * size) * problem.cost
+        rng, ledger = self._enrol(problem, method, size, inspected)
+        parts = problem, self.runner, ledger if inspected else None, method._bulk, self.display.show
+        driver: Driver
+        if self.streams and inspected:
+            driver = StreamingDriver(self._stream(problem), *parts)
+            chosen = max(size, driver.batch_size)
+        else:
+            driver, chosen = Driver(*parts), size
+        driver.shares_first_round = self._shares_first_round
         spent_ahead = self._shares_first_round and self.runner.calls > len(problem.plan.calls)
-        if driver.affordable < 1 + method._bulk and not (spent_ahead or self.stream):
-            raise SettingError(f"max_calls={max_calls} leaves no runs once the model is inspected.")
-        return size
+        if not (driver.room > 1 if method._bulk else driver.affordable or spent_ahead):
+            raise SettingError(
+                f"max_calls={self.options.max_calls} leaves no runs once the model is inspected."
+            )
+        task = Task(
+            problem, driver, rng, question.draws, question.chains, chosen, size, question.predict
+        )
+        asking = method._solve(task, *([question.site] if question.site else []))
+        return Start(method, task, driver, asking, ledger)
 
-    @property
-    def _opening_name(self) -> str:
-        return f"opening {self.purpose.given} {self.purpose.site} {self.options.seed}"
+    def _enrol(
+        self, problem: Problem, method: Any, batch_size: int, inspected: bool
+    ) -> tuple[np.random.Generator, Ledger | None]:
+        """Settle the seed, and open the ledger. A store knows the same call by the same key, and
+        gives it the seed that it had."""
+        store, question, ledger = self.runner.store, self.question, None
+        if store and isinstance(problem, Marked):
+            # Until a run has shown the likelihood, the call alone must name the analysis.
+            call = f"{question.site} {question.predict} {self.options.seed}"
+            opening = key = f"opening {question.given} {call}"
+            if self._carries_on(store, problem, method):
+                key = model_key(problem)
+            elif inspected:
+                key = _digest(f"{method} {call} {_probe(problem)}")
+            self.seed, horizon = store.begin(key, self.seed, None if key == opening else opening)
+            if not method._bulk and (key == model_key(problem) or not self.streams):
+                ledger = Ledger(store, problem, key, horizon, batch_size)
+        # Rounds that are taken as one are not drawn again, so the random numbers must move on.
+        skipped = ledger.skipped if ledger else 0
+        return np.random.default_rng([self.seed, skipped] if skipped else self.seed), ledger
 
-    def _opening(self) -> tuple[int, int]:
-        """The seed and the horizon, which are fixed before the first run."""
-        if not self.runner.store:
-            return self.seed, 0
-        self.seed, horizon = self.runner.store.begin(self._opening_name, self.seed)
-        return self.seed, horizon
+    def _carries_on(self, store: Store, problem: Marked, method: Any) -> bool:
+        """Whether its runs are, or once were, made by hand or asynchronously."""
+        asked = store.rows("SELECT 1 FROM requests WHERE model = ? LIMIT 1", model_key(problem))
+        able = method._streams and len(problem.stages) == 1
+        return able and bool(self.streams or self.by_hand or asked)
 
-    def _head_start(self, rehearsed: Inspection) -> Array | None:
+    def _head_start(self, problem: Marked) -> Array | None:
         """Run the first design beside the inspection. Returns where to inspect, if not as usual."""
-        problem, design = provisional(rehearsed), None
-        if problem and problem.groups:
-            with suppress(BupdateError, StopIteration):  # the real problem will say what is wrong
-                design = self.first_design(problem)
-        if problem is None or design is None:
+        try:
+            start = self.start(problem, inspected=False)
+            if start.ledger and start.ledger.horizon:  # stored runs may make a design needless
+                return None
+            design = start.driver.resume(start.asking)
+        except (BupdateError, StopIteration):  # the real problem will say what is wrong
             return None
+        self._shares_first_round = True
+        stream = self._stream(problem) if self.streams else None
+        return beside_inspection(problem, design, self.runner, stream, start.ledger)
 
-        def calls_at(u: Array) -> list[Call]:
-            return [_of_any_shape(call) for _, _, call in problem.first_calls(u)]
-
-        cost = len(calls_at(problem.first.u))
-        room = (self.runner.left - len({call.key for call in rehearsed.calls})) // max(cost, 1)
-        if room < len(design):
-            return None
-        if not self.options.asynchronous or cost < len(rehearsed.calls):
-            self.runner.run_ahead([*rehearsed.calls, *calls_at(design)])
-            return None
-        store, driver = self.runner.store, Driver(problem, self.runner, stored=False)
-        stream = self._open_stream(driver, Ledger(store, problem) if store else None)
-        stream.run_early = lambda u: self.runner.run_ahead(calls_at(u))
-        stream.plan([*problem.first.u, *with_spares(design, stream)])
-        if (ticket := _most_usual(stream.early(1 + len(design)))) is None:
-            return None
-        stream.withdraw(ticket)
-        return ticket.u
-
-    def _open_stream(self, driver: Driver, ledger: Ledger | None) -> Stream:
-        if self.stream is None:
-            self.stream = Stream(self.runner, driver.cost)
-            if ledger is not None:
-                self.stream.on_start = lambda t: ledger.add(t.u[None], t.chosen_by is not None)
+    def _stream(self, problem: Problem) -> Stream:
+        self.stream = self.stream or Stream(self.runner, problem.cost)
         return self.stream
+
+    def _check_shapes(self, problem: Marked, method: Any, u: Array) -> None:
+        u = u[:_SHAPE_RUNS] if method._bulk else u
+        results = self.runner.run_ahead([call for _, _, call in problem.first_calls(u)])
+        if (better := problem.longer_point(u, results)) is not None:
+            raise _StoppedEarly(better)
 
 
 @contextmanager
-def open_analysis(model: Bound, purpose: Purpose, options: RunOptions) -> Iterator[Analysis]:
+def open_analysis(model: Bound, question: Question, options: RunOptions) -> Iterator[Analysis]:
     """With its store, its workers and its display of progress."""
-    if options.asynchronous and not getattr(purpose.given, "_streams", True):
+    if options.asynchronous and not getattr(question.given, "_streams", True):
         raise SettingError(
             "asynchronous=True works with the emulator, PBOQ and PABQ, and not with "
-            f"{purpose.given!r}."
+            f"{question.given!r}."
         )
     with ExitStack() as stack:
         store = (
@@ -233,8 +226,7 @@ def open_analysis(model: Bound, purpose: Purpose, options: RunOptions) -> Iterat
         pool = stack.enter_context(closing(open_pool(options.workers, options.executor)))
         limits = options.max_calls, options.retries, options.on_failure
         runner = Runner(pool, store, *limits, display.advance)
-        analysis = Analysis(model, purpose, options, runner, display, pool.size)
-        analysis.seed = analysis.seed if options.seed is None else int(options.seed)
+        analysis = Analysis(model, question, options, runner, display)
         try:
             yield analysis
         except BaseException as error:
@@ -251,21 +243,10 @@ def open_analysis(model: Bound, purpose: Purpose, options: RunOptions) -> Iterat
 def _probe(problem: Marked) -> list[str]:
     """Numbers by which a store knows a model."""
     u = np.random.default_rng(0).standard_normal((3, problem.dim))
-    probe = problem.score(u, np.repeat(problem.first.payload, 3, axis=0))
+    probe = problem.score(u, np.repeat(problem.first.outputs, 3, axis=0))
     numbers = np.c_[probe.log_likelihood, probe.physical, *problem.inputs(u)]
-    return [f"{value:.10g}" for value in numbers.ravel()]
+    return [f"{value:.8g}" for value in numbers.ravel()]
 
 
-def _of_any_shape(call: Call) -> Call:
-    return Call(call.simulator, call.arguments, call.nesting, proven=True)
-
-
-def _most_usual(tickets: list[Ticket]) -> Ticket | None:
-    """One that worked, and did not stop early, as the quickest may have."""
-    worked = [
-        ticket for ticket in tickets if ticket.early and all(y is not None for y in ticket.early)
-    ]
-    sizes = [sum(size_of(shape_of(y)) for y in ticket.early) for ticket in worked]
-    counts = Counter(sizes)
-    ranks = [(size > 1, counts[size] > 1, size) for size in sizes]
-    return worked[ranks.index(max(ranks))] if worked else None
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()

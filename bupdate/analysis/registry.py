@@ -17,7 +17,7 @@ from bupdate.methods.pboq import PBOQ
 from bupdate.methods.rejection import Rejection
 from bupdate.methods.tmcmc import TMCMC
 from bupdate.model.marked import Marked
-from bupdate.model.unmarked import Unmarked
+from bupdate.model.problem import Problem
 from bupdate.task import Method, ReliabilityMethod, Settings
 
 Kind = TypeVar("Kind", bound=Settings)
@@ -36,7 +36,7 @@ def reliability(method: object) -> ReliabilityMethod:
     return _settings(method, RELIABILITY) or PABQ()
 
 
-def automatic(problem: Marked | Unmarked) -> tuple[Method, tuple[str, ...]]:
+def automatic(problem: Problem) -> tuple[Method, tuple[str, ...]]:
     """The method that "auto" stands for, and a note if it is not the one a user would expect."""
     if not isinstance(problem, Marked):
         return PBOQ(), ()

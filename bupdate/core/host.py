@@ -47,6 +47,7 @@ def quietly() -> Iterator[None]:
         filters.insert(0, own)
         yield
     finally:
-        for either in (filters, warnings.filters):  # another thread may have made a copy
+        current: Any = warnings.filters  # another thread may have made a copy
+        for either in (filters, current):
             with suppress(ValueError):
                 either.remove(own)

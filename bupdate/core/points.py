@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Generator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -24,14 +24,17 @@ class Points:
     """(n,) whether the expensive code failed."""
     physical: Array
     """(n, D) the latent sites, flattened, in the user's units. No columns on a surrogate."""
-    payload: Array
-    """(n, k) what is needed to describe a point later without running it again."""
+    outputs: Array
+    """(n, m) all that the expensive code gave, from which a point is described with no run."""
+    limit_state: Array
+    """(n,) g, for a sampler of failures. Otherwise NaN."""
 
     @classmethod
-    def of(cls, u: Array, log_likelihood: Array) -> Points:
+    def of(cls, u: Array, log_likelihood: Array, limit_state: Array | None = None) -> Points:
         """Points on a cheap function, of which nothing else is known."""
         nothing = np.empty((len(u), 0))
-        return cls(u, log_likelihood, np.zeros(len(u), bool), nothing, nothing)
+        g = np.full(len(u), np.nan) if limit_state is None else limit_state
+        return cls(u, log_likelihood, np.zeros(len(u), bool), nothing, nothing, g)
 
     @classmethod
     def join(cls, parts: Sequence[Points]) -> Points:
@@ -52,7 +55,7 @@ class Points:
         return Points.join([self, other])
 
     def _columns(self) -> list[Array]:
-        return [getattr(self, field.name) for field in fields(self)]
+        return list(vars(self).values())
 
 
 Result = TypeVar("Result")

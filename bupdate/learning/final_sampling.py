@@ -7,7 +7,6 @@ from typing import Any
 from bupdate.core.points import Array, Points
 from bupdate.core.tensors import gradient_of
 from bupdate.learning.loop import Estimate
-from bupdate.model.marked import Marked
 from bupdate.sampling.asking import answer, together
 from bupdate.sampling.collecting import Collector
 from bupdate.sampling.moves import Kernel
@@ -50,7 +49,7 @@ def sample_surrogate(
         return Points.of(u, log_likelihood(u))
 
     def physical(points: Points) -> Array:
-        return points.u if getattr(problem, "fed_prior", None) else problem.to_physical(points.u)
+        return points.u if problem.fed_prior else problem.to_physical(points.u)
 
     collector = Collector(task.chains, physical, _MEMORY, _SD_ERROR, task.rng)
 
@@ -59,7 +58,7 @@ def sample_surrogate(
             temper(problem.dim, particles, kernel, rng) for rng in task.rng.spawn(task.chains)
         ]
         tempered, hints = answer(together(chains), evaluate), [] if hint is None else [hint]
-        if problem.dim <= _MOST_FOR_MIXTURES and not _is_looped(task):
+        if problem.dim <= _MOST_FOR_MIXTURES and not task.problem.looped:
             hints += outlying(tempered, evaluate, *task.rng.spawn(1))
         return answer(collector.collect(tempered, task.draws, hints), evaluate)
 
@@ -76,18 +75,13 @@ def sample_surrogate(
 def kernel_for(task: Task, log_likelihood: LogLikelihood, dim: int | None = None) -> Kernel:
     """With gradients, unless the model must be executed for each particle in turn."""
     problem = task.problem
-    if _is_looped(task):
+    if task.problem.looped:
         return Kernel(problem.centring)
-    size = (getattr(problem, "long_output", None) or problem).plan.size
     return Kernel(
         problem.centring,
-        gradient_of(log_likelihood, dim or problem.dim, max(size, WIDTH // 2)),
+        gradient_of(log_likelihood, dim or problem.dim, max(problem.size, WIDTH // 2)),
     )
 
 
 def affordable_particles(task: Task, wanted: int) -> int:
-    return min(wanted, _MOST_PARTICLES) // (_FEWER_IF_LOOPED if _is_looped(task) else 1)
-
-
-def _is_looped(task: Task) -> bool:
-    return isinstance(task.problem, Marked) and bool(task.problem.unbatchable)
+    return min(wanted, _MOST_PARTICLES) // (_FEWER_IF_LOOPED if task.problem.looped else 1)

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
 from bupdate.core import checks
 from bupdate.core.points import Array, Asking, Points
-from bupdate.learning.asynchronous import Pipeline
 from bupdate.learning.validation import Validation
-from bupdate.model.marked import Marked
-from bupdate.model.unmarked import Unmarked
+from bupdate.model.problem import Problem
+from bupdate.runs.source import Table
 from bupdate.sampling.pooling import Pooled
 from bupdate.task import Settings, Task
 
@@ -34,7 +33,7 @@ class LearningSettings(Settings):
         checks.whole("initial", self.initial, 3, optional=True)
         checks.between("tolerance", self.tolerance, 0, 1)
 
-    def _points_allowed(self, problem: Marked | Unmarked) -> int:
+    def _points_allowed(self, problem: Problem) -> int:
         return min(100 + 30 * problem.dim, 600)
 
 
@@ -95,7 +94,8 @@ class Steps(ABC, Generic[Chosen, Fitted, Located]):
         """Compare fresh runs with what the surrogate, which has not seen them, predicts."""
 
     @abstractmethod
-    def refit(self, fitted: Fitted, located: Located, fresh: Points) -> Fitted: ...
+    def refit(self, fitted: Fitted, located: Located, table: Table) -> Fitted:
+        """Fit to the table. The last fit, and what it located, may guide that."""
 
 
 @dataclass(frozen=True)
@@ -106,25 +106,33 @@ class Learnt(Generic[Fitted, Located]):
 
 
 def learn(steps: Steps[Chosen, Fitted, Located]) -> Asking[Learnt[Fitted, Located]]:
-    driver, validation, located = steps.task.driver, steps.first_validation(), None
-    fitted = yield from steps.start()
-    pipeline = Pipeline(steps, driver.stream) if driver.stream else None
+    """The five steps of docs/methods.md."""
+    runs, validation, located = steps.task.runs, steps.first_validation(), None
+    fitted = yield from steps.start()  # 1 and 2
     while True:
-        located = steps.locate(fitted, validation, located)
-        if not (driver.held_back or (pipeline and pipeline.awaited(located))):
-            located = steps.stop(fitted, located, validation)
-        driver.note(located.log, located.error)
-        more = driver.affordable or driver.held_back or (pipeline and pipeline.stream.pending)
-        if located.settled or located.abandoned or not more:
-            break
-        if pipeline and not driver.held_back:
-            fresh, validation = pipeline.advance(fitted, located, validation)
-        else:
-            fresh = driver.replay() if driver.held_back else (yield steps.select(fitted, located))
-            validation = steps.validate(fitted, located, fresh, validation)
-        if fresh is None:  # nothing could be started
-            break
-        fitted = steps.refit(fitted, located, fresh)
-    if pipeline:
-        pipeline.stream.plan([])
-    return Learnt(fitted, located, validation)
+        located = steps.locate(fitted, validation, located)  # 3
+        located = steps.stop(fitted, located, validation)  # 4
+        if located.settled and runs.owes(located.hint):
+            located = replace(located, settled=False)
+        runs.note(located.log, located.error, steps.awaits_only_validation(located))
+        if located.settled or located.abandoned or not runs.affordable:
+            return Learnt(fitted, located, validation)
+        if not len((yield steps.select(fitted, located))):  # 5
+            continue
+        validation = _validated(steps, fitted, located, runs.table, validation)
+        fitted = steps.refit(fitted, located, runs.table)  # 2
+
+
+def _validated(
+    steps: Steps[Chosen, Fitted, Located],
+    fitted: Fitted,
+    located: Located,
+    table: Table,
+    validation: Validation,
+) -> Validation:
+    """By each new round. It is predicted by a surrogate that has seen none of its runs."""
+    for rows in table.rounds:
+        seen = rows.min() < len(table.points) - table.fresh
+        unaware = steps.refit(fitted, located, table.without(rows)) if seen else fitted
+        validation = steps.validate(unaware, located, table.points[rows], validation)
+    return validation

@@ -76,7 +76,7 @@ class ALPISteps(PABQSteps):
         best = integral.u[
             np.argsort(-self.worth(integral) if integral.plausible else safety)[:1000]
         ]
-        fresh = cdist(best, self.task.driver.record.points.u).min(axis=1) > 0
+        fresh = cdist(best, self.task.runs.table.points.u).min(axis=1) > 0
         return best[fresh][: self.task.batch_size]
 
     def _scouts(self, found: Integrated) -> int:

@@ -28,19 +28,20 @@ from bupdate.core.points import Array, Asking, Points
 from bupdate.core.tensors import tensor
 from bupdate.learning.acquisition import boundary_doubt
 from bupdate.learning.clustering import choose
-from bupdate.learning.design import first_points
 from bupdate.learning.emulator.eligibility import refuse_many_inputs
 from bupdate.learning.final_sampling import sample_surrogate
 from bupdate.learning.likelihood.candidates import LEAST_SD, SAMPLES
+from bupdate.learning.likelihood.first_points import first_points, known_points
 from bupdate.learning.likelihood.log_likelihood import LearntLikelihood
 from bupdate.learning.loop import MOST_ERROR, PLAUSIBLE, Estimate, LearningSettings, Steps, learn
 from bupdate.learning.validation import Validation
 from bupdate.methods.bus import HARMLESS_EXCESS
+from bupdate.runs.source import Table
 from bupdate.sampling.asking import answer
 from bupdate.sampling.subset import subset
 from bupdate.surrogate.likelihood import relevant_depth
 from bupdate.surrogate.posterior import marginals
-from bupdate.task import Method, Solution, Task, out_of_budget, sampler_doubts
+from bupdate.task import Method, Solution, Task, sampler_doubts
 
 _MOST_FACTORS = 12
 _HEADROOM = 0.5  # of each learnt -log c, above the best value seen
@@ -84,7 +85,7 @@ class BUAK(LearningSettings, Method):
         pooled = sample_surrogate(task, lambda u: sum(f.log_likelihood(u) for f in factors))
         doubts = sampler_doubts(pooled, "The posterior may be too thin or too scattered for BUAK.")
         if not estimate.settled:
-            doubts += (f'{out_of_budget(task)} Or use method="emulator".',)
+            doubts += (f'{task.runs.shortfall} Or use method="emulator".',)
         notes = [learnt.validation.describe()]
         if any(f.top + log_c > HARMLESS_EXCESS for f, log_c in zip(factors, self.log_c or ())):
             notes.append("A factor above its 1/c turned up, and its constant was lowered to suit.")
@@ -93,7 +94,7 @@ class BUAK(LearningSettings, Method):
 
     def _split(self, task: Task, runs: Points) -> Array:
         """(n, factors) logs, which are -inf for a failed run."""
-        sites = task.problem.describe(runs.u[~runs.failed], runs.payload[~runs.failed]).pointwise
+        sites = task.problem.describe(runs.u[~runs.failed], runs.outputs[~runs.failed]).pointwise
         columns = [terms.reshape(len(terms), -1) for terms in sites.values()]
         many = sum(terms.shape[1] for terms in columns) > _MOST_FACTORS
         if self.factors == "sites" or (self.factors == "auto" and many):
@@ -176,12 +177,12 @@ class BUAKSteps(Steps[BUAK, Product, Signs]):
     ) -> Validation:
         predicted = np.sum([f.surrogate.median(fresh.u) for f in product.factors], axis=0)
         sd = np.linalg.norm([f.surrogate.spread(fresh.u) for f in product.factors], axis=0)
-        self.task.driver.note_prediction(fresh, predicted, sd)
+        self.task.runs.note_prediction(fresh, predicted, sd)
         floor = product.runs.log_likelihood.max() - relevant_depth(self.task.problem.dim)
         return validation.after(predicted, sd, fresh.log_likelihood, floor)
 
-    def refit(self, product: Product, signs: Signs, fresh: Points) -> Product:
-        return self._fit(product.runs + fresh, product.factors)
+    def refit(self, product: Product, signs: Signs, table: Table) -> Product:
+        return self._fit(known_points(table), product.factors)
 
     def _fit(self, runs: Points, previous: list[LearntLikelihood]) -> Product:
         columns, problem = self.settings._split(self.task, runs).T, self.task.problem

@@ -14,7 +14,7 @@ from bupdate.sampling.pooling import pool
 from bupdate.sampling.subset import LEAST_LOG_PROBABILITY, Level
 from bupdate.sampling.tempering import Chain
 from bupdate.sampling.weights import log_mean, normalised, resample
-from bupdate.task import Method, Solution, Task, out_of_budget, sampler_doubts
+from bupdate.task import Method, Solution, Task, sampler_doubts
 
 HARMLESS_EXCESS = 0.01  # in log c: it flattens too little of the peak to matter
 
@@ -65,7 +65,7 @@ class BUS(Method):
 
     def _solve(self, task: Task) -> Asking[Solution]:
         solution = yield from _by_subset_simulation(task, self.samples, self.log_c)
-        largest = task.driver.record.points.log_likelihood.max()
+        largest = task.runs.table.points.log_likelihood.max()
         return replace(solution, doubts=constant_doubts(self.log_c, largest) + solution.doubts)
 
 
@@ -88,7 +88,7 @@ def _by_subset_simulation(task: Task, samples: int, log_c: float | None) -> Aski
     doubts = sampler_doubts(pooled, f"Try more chains, or samples={4 * samples}.")
     if not pooled.finished:
         stalled = 'The levels stopped short of the posterior. Try method="tmcmc".'
-        doubts += (stalled if task.driver.affordable else out_of_budget(task),)
+        doubts += (stalled if task.runs.affordable else task.runs.shortfall,)
     points = replace(pooled.points, u=pooled.points.u[:, 1:])
     return Solution(points, pooled.log_evidence, pooled.log_se, doubts)
 

@@ -20,17 +20,9 @@ import numpy as np
 
 from bupdate.core.numerics import rms
 from bupdate.core.points import Array, Asking, Points
-from bupdate.learning.acquisition import LikelihoodSpread, values_of
+from bupdate.learning.acquisition import values_of
 from bupdate.learning.clustering import representatives
-from bupdate.learning.design import (
-    Design,
-    central_design,
-    design_reach,
-    farthest,
-    first_design,
-    first_runs,
-    with_stored_runs,
-)
+from bupdate.learning.design import Design, central_design, design_reach, farthest, first_design
 from bupdate.learning.emulator import few_inputs, many_inputs
 from bupdate.learning.emulator.eligibility import (
     emulable,
@@ -40,17 +32,20 @@ from bupdate.learning.emulator.eligibility import (
 )
 from bupdate.learning.emulator.emulation import Emulation, Focus, Frames, input_count
 from bupdate.learning.emulator.few_inputs import Samples
+from bupdate.learning.emulator.first_runs import first_runs, known_runs
 from bupdate.learning.emulator.long_shots import long_shots
 from bupdate.learning.emulator.many_inputs import JointSamples
 from bupdate.learning.emulator.predictions import Predictions
+from bupdate.learning.emulator.spread import LikelihoodSpread
 from bupdate.learning.final_sampling import final_sample
 from bupdate.learning.loop import MOST_ERROR, LearningSettings, Learnt, Steps, learn
 from bupdate.learning.stopping import confirmed
 from bupdate.learning.validation import Validation
-from bupdate.model.marked import Marked, SimulatorRuns
-from bupdate.model.unmarked import Unmarked
+from bupdate.model.call_sites import SimulatorRuns
+from bupdate.model.problem import Problem
+from bupdate.runs.source import Table
 from bupdate.surrogate.response import FEW_INPUTS
-from bupdate.task import Method, Solution, Task, out_of_budget, sampler_doubts
+from bupdate.task import Method, Solution, Task, sampler_doubts
 
 _FAR_OFF = 3.0  # an error in log Z above which the posterior need only be located roughly
 _NEAR = 1.0  # and one below which long shots can be told from plain ignorance
@@ -78,11 +73,11 @@ class Emulator(LearningSettings, Method):
     _name = "emulator"
     _streams = _predicts = True
 
-    def _points_allowed(self, problem: Marked | Unmarked) -> int:
-        inputs = sum(call_site.inputs.size for call_site in getattr(problem, "call_sites", ()))
+    def _points_allowed(self, problem: Problem) -> int:
+        inputs = sum(call_site.inputs.size for call_site in problem.call_sites)
         return min(80 + 20 * min(inputs, problem.dim), max(500, 10 * min(inputs, problem.dim)))
 
-    def _default_batch(self, problem: Marked | Unmarked, workers: int) -> int:
+    def _default_batch(self, problem: Problem, workers: int) -> int:
         return emulator_batch(problem, workers)
 
     def _steps(self, task: Task) -> EmulatorSteps:
@@ -97,8 +92,7 @@ class Emulator(LearningSettings, Method):
 class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
     @cached_property
     def predictions(self) -> Predictions:
-        assert isinstance(self.task.problem, Marked)
-        return Predictions(self.task.problem, self.task.predict)
+        return Predictions(emulable(self.task.problem), self.task.predict)
 
     @property
     def scouts(self) -> int:
@@ -106,12 +100,12 @@ class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
         return self.task.batch_size // 4
 
     def start(self) -> Asking[Emulation]:
-        task, problem = self.task, emulable(self.task.problem)
+        task, problem = self.task, self.predictions.problem
         frames = input_frames(problem, task.rng)
         runs, points = yield from first_runs(task, problem, frames, *self.design(frames))
         best = points[np.argsort(-points.log_likelihood)[:1]]
-        emulation = Emulation.fit(problem, frames, runs, Focus(best.u, best.payload))
-        if task.driver.horizon > len(problem.call_sites) or task.predict:
+        emulation = Emulation.fit(problem, frames, runs, Focus(best.u, best.outputs))
+        if task.runs.table.stored or task.predict:
             # Only the posterior can say which of the stored runs matter, and how sites spread.
             return self._fit(emulation, runs, self.locate(emulation, Validation(), None), None)
         return emulation
@@ -122,9 +116,7 @@ class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
     def first_validation(self) -> Validation:
         """A point counts for more, if it runs one simulator several times."""
         return Validation(
-            least=min(
-                -(-_SHARED_RUNS // getattr(self.task.problem, "sharing", 1)), Validation.least
-            )
+            least=min(-(-_SHARED_RUNS // self.task.problem.sharing), Validation.least)
         )
 
     def locate(self, emulation: Emulation, validation: Validation, last: Samples | None) -> Samples:
@@ -176,13 +168,12 @@ class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
     ) -> Validation:
         predicted = emulation.log_likelihood(fresh.u)
         sd = values_of(LikelihoodSpread(emulation, self.task.rng, draws=64, noisy=True), fresh.u)
-        self.task.driver.note_prediction(fresh, predicted, sd)
+        self.task.runs.note_prediction(fresh, predicted, sd)
         self.predictions.check(emulation, samples, fresh)
         return validation.after(predicted, sd, fresh.log_likelihood, samples.floor(fresh.u))
 
-    def refit(self, emulation: Emulation, samples: Samples, fresh: Points) -> Emulation:
-        problem, frames = emulation.problem, emulation.frames
-        runs = with_stored_runs(self.task, frames, problem.runs_of(fresh, emulation.runs))
+    def refit(self, emulation: Emulation, samples: Samples, table: Table) -> Emulation:
+        runs = known_runs(table, emulation.problem, emulation.frames)
         return self._fit(emulation, runs, samples, emulation)
 
     def _awaits_long_shots(self, emulation: Emulation, samples: Samples) -> bool:
@@ -190,7 +181,7 @@ class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
         made = max(len(runs.inputs) for runs in emulation.runs)
         early = made < _PATIENCE * self.settings._points_allowed(emulation.problem)
         likely = samples.long_shots is not None and samples.long_shots.odds > _WORTH_WAITING
-        return early and likely and self.task.driver.affordable > 0
+        return early and likely and self.task.runs.affordable
 
     def _fit(
         self, last: Emulation, runs: list[SimulatorRuns], samples: Samples, start: Emulation | None
@@ -208,7 +199,7 @@ class ManyInputSteps(EmulatorSteps):
     def sample(self, emulation: Emulation, validation: Validation, last: Samples | None) -> Samples:
         tolerance = self.settings.tolerance
         arrived = isinstance(last, JointSamples) or validation.passes(_LENIENCE * tolerance)
-        if arrived or not self.task.driver.affordable:
+        if arrived or not self.task.runs.affordable:
             return many_inputs.sample_for_answer(
                 self.task, emulation, validation.surprise, tolerance
             )
@@ -251,7 +242,7 @@ def _smoothing(task: Task, emulation: Emulation, draws: Points) -> float:
 
     A nugget takes a kink for noise and rounds it off, which the emulator's error does not show.
     """
-    runs = task.driver.record.points
+    runs = task.runs.table.points
     near = runs[runs.log_likelihood > np.quantile(draws.log_likelihood, 0.05)]
     if len(near) < _RUNS_TO_TELL:
         return 0.0
@@ -276,7 +267,7 @@ def _conclude(steps: EmulatorSteps, learnt: Learnt[Emulation, Samples]) -> Solut
     doubts = sampler_doubts(pooled, "The posterior may be too thin or too scattered.")
     if not estimate.settled:
         doubts += (
-            f"{out_of_budget(task)} The response is not yet learnt where the posterior lies. If it "
+            f"{task.runs.shortfall} The response is not yet learnt where the posterior lies. If it "
             "is rough or oscillates, narrow the priors or compare smoother features, such as "
             'frequencies; or use method="tmcmc".',
         )

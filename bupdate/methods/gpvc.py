@@ -23,20 +23,26 @@ from bupdate.core import checks
 from bupdate.core.numerics import TINY
 from bupdate.core.points import Array, Asking, Points
 from bupdate.core.tensors import tensor
-from bupdate.learning.acquisition import QuadratureVariance, values_of
+from bupdate.learning.acquisition import values_of
 from bupdate.learning.clustering import choose
-from bupdate.learning.design import first_points, likelihood_design_size
 from bupdate.learning.emulator.eligibility import refuse_many_inputs
 from bupdate.learning.final_sampling import sample_surrogate
 from bupdate.learning.likelihood.candidates import Candidates, find_candidates
+from bupdate.learning.likelihood.first_points import (
+    first_points,
+    known_points,
+    likelihood_design_size,
+)
+from bupdate.learning.likelihood.learning_functions import QuadratureVariance
 from bupdate.learning.likelihood.log_likelihood import LearntLikelihood
 from bupdate.learning.loop import PLAUSIBLE, Estimate, LearningSettings, Steps, learn
 from bupdate.learning.stopping import leverage
 from bupdate.learning.validation import Validation
+from bupdate.runs.source import Table
 from bupdate.sampling.pooling import Pooled
 from bupdate.sampling.weights import moments, normalised
 from bupdate.surrogate.quadrature import Quadrature
-from bupdate.task import Method, Solution, Task, out_of_budget, sampler_doubts
+from bupdate.task import Method, Solution, Task, sampler_doubts
 
 _SCHEDULES = {"sqrt": np.sqrt, "log": np.log}
 _VARIANCES = {"gpvc": Quadrature.contribution, "gus": Quadrature.likelihood_variance}
@@ -95,8 +101,8 @@ class GPVC(LearningSettings, Method):
                 f"GPVC is out of its depth: the evidence is about {np.exp(depth):.0e} of the peak "
                 f'likelihood, and it needs {_LEAST_EVIDENCE:.0e}. Use method="emulator" or "pboq".',
             )
-        if not task.driver.affordable and not estimate.settled:
-            doubts += (f'{out_of_budget(task)} Or use method="emulator" or "pboq".',)
+        if not task.runs.affordable and not estimate.settled:
+            doubts += (f'{task.runs.shortfall} Or use method="emulator" or "pboq".',)
         grid = np.linspace(-5, 5, 401)
         error = max(estimate.error, abs(second - rule.log_evidence))
         return Solution(
@@ -133,7 +139,7 @@ class GPVCSteps(Steps[GPVC, Fitted, ClosedForm]):
 
     def stop(self, fitted: Fitted, found: ClosedForm, validation: Validation) -> ClosedForm:
         steady, (runs, rule) = found.streak >= self.settings.confirmations, fitted
-        if not steady and self.task.driver.affordable:
+        if not steady and self.task.runs.affordable:
             return found
         second = _SecondOpinion.of(self.task, runs)
         settled = steady and second.agrees(self.task, rule, self.settings.tolerance)
@@ -164,8 +170,8 @@ class GPVCSteps(Steps[GPVC, Fitted, ClosedForm]):
     ) -> Validation:
         return validation  # the second opinion takes the place of validation runs
 
-    def refit(self, fitted: Fitted, found: ClosedForm, fresh: Points) -> Fitted:
-        runs = fitted.runs + fresh
+    def refit(self, fitted: Fitted, found: ClosedForm, table: Table) -> Fitted:
+        runs = known_points(table)
         return Fitted(runs, Quadrature.fit(runs.u, runs.log_likelihood, fitted.rule))
 
 

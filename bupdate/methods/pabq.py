@@ -35,8 +35,8 @@ from bupdate.learning.reliability.limit_states import UPPER_SDS, DirectLimit, Em
 from bupdate.learning.validation import Validation
 from bupdate.methods.emulator import Emulator
 from bupdate.methods.pboq import PBOQ, PBOQSteps
-from bupdate.model.marked import Marked
-from bupdate.model.unmarked import Unmarked
+from bupdate.model.problem import Problem
+from bupdate.runs.source import Table
 from bupdate.sampling.weights import resample
 from bupdate.task import (
     MOST_COV,
@@ -45,7 +45,6 @@ from bupdate.task import (
     Solution,
     Task,
     bound,
-    out_of_budget,
     sampler_doubts,
     unsolved,
 )
@@ -82,7 +81,7 @@ class PABQ(LearningSettings, ReliabilityMethod):
         steps = self._steps(task, site)
         return _conclude(steps, (yield from learn(steps)))
 
-    def _default_batch(self, problem: Marked | Unmarked, workers: int) -> int:
+    def _default_batch(self, problem: Problem, workers: int) -> int:
         if self.emulate is False:
             return super()._default_batch(problem, workers)
         return emulator_batch(problem, workers)
@@ -115,10 +114,12 @@ class PABQSteps(Steps[PABQ, Fitted, Integrated]):
     """The points that were sent to look for other regions, and that validate nothing."""
 
     def start(self) -> Asking[Fitted]:
-        task = self.task
-        site = self.site
-        problem = self.task.problem
-        emulate = self.settings.emulate
+        task, site, problem, emulate = (
+            self.task,
+            self.site,
+            self.task.problem,
+            self.settings.emulate,
+        )
         problem.to_physical(problem.first.u)  # refuse now if samples would cost runs
         if emulate is None:
             worthwhile = bool(problem.plan.observed) or not problem.unbatchable
@@ -133,11 +134,12 @@ class PABQSteps(Steps[PABQ, Fitted, Integrated]):
         learnt: Learnt
         if emulate:
             learnt = yield from learn(Emulator(tolerance=_POSTERIOR_TOLERANCE)._steps(task))
+            task.runs.next_stage()
             limit = EmulatedLimit.given(task, site, learnt.fitted)
         else:
             learnt = yield from learn(PBOQSteps(PBOQ(tolerance=_POSTERIOR_TOLERANCE), task))
-            limit = yield from DirectLimit.given(task, site, size, learnt.fitted.runs)
-        task.driver.estimates.clear()  # those so far were of the evidence
+            task.runs.next_stage()
+            limit = yield from DirectLimit.given(task, site, size)
         return Fitted(limit, learnt.estimate, _is_exact(limit))
 
     def locate(self, fitted: Fitted, validation: Validation, last: Integrated | None) -> Integrated:
@@ -147,9 +149,9 @@ class PABQSteps(Steps[PABQ, Fitted, Integrated]):
             log += integral.log_evidence - posterior.draws.log_evidence
         precise = integral.plausible > 0 and self.is_precise(integral, error)
         hint = None
-        if self.task.driver.stream and integral.value:
+        if integral.value:
             shares = integral.weights * integral.failing / integral.value
-            hint = integral.u[resample(shares / shares.sum(), _HINTS, self.task.rng)]
+            hint = integral.u[resample(shares / shares.sum(), _HINTS, np.random.default_rng(0))]
         return Integrated(
             log=log, error=error / BOUND_OVER_SD, hint=hint, integral=integral, precise=precise
         )
@@ -191,12 +193,13 @@ class PABQSteps(Steps[PABQ, Fitted, Integrated]):
         errors = np.hypot((before.mean - g) / depth, wrong)
         return validation.after(0 * errors, np.hypot(before.sd / depth, unsure), errors, -np.inf)
 
-    def refit(self, fitted: Fitted, found: Integrated, fresh: Points) -> Fitted:
-        task, on_target = self.task, self._on_target(fresh)
+    def refit(self, fitted: Fitted, found: Integrated, table: Table) -> Fitted:
+        task, fresh = self.task, table.latest
+        on_target = self._on_target(fresh)
         focus = fresh.u[on_target] if on_target.any() else fresh.u
         fresh = fresh[~task.problem.ruled_out(fresh.u)]
         return Fitted(
-            fitted.limit.refit(task, fresh, focus, found.integral.depth),
+            fitted.limit.refit(task, table, focus, found.integral.depth),
             fitted.posterior,
             fitted.has_failed or not (task.problem.limit_state(self.site, fresh) > 0).all(),
             0 if found.integral.plausible else fitted.quiet + len(fresh),
@@ -243,7 +246,7 @@ def _scouts(task: Task, limit: Limit, batch: Array, count: int) -> Array:
     radius = min(np.linalg.norm(batch, axis=1).mean(), BALL_RADIUS)
     u = task.rng.standard_normal((300, batch.shape[1]))
     u *= radius / np.linalg.norm(u, axis=1, keepdims=True)
-    taken = limit.coordinates(np.concatenate([task.driver.record.points.u, batch]))
+    taken = limit.coordinates(np.concatenate([task.runs.table.points.u, batch]))
     return u[farthest(limit.coordinates(u), taken, count)]
 
 
@@ -251,8 +254,8 @@ def _conclude(steps: PABQSteps, learnt: Learnt[Fitted, Integrated]) -> Probabili
     task, limit, posterior = steps.task, learnt.fitted.limit, learnt.fitted.posterior
     integral, settled = steps.polish(limit, learnt.estimate.integral), learnt.estimate.settled
     doubts: tuple[str, ...] = ()
-    if not (settled or task.driver.affordable):
-        doubts += (out_of_budget(task),)
+    if not (settled or task.runs.affordable):
+        doubts += (task.runs.shortfall,)
     errors, given = [learnt.estimate.error], None
     if posterior:
         pooled = sample_surrogate(replace(task, draws=2000), limit.log_likelihood)
@@ -276,7 +279,7 @@ def _conclude(steps: PABQSteps, learnt: Learnt[Fitted, Integrated]) -> Probabili
         learnt.validation.describe("near the limit state", "log probability"),
     )
     weights = integral.weights * integral.failing / integral.value
-    if task.driver.record.has_failures or (integral.opinion.margin <= 0).any():
+    if task.runs.table.points.failed.any() or (integral.opinion.margin <= 0).any():
         more, noted = unsolved(weights @ (integral.opinion.margin <= 0))
         doubts, notes = doubts + more, notes + noted
     failing = (integral.opinion.mean <= 0) | (integral.opinion.margin <= 0)

@@ -21,18 +21,23 @@ import numpy as np
 
 from bupdate.core.errors import SettingError
 from bupdate.core.points import Array, Asking, Points
-from bupdate.learning.design import first_points, likelihood_design_size, with_stored_points
 from bupdate.learning.emulator.eligibility import refuse_many_inputs
 from bupdate.learning.final_sampling import final_sample
 from bupdate.learning.likelihood.candidates import Candidates, candidates_among, find_candidates
+from bupdate.learning.likelihood.first_points import (
+    first_points,
+    known_points,
+    likelihood_design_size,
+)
 from bupdate.learning.likelihood.log_likelihood import LearntLikelihood
 from bupdate.learning.loop import LearningSettings, Learnt, Steps, learn
 from bupdate.learning.stopping import confirmed
 from bupdate.learning.validation import Validation
 from bupdate.methods.pboq_published import learn_as_published
+from bupdate.runs.source import Table
 from bupdate.surrogate.custom import Fit, rehearse
 from bupdate.surrogate.feasibility import margin_of
-from bupdate.task import Method, Solution, Task, out_of_budget, sampler_doubts
+from bupdate.task import Method, Solution, Task, sampler_doubts
 
 _LEAST_CHOSEN = 6  # runs after the first design; a fit to fewer is too sure of its tails
 _LIKELY = 0.5  # standard deviations of optimism, for where the posterior is expected to be
@@ -131,8 +136,8 @@ class PBOQSteps(Steps[PBOQ, LearntLikelihood, Candidates]):
     ) -> Validation:
         return learnt.validated(self.task, fresh, validation)
 
-    def refit(self, learnt: LearntLikelihood, found: Candidates, fresh: Points) -> LearntLikelihood:
-        runs = with_stored_points(self.task, learnt.runs + fresh)
+    def refit(self, learnt: LearntLikelihood, found: Candidates, table: Table) -> LearntLikelihood:
+        runs = known_points(table)
         return LearntLikelihood.fit(runs, self.task.problem, learnt, self.settings.surrogate)
 
 
@@ -142,7 +147,7 @@ def _conclude(task: Task, outcome: Learnt[LearntLikelihood, Candidates]) -> Solu
     pooled = final_sample(task, learnt.log_likelihood, estimate)
     doubts = sampler_doubts(pooled, "The posterior may be too thin or too scattered for PBOQ.")
     if not estimate.settled:
-        advice = "" if task.driver.affordable else out_of_budget(task) + " "
+        advice = "" if task.runs.affordable else task.runs.shortfall + " "
         doubts += (
             f"{advice}The log-likelihood is not yet learnt. It is often much rougher than the "
             "simulator's outputs, which "

@@ -8,10 +8,12 @@ from scipy.stats import qmc
 
 from bupdate.core.numerics import TINY
 from bupdate.core.points import Array, Asking, Points
-from bupdate.learning.acquisition import LimitState, log_expected_improvement, upvc, values_of
+from bupdate.learning.acquisition import upvc, values_of
 from bupdate.learning.clustering import weighted_k_means
 from bupdate.learning.emulator.eligibility import refuse_many_inputs
 from bupdate.learning.likelihood.candidates import Candidates, find_candidates
+from bupdate.learning.likelihood.first_points import known_points
+from bupdate.learning.likelihood.learning_functions import BUSLimitState, log_expected_improvement
 from bupdate.learning.likelihood.log_likelihood import LearntLikelihood
 from bupdate.learning.loop import LearningSettings, Learnt
 from bupdate.learning.validation import Validation
@@ -39,7 +41,8 @@ def learn_as_published(
     refuse_many_inputs("pboq", dim)
     task.problem.to_physical(task.problem.first.u)  # refuse now if draws would cost runs
     design = ndtri(qmc.LatinHypercube(dim, rng=task.rng).random((settings.initial or 10) - 1))
-    learnt = _fit(task, task.problem.first + (yield design))  # steps 1.2 and 1.3
+    yield design  # step 1.2
+    learnt = _fit(task)  # step 1.3
     learnt, validation = yield from _optimise(task, learnt)
     learnt, validation = yield from _integrate(task, learnt, validation, settings.tolerance)
     # The paper's rules say when to stop. Whether that is convergence is judged by ours.
@@ -52,7 +55,7 @@ def learn_as_published(
 def _optimise(task: Task, learnt: LearntLikelihood) -> Asking[State]:
     candidates = task.rng.standard_normal((_CANDIDATES, task.problem.dim))  # step 1.1
     validation, successes = Validation(), 0
-    while task.driver.affordable:
+    while task.runs.affordable:
         improvement = np.exp(values_of(log_expected_improvement(learnt.surrogate), candidates))
         improvement *= ndtr(learnt.margin(candidates))
         spread = np.ptp(learnt.runs.log_likelihood[np.isfinite(learnt.runs.log_likelihood)])
@@ -73,11 +76,11 @@ def _integrate(
         return Points.of(augmented, learnt.log_likelihood(augmented[:, 1:]))
 
     level = Level(predict(task.rng.standard_normal((_SAMPLES, 1 + task.problem.dim))))  # step 2.1
-    while task.driver.affordable:
+    while task.runs.affordable:
         augmented = level.points.u
         level = replace(level, points=predict(augmented))
         threshold = max(next_threshold(bus_limit_state(level.points)), -learnt.top)  # step 2.4
-        g, sd = marginals(LimitState(learnt.surrogate, threshold), augmented)
+        g, sd = marginals(BUSLimitState(learnt.surrogate, threshold), augmented)
         possible = np.isfinite(level.points.log_likelihood)
         weights = upvc(g, sd) * possible
         if weights.mean() > tolerance * (ndtr(-g / sd) * possible).mean():  # (36), (37), (39)
@@ -98,10 +101,11 @@ def _enrich(
     clusters = weighted_k_means(points[heavy], weights[heavy] + TINY, task.batch_size, task.rng)
     batch = clusters.cluster_centers_[:, -task.problem.dim :]
     fresh = yield batch
-    return _fit(task, learnt.runs + fresh, learnt), learnt.validated(task, fresh, validation)
+    return _fit(task, learnt), learnt.validated(task, fresh, validation)
 
 
-def _fit(task: Task, runs: Points, previous: LearntLikelihood | None = None) -> LearntLikelihood:
+def _fit(task: Task, previous: LearntLikelihood | None = None) -> LearntLikelihood:
+    runs = known_points(task.runs.table)
     possible, dim = np.isfinite(runs.log_likelihood), runs.u.shape[1]
     if not possible.any():
         raise zero_likelihood(len(runs))

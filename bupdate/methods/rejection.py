@@ -8,11 +8,10 @@ import numpy as np
 from bupdate.core import checks
 from bupdate.core.points import Asking
 from bupdate.methods.bus import constant_doubts
-from bupdate.model.marked import Marked
-from bupdate.model.unmarked import Unmarked
+from bupdate.model.problem import Problem
 from bupdate.sampling.pooling import MOST_LOG_SE, zero_likelihood
 from bupdate.sampling.weights import log_mean, normalised
-from bupdate.task import Method, Solution, Task, out_of_budget
+from bupdate.task import Method, Solution, Task
 
 _MOST_BATCH = 50_000
 
@@ -34,13 +33,13 @@ class Rejection(Method):
     def __post_init__(self) -> None:
         checks.between("log_c", self.log_c, -math.inf, optional=True)
 
-    def _points_allowed(self, problem: Marked | Unmarked) -> int:
+    def _points_allowed(self, problem: Problem) -> int:
         return 16_000_000 // max(problem.dim, 4)
 
     def _solve(self, task: Task) -> Asking[Solution]:
         wanted, dim = task.draws * task.chains, task.problem.dim
         kept, bounds, log_likelihood = task.problem.first[:0], np.empty(0), np.empty(0)
-        while len(kept) < wanted and task.driver.affordable:
+        while len(kept) < wanted and task.runs.affordable:
             needed = 1.1 * (wanted - len(kept)) * (len(log_likelihood) + 1) / (len(kept) + 1)
             most = _MOST_BATCH * 100 // max(task.problem.plan.size, 100)
             fresh = yield task.rng.standard_normal((int(min(max(needed, 1000), most)), dim))
@@ -57,7 +56,7 @@ class Rejection(Method):
         doubts = constant_doubts(self.log_c, log_likelihood.max())
         if len(kept) < wanted:
             doubts += (
-                f'Only {len(kept)} draws were accepted; try method="abus". {out_of_budget(task)}',
+                f'Only {len(kept)} draws were accepted; try method="abus". {task.runs.shortfall}',
             )
         # The mean likelihood is the acceptance rate over c (equation 7), without the noise of p.
         weights = normalised(log_likelihood)

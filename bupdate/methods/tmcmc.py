@@ -9,7 +9,7 @@ from bupdate.sampling.asking import together
 from bupdate.sampling.collecting import Collector
 from bupdate.sampling.moves import Kernel
 from bupdate.sampling.tempering import temper
-from bupdate.task import Method, Solution, Task, out_of_budget, sampler_doubts
+from bupdate.task import Method, Solution, Task, sampler_doubts
 
 _MEMORY, _SD_ERROR = 0.35, 0.015  # looser than on a surrogate, for each move is a run
 
@@ -50,5 +50,5 @@ class TMCMC(Method):
         pooled = yield from collector.collect(chains, task.draws)
         doubts = sampler_doubts(pooled, f"Try TMCMC(particles={4 * particles}).")
         if not pooled.finished:
-            doubts += (out_of_budget(task),)
+            doubts += (task.runs.shortfall,)
         return Solution(pooled.points, pooled.log_evidence, pooled.log_se, doubts)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import traceback
 import warnings
 from collections.abc import Callable, Sequence
@@ -14,19 +15,22 @@ from scipy.special import log_ndtr
 
 from bupdate.core.errors import ModelError, SettingError
 from bupdate.core.outputs import Output
-from bupdate.core.points import Array
+from bupdate.core.points import Array, Points
 from bupdate.model.execution.binding import Bound, bind
 from bupdate.model.execution.causes import Cause
 from bupdate.model.inspection.discovery import Host, discover
 from bupdate.model.inspection.first_execution import Inspection
 from bupdate.model.marked import Marked
+from bupdate.model.problem import Problem
 from bupdate.model.unmarked import Unmarked
 from bupdate.simulators.mark import Call
+
+_LEAST_BULK = 16  # points, for which it pays to spend a run on checking that they can be batched
 
 
 def make_problem(
     model: Bound, host: Host, limit_state: str | None = None, at: Array | None = None
-) -> Marked | Unmarked:
+) -> Problem:
     found = discover(model, host, limit_state, at)
     return Marked(found) if found.calls else Unmarked(found)
 
@@ -46,10 +50,9 @@ class BUSProblem:
     a warning.
     """
 
-    def __init__(self, problem: Marked | Unmarked) -> None:
+    def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._host = _InProcess()
-        self._checked = False
 
     @classmethod
     def from_model(
@@ -86,23 +89,13 @@ class BUSProblem:
         return _like(u_augmented, g)
 
     def _evaluate(self, u: Array) -> Array:
-        problem = self._problem
-        if isinstance(problem, Marked):
-            points = problem.evaluate(u, self._host.try_once)
-            found = problem.causes(points)
-            for row in np.flatnonzero(found.cause == Cause.NOT_A_NUMBER)[:1]:
-                warnings.warn(
-                    f"At some points {found.describe(row)}, and counts as -inf.", stacklevel=3
-                )
-            return points.log_likelihood
-        batched = len(u) > 16 and not problem.unbatchable
-        if batched and not self._checked:
-            problem.check_batching()
-            self._checked = True
-        rows, failures = problem.execute(u, False, batched and not problem.unbatchable)
-        for cause in failures.values():
-            self._host.executed(0, cause)
-        return problem.points(u, rows, np.isin(np.arange(len(u)), list(failures))).log_likelihood
+        points = self._problem.evaluate(u, self._host, bulk=len(u) > _LEAST_BULK)
+        found = self._problem.causes(points)
+        for row in np.flatnonzero(found.cause == Cause.NOT_A_NUMBER)[:1]:
+            warnings.warn(
+                f"At some points {found.describe(row)}, and counts as -inf.", stacklevel=3
+            )
+        return points.log_likelihood
 
     @staticmethod
     def _rows(u: Any, width: int) -> Array:
@@ -122,11 +115,20 @@ class _InProcess:
     """Runs the expensive code outside any analysis."""
 
     first_failure: str | None = None
+    left = math.inf
 
     def try_once(self, calls: Sequence[Call]) -> list[Output | None]:
         if calls and all(c.simulator.vectorized and c.nesting is calls[0].nesting for c in calls):
             return self._run(calls)
         return [self._run([call])[0] for call in calls]
+
+    simulate = try_once
+
+    def execute(self, problem: Unmarked, u: Array, batched: bool) -> Points:
+        rows, failures = problem.execute(u, False, batched)
+        for cause in failures.values():
+            self.executed(0, cause)
+        return problem.points(u, rows, np.isin(np.arange(len(u)), list(failures)))
 
     def executed(self, seconds: float, failure: str | None) -> None:
         if failure:

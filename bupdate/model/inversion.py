@@ -6,7 +6,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from bupdate.core.points import Array, Points
-from bupdate.model.marked import Marked, SimulatorRuns
+from bupdate.model.call_sites import SimulatorRuns
+from bupdate.model.marked import Marked
 
 _MOST_RUNS = 5000
 _CLOSE = 1e-8  # in standard deviations of an input under the prior
@@ -33,7 +34,7 @@ def points_behind(
     targets = stored[lead].inputs[:: len(stored[lead].inputs) // _MOST_RUNS + 1]
     u = invert(problem, [lead], targets, rng.standard_normal((len(targets), problem.dim)))
     inputs = problem.inputs(u)
-    outputs = np.repeat(problem.first.payload, len(u), axis=0)
+    outputs = np.repeat(problem.first.outputs, len(u), axis=0)
     found = np.ones(len(u), bool)
     for i in varying:
         gap, row = KDTree(stored[i].inputs / scales[i]).query(np.nan_to_num(inputs[i] / scales[i]))

@@ -1,8 +1,8 @@
 """A model with marked simulators: all of it but their runs is cheap."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +15,7 @@ from bupdate.core.numerics import TINY
 from bupdate.core.outputs import Output, flattened, named, shape_of, size_of, structured
 from bupdate.core.points import Array, Points
 from bupdate.core.tensors import differentiable
+from bupdate.model.call_sites import CallSite, SimulatorRuns
 from bupdate.model.execution.causes import Cause, Causes, causes
 from bupdate.model.execution.replay import Query, Replay, replay
 from bupdate.model.inspection.discovery import fits
@@ -24,51 +25,15 @@ from bupdate.model.long_output import LongOutput
 from bupdate.model.problem import (
     Description,
     Problem,
+    Workers,
     depends_on_expensive_code,
     finite_or_impossible,
 )
 from bupdate.simulators.mark import Call, is_numeric
 
-Simulate = Callable[[Sequence[Call]], list[Output | None]]
-"""Runs the calls. None stands for a failed run."""
-
-
-@dataclass(frozen=True, eq=False)
-class CallSite:
-    """One place in the model where a simulator is called."""
-
-    name: str
-    first: Call
-    inputs: Layout
-    """The arguments that vary. The rest are as in the first call."""
-    columns: slice
-    """Where its output stands among those of all the call sites."""
-
-    def call(self, row: Array) -> Call:
-        return self.first.replace({name: v[()] for name, v in self.inputs.split(row).items()})
-
-
-@dataclass(frozen=True)
-class SimulatorRuns:
-    """Of one call site: (n, k) inputs, and (n, m) outputs that are NaN where it failed."""
-
-    inputs: Array
-    outputs: Array
-
-    @property
-    def successes(self) -> int:
-        return int(np.isfinite(self.outputs).all(axis=1).sum())
-
-    def __add__(self, other: "SimulatorRuns") -> "SimulatorRuns":
-        """Without repeats, and without inputs that are not numbers and so were never run."""
-        inputs = np.concatenate([self.inputs, other.inputs])
-        rows = np.sort(np.unique(inputs, axis=0, return_index=True)[1])
-        rows = rows[np.isfinite(inputs[rows]).all(axis=1)]
-        return SimulatorRuns(inputs[rows], np.concatenate([self.outputs, other.outputs])[rows])
-
 
 class Marked(Problem):
-    """The payload of its points is the simulators' outputs, side by side."""
+    """The outputs of its points are the simulators', side by side."""
 
     def __init__(self, found: Inspection) -> None:
         super().__init__(found)
@@ -90,10 +55,8 @@ class Marked(Problem):
         if not self.unbatchable:
             self._check_batching(probes[:3], looped)
         self.groups = self._share(probes[:3])
-        """Call sites that vary, gathered by the emulator that they can share."""
         self._live = [name for name, s in found.sites.items() if s.dependent or s.doubtful]
         self.stages, self.fed_prior = self._follow_outputs(probes[:4])
-        """Call sites that can run together, in order; and a site whose prior needs an output."""
         self.first = self.score(found.u[None], self._outputs[None])
         if self.fed_prior and self._is_unused(self.fed_prior, probes[:2]):
             self.remarks += (
@@ -114,12 +77,14 @@ class Marked(Problem):
         return [np.nanstd(x, axis=0) + 1e-6 * np.nanmax(np.abs(x), axis=0) + TINY for x in prior]
 
     @property
-    def sharing(self) -> int:
-        """The runs that a point gives to each emulator, at the least."""
-        return min(map(len, self.groups), default=1)
+    def size(self) -> int:
+        return (self.long_output or self).plan.size
 
-    def evaluate(self, u: Array, simulate: Simulate) -> Points:
-        """Expensive: runs every simulator at every point that is not ruled out."""
+    def places(self, u: Array) -> Array:
+        return np.nan_to_num(np.hstack(self.inputs(u)) / np.concatenate(self.input_scales))
+
+    def evaluate(self, u: Array, workers: Workers, bulk: bool = False) -> Points:
+        """Runs every simulator at every point that is not ruled out."""
         outputs = np.tile(self._outputs, (len(u), 1))
         outputs[self.ruled_out(u)] = np.nan
         failed = np.zeros(len(u), bool)
@@ -128,7 +93,8 @@ class Marked(Problem):
             for i in stage:
                 if self.call_sites[i].inputs.size:
                     outputs[:, self.call_sites[i].columns] = np.nan
-            for (row, call_site, call), result in zip(jobs, simulate([job[2] for job in jobs])):
+            results = workers.simulate([call for _, _, call in jobs])
+            for (row, call_site, call), result in zip(jobs, results):
                 failed[row] |= result is None
                 if result is not None:
                     outputs[row, call_site.columns] = flattened(result, call.shape)
@@ -171,8 +137,8 @@ class Marked(Problem):
 
     def causes(self, points: Points) -> Causes:
         found, zero = Causes.none(len(points)), (points.log_likelihood == -np.inf) & ~points.failed
-        if (ran := zero & np.isfinite(points.payload).all(axis=1)).any():
-            own = causes(self.plan, points.u[ran], points.payload[ran], not self.unbatchable)
+        if (ran := zero & np.isfinite(points.outputs).all(axis=1)).any():
+            own = causes(self.plan, points.u[ran], points.outputs[ran], not self.unbatchable)
             found.cause[ran], found.site[ran] = own.cause, own.site
         found.cause[np.flatnonzero(zero)[self.ruled_out(points.u[zero])]] = Cause.RULED_OUT
         return found
@@ -205,12 +171,11 @@ class Marked(Problem):
         rows = self._replay(Query(extract, sum(sizes), until=len(call_sites) - 1), u, outputs)
         return list(rows.split(sizes, dim=1))
 
-    def runs_of(self, points: Points, earlier: Sequence[SimulatorRuns] = ()) -> list[SimulatorRuns]:
-        """Each call site's simulator runs behind some points, after any `earlier` ones."""
+    def runs_of(self, points: Points) -> list[SimulatorRuns]:
+        """Each call site's simulator runs behind some points."""
         points = points[~self.ruled_out(points.u)]
         pairs = zip(self.call_sites, self.inputs(points.u))
-        runs = [SimulatorRuns(x, points.payload[:, call_site.columns]) for call_site, x in pairs]
-        return [old + new for old, new in zip(earlier, runs)] if earlier else runs
+        return [SimulatorRuns(x, points.outputs[:, call_site.columns]) for call_site, x in pairs]
 
     def score(self, u: Array, outputs: Array, failed: Array | None = None) -> Points:
         """The points, were these the simulators' outputs."""
@@ -232,8 +197,8 @@ class Marked(Problem):
         return np.column_stack([finite_or_impossible(rows[:, 0]), rows[:, 1]])
 
     def limit_state(self, site: str, points: Points) -> Array:
-        known, g = np.isfinite(points.payload).min(axis=1), np.full(len(points), np.nan)
-        g[known] = self.assess(site, points.u[known], points.payload[known])[:, 1]
+        known, g = np.isfinite(points.outputs).min(axis=1), np.full(len(points), np.nan)
+        g[known] = self.assess(site, points.u[known], points.outputs[known])[:, 1]
         return g
 
     def to_physical(self, u: Array, outputs: Array | None = None) -> Array:
@@ -242,17 +207,17 @@ class Marked(Problem):
             raise depends_on_expensive_code(self.fed_prior)
         return self._latent(u, outputs)
 
-    def describe(self, u: Array, payload: Array) -> Description:
-        details = self._replay(self._scoring(details=True), u, payload)
+    def describe(self, u: Array, outputs: Array) -> Description:
+        details = self._replay(self._scoring(details=True), u, outputs)
         skipped = 1 + self.plan.physical.size
-        return self._description(details[:, skipped:], self.responses(payload))
+        return self._description(details[:, skipped:], self.responses(outputs))
 
-    def residuals(self, u: Array, payload: Array) -> dict[str, Array]:
+    def residuals(self, u: Array, outputs: Array) -> dict[str, Array]:
         layout = self._residuals
         query = Query(
             lambda played: [played.residuals[name] for name in layout.shapes], layout.size
         )
-        return layout.split(self._replay(query, u, payload))
+        return layout.split(self._replay(query, u, outputs))
 
     def responses(self, outputs: Array) -> dict[str, Array]:
         """By name. The keys of a lone simulator's dict stand by themselves."""
@@ -263,7 +228,7 @@ class Marked(Problem):
 
     @property
     def site_shapes(self) -> dict[str, tuple[int, ...]]:
-        responses = self.responses(self.first.payload)
+        responses = self.responses(self.first.outputs)
         return {name: values.shape[1:] for name, values in responses.items()} | super().site_shapes
 
     def deterministic(self, u: Array, outputs: Array, most: int) -> dict[str, Array]:
@@ -289,11 +254,11 @@ class Marked(Problem):
     def _is_unused(self, site: str, u: Array) -> bool:
         other, columns = u.copy(), self.plan.coordinates.columns[site]
         other[:, columns] += 1
-        before, after = (self.log_likelihood(x, self.first.payload[[0, 0]]) for x in (u, other))
+        before, after = (self.log_likelihood(x, self.first.outputs[[0, 0]]) for x in (u, other))
         return not site.endswith("_unobserved") and not equal(u, other) and equal(before, after)
 
     def _share(self, probes: Array) -> list[list[int]]:
-        sites = self.call_sites
+        sites = list(self.call_sites)
         found = groups(
             [s.first for s in sites], [s.inputs.shapes for s in sites], self.inputs(probes)
         )
@@ -302,6 +267,7 @@ class Marked(Problem):
                 sites[i] = replace(
                     sites[i], inputs=Layout(sites[i].inputs.shapes | dict.fromkeys(extra, ()))
                 )
+        self.call_sites = sites
         return sorted(group.members for group in found)
 
     def _varying(self, found: Inspection, probes: Array) -> list[dict[str, tuple[int, ...]]]:

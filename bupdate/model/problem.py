@@ -2,10 +2,11 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
 from torch import Tensor
@@ -13,15 +14,17 @@ from torch import Tensor
 from bupdate.core.drawing import Drawing
 from bupdate.core.errors import ModelError
 from bupdate.core.layout import Layout
-from bupdate.core.outputs import flattened, shape_of, size_of
+from bupdate.core.outputs import Output, flattened, shape_of, size_of
 from bupdate.core.points import Array, Points
 from bupdate.core.tensors import array, differentiable, tensor
+from bupdate.model.call_sites import CallSite
 from bupdate.model.execution.causes import Causes
 from bupdate.model.execution.centring import Centring
 from bupdate.model.execution.isolation import isolated
 from bupdate.model.execution.replay import Plan, Query, Replay, replay, run
 from bupdate.model.inspection.first_execution import Inspection
 from bupdate.model.priors.densities import unwrap
+from bupdate.simulators.mark import Call
 
 _SIDES = (("lower_bound", -np.inf), ("upper_bound", np.inf))
 
@@ -37,11 +40,35 @@ class Description:
     responses: dict[str, Array]
 
 
+class Workers(Protocol):
+    """Whoever makes the expensive runs."""
+
+    @property
+    def left(self) -> float:
+        """Of the budget."""
+
+    def executed(self, seconds: float, failure: str | None) -> None:
+        """Count a run that was made in this process."""
+
+    def simulate(self, calls: Sequence[Call]) -> list[Output | None]:
+        """None stands for a failed run."""
+
+    def execute(self, problem: Any, u: Array, batched: bool) -> Points:
+        """A model with no marked simulator."""
+
+
 class Problem(ABC):
-    """What marked and unmarked models share. Arrays in and out are NumPy's."""
+    """What an analysis knows of a model, marked or not. Arrays in and out are NumPy's."""
 
     first: Points
     """The point at which the model was inspected."""
+    call_sites: Sequence[CallSite] = ()
+    groups: Sequence[list[int]] = ()
+    """Call sites that vary, gathered by the emulator that they can share."""
+    stages: Sequence[list[int]] = ()
+    """Call sites that can run together, in order."""
+    fed_prior: str | None = None
+    """A site whose prior needs a simulator's output."""
     _detailed: tuple[str, ...] = ("deterministic", "pointwise", "predictive")
     """What an execution with details gives."""
 
@@ -82,21 +109,49 @@ class Problem(ABC):
         log_likelihood = found.log_likelihood.detach().numpy()
         self._first_row = np.concatenate([log_likelihood[None], *values])
 
+    @property
+    def cost(self) -> int:
+        """The runs that a point takes."""
+        return max(1, sum(map(len, self.groups)))
+
+    @property
+    def sharing(self) -> int:
+        """The runs that a point gives to each emulator, at the least."""
+        return min(map(len, self.groups), default=1)
+
+    @property
+    def looped(self) -> bool:
+        """Its cheap part must be executed for each point in turn."""
+        return bool(self.call_sites and self.unbatchable)
+
+    @property
+    def size(self) -> int:
+        """Roughly how many numbers it handles, to score one point."""
+        return self.plan.size
+
+    @abstractmethod
+    def evaluate(self, u: Array, workers: Workers, bulk: bool = False) -> Points:
+        """Expensive. Thousands of points, in `bulk`, may go through the model at once."""
+
     @abstractmethod
     def to_physical(self, u: Array) -> Array:
         """(n, d) to (n, D), with no expensive run."""
 
     @abstractmethod
-    def describe(self, u: Array, payload: Array) -> Description:
-        """The deterministic sites and the likelihood's parts, from the points' payload."""
+    def describe(self, u: Array, outputs: Array) -> Description:
+        """The deterministic sites and the likelihood's parts, from the points' outputs."""
 
     @abstractmethod
-    def residuals(self, u: Array, payload: Array) -> dict[str, Array]:
-        """Each reading's normal score, by site, from the points' payload."""
+    def residuals(self, u: Array, outputs: Array) -> dict[str, Array]:
+        """Each reading's normal score, by site, from the points' outputs."""
 
     @abstractmethod
     def limit_state(self, site: str, points: Points) -> Array:
         """(n,) values of a scalar deterministic site, which are NaN where a run failed."""
+
+    def places(self, u: Array) -> Array:
+        """Coordinates in which points are near if their runs are alike."""
+        return u
 
     def ruled_out(self, u: Array) -> Array:
         """(n,) where the model gives zero likelihood before any expensive code."""
@@ -157,13 +212,13 @@ class Problem(ABC):
         width = 1 + self.plan.physical.size + details * self._details_size
         return Query(extract, width, predict=details)
 
-    def _points(self, u: Array, rows: Array, failed: Array, payload: Array) -> Points:
+    def _points(self, u: Array, rows: Array, failed: Array, outputs: Array) -> Points:
         """Points from the answers to `_scoring`."""
         physical = rows[:, 1 : 1 + self.plan.physical.size]
         if (unknown := np.isnan(physical).any(axis=1)).any():
             physical = np.where(np.c_[unknown], self.plan.fixed(u), physical)
         log_likelihood = np.where(failed, -np.inf, finite_or_impossible(rows[:, 0]))
-        return Points(u, log_likelihood, failed, physical, payload)
+        return Points(u, log_likelihood, failed, physical, outputs, np.full(len(u), np.nan))
 
     def _description(self, details: Array, responses: dict[str, Array]) -> Description:
         groups = self._by_group(details)

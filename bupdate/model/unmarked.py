@@ -8,12 +8,14 @@ import numpy as np
 from bupdate.core.points import Array, Points
 from bupdate.model.execution.replay import Query, Replay, replay
 from bupdate.model.inspection.first_execution import Inspection
-from bupdate.model.problem import Description, Problem, depends_on_expensive_code
+from bupdate.model.problem import Description, Problem, Workers, depends_on_expensive_code
 
 _CHEAP_SECONDS = 0.05  # for the thousands of draws that pass through `to_physical`
 
 
 class Unmarked(Problem):
+    """The outputs of its points are the details of their executions."""
+
     _detailed = (*Problem._detailed, "residuals")  # for they cannot be had later
 
     def __init__(self, found: Inspection) -> None:
@@ -28,7 +30,7 @@ class Unmarked(Problem):
         """Of the rows that `execute` returns with details."""
         self._dependent = {name for name, site in found.sites.items() if site.dependent}
         self._doubtful = {name for name, site in found.sites.items() if site.doubtful}
-        self._compared = 0
+        self._compared, self._checked = 0, False
         self.first = self.points(found.u[None], row[None], np.array([False]))
 
     @property
@@ -36,9 +38,13 @@ class Unmarked(Problem):
         """Whether too few runs have been seen to tell if the doubtful priors are constant."""
         return bool(self._doubtful - self._dependent) and self._compared < 4
 
-    def check_batching(self) -> None:
-        """Costs one run."""
-        self._check_batching(self.first.u, self._first_row[None], details=True)
+    def evaluate(self, u: Array, workers: Workers, bulk: bool = False) -> Points:
+        if bulk and not (self.unbatchable or self._checked):
+            started, self._checked = time.perf_counter(), True
+            self._check_batching(self.first.u, self._first_row[None], details=True)
+            workers.executed(time.perf_counter() - started, None)
+            u = u[: int(min(len(u), workers.left))]
+        return workers.execute(self, u, bulk and not self.unbatchable)
 
     def execute(self, u: Array, details: bool, batched: bool) -> tuple[Array, dict[int, str]]:
         """Expensive. Rows for `points`, and the traceback of each that raised."""
@@ -90,11 +96,11 @@ class Unmarked(Problem):
         replay(self.plan, query, self.first.u, np.empty((1, 0)), batched=False)
         return time.perf_counter() - started > _CHEAP_SECONDS
 
-    def describe(self, u: Array, payload: Array) -> Description:
-        return self._description(payload, {})
+    def describe(self, u: Array, outputs: Array) -> Description:
+        return self._description(outputs, {})
 
-    def residuals(self, u: Array, payload: Array) -> dict[str, Array]:
-        return self._by_group(payload)["residuals"]
+    def residuals(self, u: Array, outputs: Array) -> dict[str, Array]:
+        return self._by_group(outputs)["residuals"]
 
     def limit_state(self, site: str, points: Points) -> Array:
-        return self._description(points.payload, {}).deterministic[site].reshape(len(points))
+        return self._description(points.outputs, {}).deterministic[site].reshape(len(points))

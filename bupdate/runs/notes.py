@@ -10,6 +10,7 @@ from bupdate.core.points import Array, Points
 from bupdate.model.execution.causes import Cause, Causes
 from bupdate.model.marked import Marked
 from bupdate.runs.driver import Driver
+from bupdate.runs.streaming import StreamingDriver
 from bupdate.runs.workers.runner import Runner
 
 _STEP = 0.3  # of the way to a draw nearby, which crosses an edge only from close beside it
@@ -26,8 +27,8 @@ def failure_note(
     That is the share of draws which one random step of the posterior's own size takes to where
     the simulator `fails`, or, if that was not learnt, nearer to a failed run than to any other.
     """
-    runner = driver.runner
-    if not (runner.failures or (fails and runner.reused) or driver.record.has_failures):
+    runner, runs = driver.runner, driver.record.runs
+    if not (runner.failures or (fails and runner.reused) or runs.failed.any()):
         return ()
     first = (
         f" The first failure: {_shortened(runner.first_failure)}" if runner.first_failure else ""
@@ -37,15 +38,11 @@ def failure_note(
         if runner.failures
         else "Stored runs had failed"
     )
-    if not fails and not driver.record.has_failures:
+    if not fails and not runs.failed.any():
         return (f"{count}, and other runs made up for them.{first}",)
     sample = draws[rng.integers(len(draws), size=1000)]
     moved = sample + (sample - rng.permutation(sample)) / np.sqrt(2)
-    if fails:
-        beside = fails(moved).mean()
-    else:
-        runs = driver.record.points
-        beside = runs.failed[_nearest(moved, runs.u, draws)].mean()
+    beside = (fails(moved) if fails else runs.failed[_nearest(moved, runs.u, draws)]).mean()
     return (
         f"{count}. Where the simulator fails, the likelihood is taken to be zero. "
         f"About {beside:.0%} of the posterior lies beside failures; if that is not small, and the "
@@ -61,12 +58,12 @@ def undefined_notes(
     Short steps from the draws show whether those touch the posterior. They are judged by the
     emulated `outputs`, or else by the nearest run.
     """
-    problem, runs, causes = driver.problem, driver.record.points, driver.record.causes
+    problem, runs, causes = driver.problem, driver.record.runs, driver.record.causes
     flagged = causes.undefined | (causes.cause == Cause.OUT_OF_RANGE)
-    if not isinstance(problem, Marked) or not (outputs or flagged.any()):
+    if not (outputs or flagged.any()):
         return (), ()
     moved = _stepped(draws, min(_PROBES, _PROBED_VALUES // problem.plan.outputs.size + 2))
-    if outputs:
+    if outputs and isinstance(problem, Marked):
         probes = problem.score(moved, outputs(moved))
         near = problem.causes(probes)
     else:
@@ -125,12 +122,16 @@ def repeat_doubt(runner: Runner) -> tuple[str, ...]:
 
 
 def store_notes(driver: Driver) -> tuple[str, ...]:
-    runner, notes = driver.runner, []
-    if driver.imports and driver.imports.suspicion:
-        notes.append(driver.imports.suspicion)
+    runner, ledger, notes = driver.runner, driver.ledger, []
+    if driver.import_check and driver.import_check.suspicion:
+        notes.append(driver.import_check.suspicion)
     if runner.store and runner.reused:
         notes.append(f"{runner.reused} more runs came from the store {runner.store.path.name}.")
-    if driver.ledger is not None and not driver.stream and (lost := len(driver.ledger.outstanding)):
+    if (
+        ledger
+        and not (ledger.in_rounds or isinstance(driver, StreamingDriver))
+        and (lost := len(ledger.outstanding))
+    ):
         notes.append(
             f"{lost} of the points that were asked for had no result in the store. If their runs "
             "failed, add them as NaN, for that tells where the solver fails."
@@ -141,7 +142,7 @@ def store_notes(driver: Driver) -> tuple[str, ...]:
 def workers_note(driver: Driver, streams: bool) -> tuple[str, ...]:
     """`streams`: the method could have been asynchronous."""
     runner, workers = driver.runner, driver.runner.pool.size
-    if driver.stream:
+    if isinstance(driver, StreamingDriver):
         ended = runner.started - runner.calls
         return (f"{ended} runs were still going at the end, and were not needed.",) if ended else ()
     if workers == 1 or runner.busy_seconds < _SLOW_SECONDS * max(runner.calls, 1):

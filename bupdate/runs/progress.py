@@ -8,7 +8,7 @@ from contextlib import suppress
 from importlib import import_module
 from importlib.util import find_spec
 
-from bupdate.runs.driver import Progress
+from bupdate.runs.record import Progress
 from bupdate.runs.store.database import PROGRESS
 from bupdate.runs.store.run_store import Store
 from bupdate.simulators.lease import this_machine

@@ -1,6 +1,6 @@
-"""Every point that an analysis has evaluated."""
+"""Every point that an analysis has evaluated, and what its method believed on the way."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,60 +9,78 @@ from bupdate.model.execution.causes import Cause, Causes
 from bupdate.model.problem import Problem
 
 
-class Record:
-    """Points that the model ruled out were never run, and are left out."""
+@dataclass(frozen=True)
+class Progress:
+    """What a method believed after `calls` runs: a log evidence or log probability."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+    calls: int
+    log: float
+    log_se: float
+
+
+class Record:
+    def __init__(self, problem: Problem, keeps_outputs: bool) -> None:
+        self._problem, self._keeps_outputs = problem, keeps_outputs
         self._batches: list[Points] = []
         self._rounds: list[Array] = []
         self._causes: list[Causes] = []
         self._predictions: dict[bytes, tuple[float, float]] = {}
+        self.estimates: list[Progress] = []
+        self.enter(problem.first, 0)
+
+    def __len__(self) -> int:
+        return sum(map(len, self._batches))
 
     def enter(self, points: Points, rounds: Array | int) -> None:
-        causes = self._problem.causes(points)
-        ran = causes.cause != Cause.RULED_OUT
-        self._batches.append(replace(points, payload=points.u[:, :0])[ran])
-        self._rounds.append(np.broadcast_to(rounds, len(points))[ran])
-        self._causes.append(Causes(causes.cause[ran], causes.site[ran]))
+        kept = (
+            points if self._keeps_outputs else replace(points, outputs=np.empty((len(points), 0)))
+        )
+        self._batches.append(kept)
+        self._rounds.append(np.broadcast_to(rounds, len(points)))
+        self._causes.append(self._problem.causes(points))
 
     def predict(self, u: Array, log_likelihood: Array, sd: Array) -> None:
-        """What a surrogate said of points before it saw them. The first word stands."""
-        for point, *said in zip(u, log_likelihood, sd):
-            self._predictions.setdefault(point.tobytes(), (said[0], said[1]))
+        """What a surrogate said of points before it saw them."""
+        self._predictions.update(zip(map(np.ndarray.tobytes, u), zip(log_likelihood, sd)))
 
     @property
-    def batches(self) -> int:
-        return len(self._rounds)
+    def answers(self) -> int:
+        return len(self._rounds) - 1
 
     @property
     def points(self) -> Points:
-        """Without their payload."""
         if len(self._batches) > 1:  # they may be large, and so are joined once
             self._batches = [Points.join(self._batches)]
         return self._batches[0]
 
     @property
+    def _ran(self) -> Array | slice:
+        """The rows of those that were run, and not ruled out by the model."""
+        ruled_out = np.concatenate([found.cause == Cause.RULED_OUT for found in self._causes])
+        return ~ruled_out if ruled_out.any() else slice(None)
+
+    @property
+    def runs(self) -> Points:
+        """Those points, of which the properties that follow speak too."""
+        return self.points[self._ran]
+
+    @property
     def rounds(self) -> Array:
-        return np.concatenate(self._rounds)
+        return np.concatenate(self._rounds)[self._ran]
 
     @property
     def causes(self) -> Causes:
         """Why the likelihood is zero, where it is."""
-        cause, site = zip(*((found.cause, found.site) for found in self._causes))
-        return Causes(np.concatenate(cause), np.concatenate(site))
+        columns = zip(*((found.cause, found.site) for found in self._causes))
+        return Causes(*(np.concatenate(column)[self._ran] for column in columns))
 
     @property
     def predictions(self) -> Array:
         """(n, 2) the mean and the sd, or NaN."""
-        u, unknown = self.points.u, (np.nan, np.nan)
+        u, unknown = self.runs.u, (np.nan, np.nan)
         if not self._predictions:
             return np.full((len(u), 2), np.nan)
         return np.array([self._predictions.get(point.tobytes(), unknown) for point in u])
-
-    @property
-    def has_failures(self) -> bool:
-        return any(batch.failed.any() for batch in self._batches)
 
     def commonest_cause(self) -> str:
         causes = self.causes

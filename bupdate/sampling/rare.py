@@ -1,4 +1,4 @@
-"""Sampling rare events. Here the first column of the points' payload is the limit state g."""
+"""Sampling rare events. The points must have their limit state."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -39,7 +39,7 @@ def descend_to_failure(
         return (yield from without_auxiliary(_from_posterior(dim, samples, rng)))
     level = Level((yield rng.standard_normal((samples, dim))))
     level = yield from reach(
-        level, samples, lambda p: p.payload[:, 0], lambda p: 0.0, rng, None, LOG_RAREST
+        level, samples, lambda p: p.limit_state, lambda p: 0.0, rng, None, LOG_RAREST
     )
     return Descent(level, np.zeros(len(level.points)), 0.0)
 
@@ -50,7 +50,7 @@ def _from_posterior(dim: int, samples: int, rng: np.random.Generator) -> Asking[
     log_c = posterior.threshold
 
     def limit_state(points: Points) -> Array:
-        return np.where(bus_limit_state(points) <= log_c, points.payload[:, 0], np.inf)
+        return np.where(bus_limit_state(points) <= log_c, points.limit_state, np.inf)
 
     def refresh(points: Points, threshold: float, rng: np.random.Generator) -> Points:
         return redraw_auxiliary(points, log_c, rng)

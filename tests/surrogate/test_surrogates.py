@@ -9,8 +9,9 @@ from botorch.utils.sampling import manual_seed
 from scipy import stats
 from scipy.optimize import approx_fprime
 
-from bupdate.learning.acquisition import log_expected_improvement, upvc, values_of
+from bupdate.learning.acquisition import upvc, values_of
 from bupdate.learning.clustering import representatives
+from bupdate.learning.likelihood.learning_functions import log_expected_improvement
 from bupdate.surrogate.feasibility import Feasibility
 from bupdate.surrogate.fitting import Training, objective
 from bupdate.surrogate.kriging import Kriging

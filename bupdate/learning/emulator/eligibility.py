@@ -8,10 +8,10 @@ import numpy as np
 from bupdate.core.errors import ModelError, SettingError
 from bupdate.learning.emulator.emulation import Frames, input_count
 from bupdate.model.marked import Marked
-from bupdate.model.unmarked import Unmarked
+from bupdate.model.problem import Problem
+from bupdate.runs.source import LEAST_BATCH
 from bupdate.surrogate.response import FEW_INPUTS
 from bupdate.surrogate.scaling import Inputs
-from bupdate.task import LEAST_BATCH
 
 MOST_INPUTS = 40  # of a likelihood or a limit state
 MOST_EMULATED = 100  # of a simulator
@@ -41,21 +41,21 @@ def input_frames(problem: Marked, rng: np.random.Generator) -> Frames:
     return dict(sorted(frames.items()))
 
 
-def emulated_inputs(problem: Marked | Unmarked) -> int:
+def emulated_inputs(problem: Problem) -> int:
     """How many independent inputs its largest simulator has, or 0 if it cannot be emulated."""
     if not isinstance(problem, Marked) or obstacle(problem):
         return 0
     return input_count(input_frames(problem, np.random.default_rng(0)))
 
 
-def emulator_batch(problem: Marked | Unmarked, workers: int) -> int:
+def emulator_batch(problem: Problem, workers: int) -> int:
     """Points in a round: with many inputs half as many, so that rounds do not grow with them."""
     inputs = emulated_inputs(problem)
     runs = max(LEAST_BATCH, workers, math.ceil(inputs / 2) * (inputs > FEW_INPUTS))
-    return math.ceil(runs / problem.sharing) if inputs and isinstance(problem, Marked) else runs
+    return math.ceil(runs / problem.sharing) if inputs else runs
 
 
-def obstacle(problem: Marked | Unmarked) -> str | None:
+def obstacle(problem: Problem) -> str | None:
     """Why a model cannot be emulated, or None if it can."""
     if not isinstance(problem, Marked):
         return "it calls no function marked with @bupdate.simulator"
@@ -80,7 +80,7 @@ def obstacle(problem: Marked | Unmarked) -> str | None:
     return None
 
 
-def emulable(problem: Marked | Unmarked) -> Marked:
+def emulable(problem: Problem) -> Marked:
     if (reason := obstacle(problem)) or not isinstance(problem, Marked):
         raise ModelError(
             f'The model cannot be emulated: {reason}. Or use method="pboq" or "tmcmc".'
@@ -89,8 +89,8 @@ def emulable(problem: Marked | Unmarked) -> Marked:
     return problem
 
 
-def warn_if_looped(problem: Marked | Unmarked) -> None:
-    if isinstance(problem, Marked) and problem.unbatchable:
+def warn_if_looped(problem: Problem) -> None:
+    if problem.looped:
         warnings.warn(
             "The model cannot be batched, which makes the analysis much slower: "
             f"{problem.unbatchable}",

@@ -13,8 +13,9 @@ from torch import Tensor
 from bupdate.core.numerics import bounded, is_jump
 from bupdate.core.points import Array
 from bupdate.core.tensors import array, differentiable, in_chunks, tensor
+from bupdate.model.call_sites import SimulatorRuns
 from bupdate.model.long_output import Basis
-from bupdate.model.marked import Marked, SimulatorRuns
+from bupdate.model.marked import Marked
 from bupdate.sampling.weights import thin
 from bupdate.surrogate.feasibility import Feasibility
 from bupdate.surrogate.response import FEW_INPUTS, ResponseSurrogate, distance_from, fit_response
@@ -242,7 +243,7 @@ class Emulation:
 
     def _assemble(self, size: int, predicted: dict[int, Tensor]) -> Tensor:
         """All the outputs. A call site whose arguments never vary keeps those of its only run."""
-        first = tensor(self.problem.first.payload[0])
+        first = tensor(self.problem.first.outputs[0])
         parts = [
             predicted[i] if i in predicted else first[call_site.columns].expand(size, -1)
             for i, call_site in enumerate(self.problem.call_sites)

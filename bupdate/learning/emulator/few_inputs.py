@@ -10,9 +10,10 @@ from torch import Tensor
 from bupdate.core.numerics import bounded
 from bupdate.core.points import Array, Points
 from bupdate.core.tensors import differentiable
-from bupdate.learning.acquisition import LikelihoodSpread, boundary_doubt, values_of
+from bupdate.learning.acquisition import boundary_doubt, values_of
 from bupdate.learning.emulator.emulation import Emulation, Focus
 from bupdate.learning.emulator.long_shots import LongShots
+from bupdate.learning.emulator.spread import LikelihoodSpread
 from bupdate.learning.final_sampling import affordable_particles, kernel_for
 from bupdate.learning.loop import MOST_ERROR, PLAUSIBLE, Estimate
 from bupdate.learning.stopping import leverage
@@ -67,12 +68,14 @@ def sample_jointly(
     """
     dim = emulation.problem.dim
 
-    def evaluate(joint: Array) -> Points:
+    def tilted(joint: Array) -> tuple[Array, Array, Array]:
         """Unexplored places are oversampled: a mode of 1% can decide a standard deviation."""
         value, margin, ignorance = emulation.with_errors(joint[:, :dim], CAUTION * joint[:, dim:])
-        tilt = 1 + ignorance.clip(max=_MOST_TILT)
-        points = Points.of(joint, value + log_working(margin) + np.log(tilt))
-        return replace(points, payload=np.column_stack([value, tilt]))
+        return value, margin, 1 + ignorance.clip(max=_MOST_TILT)
+
+    def evaluate(joint: Array) -> Points:
+        value, margin, tilt = tilted(joint)
+        return Points.of(joint, value + log_working(margin) + np.log(tilt))
 
     size, kernel = dim + emulation.rank, Kernel(task.problem.centring, most_moves=8)
     particles = affordable_particles(task, (600 + 100 * size) // (1 + rough))
@@ -80,7 +83,7 @@ def sample_jointly(
     if not chain.found:  # even with the benefit of the emulator's errors
         raise zero_likelihood(len(chain.points))
     points = chain.points[:: max(1, len(chain.points) // _KEPT)]
-    u, (sampled, tilt) = points.u[:, :dim], points.payload.T
+    u, (sampled, _, tilt) = points.u[:, :dim], tilted(points.u)
     value, share = emulation.log_likelihood(u), normalised(-np.log(tilt))
     # A sample that owes its place to z is unsure, even if a few fresh draws of z all agree.
     owed = np.abs(bounded(sampled) - bounded(value)) / (2 * CAUTION)

@@ -56,9 +56,9 @@ class Predictions:
 
         if self._checks:
             runs = Points.join([run for run, _ in self._checks.values()])
-            order = self._scores(runs.u, runs.payload, spreads).mean(axis=1).argsort()
+            order = self._scores(runs.u, runs.outputs, spreads).mean(axis=1).argsort()
             runs = runs[np.unique(order[np.linspace(0, len(order) - 1, _ANCHORS).astype(int)])]
-            focus = Focus(np.r_[focus.u, runs.u], np.r_[focus.outputs, runs.payload])
+            focus = Focus(np.r_[focus.u, runs.u], np.r_[focus.outputs, runs.outputs])
         return focus, measure
 
     def weighed(self, emulation: Emulation, samples: Samples) -> Samples:
@@ -102,7 +102,7 @@ class Predictions:
         runs = Points.join(each)
         actual, then, now = (
             self._values(runs.u, y)
-            for y in (runs.payload, np.array(before), emulation.outputs(runs.u))
+            for y in (runs.outputs, np.array(before), emulation.outputs(runs.u))
         )
         return {
             site: max(

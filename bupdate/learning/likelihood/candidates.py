@@ -13,14 +13,13 @@ from torch import Tensor
 from bupdate.core.numerics import bounded, ratio, safe_log
 from bupdate.core.points import Array, Points
 from bupdate.core.tensors import array, tensor
-from bupdate.learning.acquisition import (
-    BOUND_OVER_SD,
-    LimitState,
+from bupdate.learning.acquisition import BOUND_OVER_SD, values_of
+from bupdate.learning.clustering import WeightedClustering
+from bupdate.learning.likelihood.learning_functions import (
+    BUSLimitState,
     VarianceContribution,
     log_expected_improvement,
-    values_of,
 )
-from bupdate.learning.clustering import WeightedClustering
 from bupdate.learning.likelihood.log_likelihood import LearntLikelihood
 from bupdate.learning.loop import MOST_ERROR, PLAUSIBLE, Estimate
 from bupdate.learning.stopping import leverage
@@ -65,7 +64,7 @@ def find_candidates(
 
     descent = subset(1 + task.problem.dim, SAMPLES, bus_limit_state, -learnt.ceiling, task.rng)
     level = answer(descent, optimistic)
-    points, limit_state = level.points.u, LimitState(learnt.surrogate, level.threshold)
+    points, limit_state = level.points.u, BUSLimitState(learnt.surrogate, level.threshold)
     u, works, (g, sd) = points[:, 1:], ndtr(margin(points)), marginals(limit_state, points)
     failing = ndtr(-g / sd) * works  # (29)
     weights = leverage(task.problem.to_physical(u), failing)

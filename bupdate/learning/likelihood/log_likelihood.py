@@ -81,6 +81,6 @@ class LearntLikelihood:
 
     def validated(self, task: Task, fresh: Points, validation: Validation) -> Validation:
         predicted, sd = self.surrogate.median(fresh.u), self.surrogate.spread(fresh.u)
-        task.driver.note_prediction(fresh, predicted, sd)
+        task.runs.note_prediction(fresh, predicted, sd)
         floor = self.top - relevant_depth(task.problem.dim)
         return validation.after(predicted, sd, fresh.log_likelihood, floor)

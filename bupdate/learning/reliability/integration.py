@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -116,7 +116,7 @@ def by_subset(task: Task, limit: Limit) -> Integral:
 
     def optimistic(u: Array) -> Points:
         opinion = limit.opinion(u)
-        return replace(Points.of(u, opinion.upper), payload=_lowest(opinion)[:, None])
+        return Points.of(u, opinion.upper, _lowest(opinion))
 
     asking = descend_to_failure(
         task.problem.dim, _SAMPLES, bool(task.problem.plan.observed), task.rng

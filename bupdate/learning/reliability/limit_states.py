@@ -11,13 +11,17 @@ from torch import Tensor
 
 from bupdate.core.errors import ModelError
 from bupdate.core.numerics import bounded
-from bupdate.core.points import Array, Asking, Points
+from bupdate.core.points import Array, Asking
 from bupdate.core.tensors import array, in_chunks, tensor
-from bupdate.learning.design import ball_design, first_runs, with_stored_points, with_stored_runs
+from bupdate.learning.design import ball_design
 from bupdate.learning.emulator.eligibility import emulable, input_frames
 from bupdate.learning.emulator.emulation import MOST_NUDGES, Emulation, Focus
+from bupdate.learning.emulator.first_runs import first_runs, known_runs
+from bupdate.learning.likelihood.first_points import known_points
 from bupdate.learning.likelihood.log_likelihood import LearntLikelihood
-from bupdate.model.marked import Marked, SimulatorRuns
+from bupdate.model.call_sites import SimulatorRuns
+from bupdate.model.marked import Marked
+from bupdate.runs.source import Table
 from bupdate.surrogate.feasibility import Feasibility, margin_of
 from bupdate.surrogate.kriging import Prediction
 from bupdate.surrogate.posterior import WIDTH
@@ -48,27 +52,28 @@ class DirectLimit:
     """A Gaussian process on g in standard normal space and, with data, another on log L."""
 
     site: str
-    runs: Points
     surrogate: ResponseSurrogate
     feasibility: Feasibility | None
     likelihood: LearntLikelihood | None
 
     @classmethod
     def start(cls, task: Task, site: str, size: int) -> Asking[DirectLimit]:
-        runs = with_stored_points(task, task.problem.first)
-        if len(runs) <= size or task.driver.ledger is None:
-            runs += yield ball_design(task.beside_inspection(size), task.problem.dim, task.rng)
-        return cls.fit(task, site, runs, None)
+        """Whatever the store holds, for other analyses keep out of the tails."""
+        while len(task.runs.table.points) <= size and task.runs.affordable:
+            yield ball_design(task.beside_inspection(size), task.problem.dim, task.rng)
+        return cls.fit(task, site, task.runs.table, None)
 
     @classmethod
-    def given(cls, task: Task, site: str, size: int, runs: Points) -> Asking[DirectLimit]:
-        """After the `runs` that learnt the posterior, which have not gone far from it."""
+    def given(cls, task: Task, site: str, size: int) -> Asking[DirectLimit]:
+        """After the runs that learnt the posterior, which have not gone far from it."""
+        runs = known_points(task.runs.table)
         best = runs.u[runs.log_likelihood.argmax()]
-        runs += yield best + ball_design(task.whole_batches(size // 2), len(best), task.rng) / 2
-        return cls.fit(task, site, runs, None)
+        yield best + ball_design(task.whole_batches(size // 2), len(best), task.rng) / 2
+        return cls.fit(task, site, task.runs.table, None)
 
     @classmethod
-    def fit(cls, task: Task, site: str, runs: Points, previous: DirectLimit | None) -> DirectLimit:
+    def fit(cls, task: Task, site: str, table: Table, previous: DirectLimit | None) -> DirectLimit:
+        runs = known_points(table)
         runs = runs[~task.problem.ruled_out(runs.u)]
         problem, g = task.problem, task.problem.limit_state(site, runs)
         ran = _require_values(site, g)
@@ -81,10 +86,10 @@ class DirectLimit:
         likelihood = previous.likelihood if previous else None
         if problem.plan.observed:
             likelihood = LearntLikelihood.fit(runs[ran], problem, likelihood)
-        return cls(site, runs, surrogate, Feasibility.fit(runs.u, ran), likelihood)
+        return cls(site, surrogate, Feasibility.fit(runs.u, ran), likelihood)
 
-    def refit(self, task: Task, fresh: Points, focus: Array, scale: float) -> DirectLimit:
-        return self.fit(task, self.site, self.runs + fresh, self)
+    def refit(self, task: Task, table: Table, focus: Array, scale: float) -> DirectLimit:
+        return self.fit(task, self.site, table, self)
 
     def opinion(self, u: Array) -> Opinion:
         def predict(u: Tensor) -> tuple[Tensor, Tensor]:
@@ -119,9 +124,9 @@ class EmulatedLimit:
     @classmethod
     def given(cls, task: Task, site: str, emulation: Emulation) -> EmulatedLimit:
         """After the `emulation` has learnt the posterior."""
-        runs = task.driver.record.points
+        runs = task.runs.table.points
         limit = cls(site, emulation, runs.u[np.argsort(-runs.log_likelihood)[:_ANCHORS]])
-        return limit.refit(task, task.problem.first, limit.anchors, 0.0)
+        return limit.refit(task, task.runs.table, limit.anchors, 0.0)
 
     @classmethod
     def start(cls, task: Task, site: str, size: int) -> Asking[EmulatedLimit]:
@@ -131,13 +136,11 @@ class EmulatedLimit:
         g = problem.limit_state(site, points)
         nearest = points[_require_values(site, g)][np.argsort(np.abs(g[np.isfinite(g)]))[:_ANCHORS]]
         limit = cls(site, Emulation(problem, frames, runs, {}, {}), nearest.u[:0])
-        return limit._fitted(runs, Focus(nearest.u, nearest.payload), np.nanstd(g) / 10)
+        return limit._fitted(runs, Focus(nearest.u, nearest.outputs), np.nanstd(g) / 10)
 
-    def refit(self, task: Task, fresh: Points, focus: Array, scale: float) -> EmulatedLimit:
+    def refit(self, task: Task, table: Table, focus: Array, scale: float) -> EmulatedLimit:
         emulation, u = self.emulation, np.concatenate([focus, self.anchors])
-        runs = with_stored_runs(
-            task, emulation.frames, emulation.problem.runs_of(fresh, emulation.runs)
-        )
+        runs = known_runs(table, emulation.problem, emulation.frames)
         return self._fitted(runs, Focus(u, emulation.outputs(u)), scale)
 
     def opinion(self, u: Array) -> Opinion:

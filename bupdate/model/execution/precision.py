@@ -16,7 +16,7 @@ _AS_ASKED = {"__get__", "__set__", "to", "float", "cfloat", "type", "type_as"}
 def in_double(func: Callable[..., Any], name: str, args: Any, kwargs: dict[str, Any]) -> Any:
     """A call of torch, made again in double precision if it turns out to be in single."""
     if name in _OF_FLOATS or "dtype" in kwargs:
-        dtype = kwargs.get("dtype") or (torch.float64 if name in _OF_FLOATS else None)
+        dtype: Any = kwargs.get("dtype") or (torch.float64 if name in _OF_FLOATS else None)
         kwargs = kwargs if name in _AS_ASKED else kwargs | {"dtype": _NARROW.get(dtype, dtype)}
     try:
         result = func(*args, **kwargs)

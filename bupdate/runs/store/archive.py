@@ -10,7 +10,8 @@ import numpy as np
 from bupdate.core.errors import StoreError
 from bupdate.core.outputs import flattened
 from bupdate.core.points import Array
-from bupdate.model.marked import CallSite, Marked, SimulatorRuns
+from bupdate.model.call_sites import CallSite, SimulatorRuns
+from bupdate.model.marked import Marked
 from bupdate.runs.store.run_store import Store, StoredRun
 from bupdate.runs.store.serialising import encode_inputs
 from bupdate.simulators.mark import Call, is_numeric
@@ -28,8 +29,10 @@ class Known:
     runs: SimulatorRuns
 
     def __getitem__(self, rows: Array) -> "Known":
-        runs = SimulatorRuns(self.runs.inputs[rows], self.runs.outputs[rows])
-        return Known(self.ids[rows], self.imported[rows], runs)
+        return Known(self.ids[rows], self.imported[rows], self.runs[rows])
+
+    def inputs_of(self, ids: Array) -> Array:
+        return self.runs.inputs[np.searchsorted(self.ids, ids)]
 
 
 class Archive:
@@ -102,7 +105,7 @@ def _table(runs: Sequence[StoredRun], site: CallSite) -> Known:
     return Known(ids, np.array(imported, bool), SimulatorRuns(x, y))
 
 
-def _check_imported(run: StoredRun, owners: list[CallSite], sites: list[CallSite]) -> None:
+def _check_imported(run: StoredRun, owners: list[CallSite], sites: Sequence[CallSite]) -> None:
     alike = [site for site in sites if site.first.simulator.name == run.simulator]
     if not run.imported or not alike:
         return

@@ -1,4 +1,4 @@
-"""The file behind a run store: SQLite, format 2, with no pickles. docs/formats.md describes it."""
+"""The file behind a run store: SQLite, format 3, with no pickles. docs/formats.md describes it."""
 
 import itertools
 import os
@@ -11,7 +11,7 @@ from typing import Any
 
 from bupdate.core.errors import StoreError
 
-FORMAT = 2
+FORMAT = 3
 PROGRESS = "progress "  # begins the key of a note on how an analysis stands
 _APPLICATION = int.from_bytes(b"bupd")
 _BUSY_SECONDS = 1.0  # that SQLite waits for a lock at a time, deaf to Ctrl-C
@@ -37,7 +37,8 @@ _MIGRATIONS = {
             chosen INTEGER NOT NULL, horizon INTEGER NOT NULL)""",
         "CREATE TABLE notes (key TEXT PRIMARY KEY, value TEXT NOT NULL)",
         "PRAGMA user_version = 2",
-    )
+    ),
+    2: ("ALTER TABLE requests ADD COLUMN round INTEGER", "PRAGMA user_version = 3"),
 }
 """From each format to the next. They only add, so an old store can be read as it stands."""
 

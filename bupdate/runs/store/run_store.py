@@ -50,6 +50,12 @@ class Store:
         self._admitted: dict[Simulator, Fingerprint] = {}
         self.met: set[int] = set()
         """The ids of the runs that this analysis has made or asked for."""
+        self.stands_for: dict[tuple, int] = {}
+        """By a call's key, the id of a run that differs from it only by rounding."""
+
+    @property
+    def last_run(self) -> int:
+        return self.rows("SELECT coalesce(max(id), 0) FROM runs")[0][0]
 
     def stop_waiting(self) -> None:
         """For locks, once the analysis has been interrupted."""
@@ -76,8 +82,12 @@ class Store:
     def find(self, call: Call) -> Outcome | None:
         """The outcome of this very call, if it has run and is not to be tried again."""
         self.admit(call.simulator)
-        query = "SELECT id, shape, output, failure FROM runs WHERE key = ? AND final"
-        rows = self.rows(query, key_of(call.simulator.name, encode_inputs(call.arguments, {})))
+        query = "SELECT id, shape, output, failure FROM runs WHERE final AND "
+        if self.stands_for and (run := self.stands_for.get(call.key)):
+            rows = self.rows(query + "id = ?", run)
+        else:
+            key = key_of(call.simulator.name, encode_inputs(call.arguments, {}))
+            rows = self.rows(query + "key = ?", key)
         self.met.update(row[0] for row in rows)
         outcomes = [Outcome(decode_output(*row[1:3]), row[3]).judged(call) for row in rows]
         return min(outcomes, key=lambda outcome: outcome.output is None, default=None)
@@ -101,8 +111,7 @@ class Store:
     def begin(self, analysis: str, seed: int, opening: str | None = None) -> tuple[int, int]:
         """The seed of an analysis, and the id of the last run that it may start from.
 
-        Both are fixed when it first begins. Made again, it therefore asks for the same points,
-        and finds them here. They are taken over from its `opening`, if it began under that name.
+        Both are fixed when it first begins, which may have been under the name of its `opening`.
         """
         key, earlier = (
             hashlib.sha256(str(text).encode()).hexdigest() for text in (analysis, opening)

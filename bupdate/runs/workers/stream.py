@@ -1,164 +1,118 @@
-"""Asynchronous runs: a worker that finishes takes the next point of a plan, at once."""
+"""Workers that are never left waiting: one that finishes takes the next point of a plan."""
 
-import itertools
 import math
 import threading
 import time
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from bupdate.core.points import Array, Points
+from bupdate.core.points import Array
 from bupdate.runs.workers.runner import BudgetSpent, Runner
 
 _POLL_SECONDS = 0.5
-_SPARES = 2  # for each slot
-_JITTER = 0.1  # of the design's spread
 
 
 @dataclass(eq=False)
 class Ticket:
-    """One point, from its start until the method is given it."""
+    """One point, from its start until it is taken."""
 
     u: Array
     round: int
     """One more than that of any run that was known when it was chosen."""
-    number: int = 0
-    """Its place in the order of starting."""
-    chosen_by: Any = None
-    """The surrogate, or None for a point of a design."""
-    early: Any = None
-    """What `Stream.run_early` gave, if it ran before the model had been inspected."""
-    points: Points | None = None
+    chosen: bool
+    """By a surrogate, and not for a design."""
+    result: Any = None
 
 
 class Stream:
-    """Each point has a thread, which waits for its runs. All state is guarded by one condition."""
+    """Each point has a thread, which waits for its runs. Lists are replaced and never changed,
+    under one condition, so any thread may read them."""
 
     def __init__(self, runner: Runner, cost: int) -> None:
         self._runner, self._cost = runner, cost
         self.slots = math.ceil(runner.pool.size / cost) + (cost > 1)
-        self.run_early: Callable[[Array], Any] | None = None
-        self.on_start: Callable[[Ticket], object] = lambda ticket: None
         self.started: list[Ticket] = []
-        self._evaluate: Callable[[Array], Points] | None = None
+        """Every one, in order."""
+        self.running: list[Ticket] = []
+        self._ended: list[Ticket] = []
+        self._work: Callable[[Ticket], Any] = lambda ticket: None
         self._changed = threading.Condition()
         self._plan: Iterator[Ticket] = iter(())
-        self._running: list[Ticket] = []  # those that hold a worker
-        self._ready: deque[Ticket] = deque()
-        self._numbers = itertools.count()
         self._error: BaseException | None = None
         self._round, self._allowance, self._closed = 1, runner.started, False
 
     @property
     def pending(self) -> list[Ticket]:
-        """Started, and not yet given to the method."""
+        """Started, and not yet taken."""
         with self._changed:
-            return list(self.started)
+            return self._ended + self.running
 
-    @property
-    def running(self) -> list[Ticket]:
+    def set_work(self, work: Callable[[Ticket], Any]) -> None:
+        """What gives a ticket its result. Those that are pending go through it too."""
         with self._changed:
-            return list(self._running)
+            self._work, ended, self._ended = work, self._ended, []
+            for ticket in ended:
+                self._start(ticket)
 
-    def open(self, evaluate: Callable[[Array], Points]) -> None:
-        """The model has been inspected."""
-        with self._changed:
-            self._evaluate = evaluate
-            self._changed.notify_all()
-
-    def plan(self, points: Iterable[Array], chosen_by: Any = None) -> None:
+    def plan(self, points: Iterable[Array], chosen: bool = False) -> None:
         """In place of what is left of the last plan."""
         with self._changed:
-            self._plan = iter([Ticket(u, self._round, chosen_by=chosen_by) for u in points])
+            self._plan = iter([Ticket(u, self._round, chosen) for u in points])
             self._fill()
 
-    def early(self, count: int) -> list[Ticket]:
-        """Wait for so many points to have run, before the model is inspected."""
-
-        def ran() -> list[Ticket]:
-            return [ticket for ticket in self.started if ticket.early is not None]
-
-        self._wait(lambda: len(ran()) >= count or not self._running)
-        return ran()
-
-    def withdraw(self, ticket: Ticket) -> None:
-        """Its run serves the inspection."""
+    def wait(self, count: int) -> list[Ticket]:
+        """All that have ended, once there are so many, or no others are to come."""
+        started = time.perf_counter()
         with self._changed:
-            self.started.remove(ticket)
+            while len(self._ended) < count and self.running and not self._error:
+                self._changed.wait(_POLL_SECONDS)  # in turns, for Windows cannot interrupt a wait
+            self._runner.seconds += time.perf_counter() - started
+            if self._error:
+                raise self._error
+            return self._ended
 
-    def take(self, count: int = 1) -> list[Ticket]:
-        """All that have finished, once there are so many, or no others are to come."""
-        self._wait(lambda: len(self._ready) >= min(count, len(self.started)))
-        with self._changed:
-            taken, self._ready = list(self._ready), deque()
-            self.started = [ticket for ticket in self.started if ticket not in taken]
-            self._round = max([self._round, *(ticket.round + 1 for ticket in taken)])
+    def take(self, count: int) -> list[Ticket]:
+        self.withdraw(taken := self.wait(count))
+        self._round = max([self._round, *(ticket.round + 1 for ticket in taken)])
         return taken
+
+    def withdraw(self, tickets: list[Ticket]) -> None:
+        with self._changed:
+            self._ended = [ticket for ticket in self._ended if ticket not in tickets]
 
     def close(self) -> None:
         with self._changed:
             self._closed = True
-            self._changed.notify_all()
-
-    def _wait(self, condition: Callable[[], bool]) -> None:
-        started = time.perf_counter()
-        with self._changed:
-            while not self._changed.wait_for(lambda: self._error or condition(), _POLL_SECONDS):
-                pass  # in turns, for Windows cannot interrupt a wait
-            self._runner.seconds += time.perf_counter() - started
-            if self._error:
-                raise self._error
 
     def _fill(self) -> None:
-        while len(self._running) < self.slots and not (self._closed or self._error):
+        while len(self.running) < self.slots and not (self._closed or self._error):
             promised = max(self._allowance, self._runner.started) + self._cost
             if promised > self._runner.started + self._runner.left:
                 return
             if (ticket := next(self._plan, None)) is None:
                 return
-            self._allowance, ticket.number = promised, next(self._numbers)
-            self._running.append(ticket)
-            self.started.append(ticket)
-            threading.Thread(target=self._serve, args=(ticket,), daemon=True).start()
+            self._allowance, self.started = promised, [*self.started, ticket]
+            self._start(ticket)
 
-    def _serve(self, ticket: Ticket) -> None:
+    def _start(self, ticket: Ticket) -> None:
+        self.running, ticket.result = [*self.running, ticket], None
+        threading.Thread(target=self._serve, args=(ticket, self._work), daemon=True).start()
+
+    def _serve(self, ticket: Ticket, work: Callable[[Ticket], Any]) -> None:
         try:
             with suppress(BudgetSpent):
-                self.on_start(ticket)
-                if self._evaluate is None and self.run_early:
-                    ticket.early = self.run_early(ticket.u[None])
-                    with self._changed:
-                        self._release(ticket)
-                        self._changed.wait_for(lambda: self._evaluate or self._closed)
-                if self._evaluate and ticket in self.pending and not self._closed:
-                    ticket.points = self._evaluate(ticket.u[None])
+                ticket.result = work(ticket)
         except BaseException as error:
             self._error = self._error or error
         with self._changed:
-            if ticket.points is not None:
-                self._ready.append(ticket)
-            elif ticket in self.started:
-                self.started.remove(ticket)
-            self._release(ticket)
-
-    def _release(self, ticket: Ticket) -> None:
-        if ticket in self._running:
-            self._running.remove(ticket)
-            if not self._running:  # points that needed no run have promised too much
+            self.running = [other for other in self.running if other is not ticket]
+            if work is not self._work and not self._closed:
+                self._start(ticket)
+            elif ticket.result is not None:
+                self._ended = [*self._ended, ticket]
+            if not self.running:  # points that needed no run have promised too much
                 self._allowance = self._runner.started
-        self._fill()
-        self._changed.notify_all()
-
-
-def with_spares(design: Array, stream: Stream) -> Array:
-    """Followed by points of the same spread, for workers that would otherwise wait for it."""
-    rng, count = np.random.default_rng(len(stream.pending) + len(design)), _SPARES * stream.slots
-    copies = [rng.permuted(design, axis=0) for _ in range(-(-count // len(design)))]
-    spread = _JITTER * (design.std(axis=0) if len(design) > 1 else 1)
-    spares = 2 * design.mean(axis=0) - np.vstack(copies)[:count]
-    return np.vstack([design, spares + spread * rng.standard_normal(spares.shape)])
+            self._fill()
+            self._changed.notify_all()

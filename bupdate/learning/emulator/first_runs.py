@@ -1,0 +1,67 @@
+"""The runs from which an emulator starts."""
+
+import math
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from bupdate.core.points import Array, Asking, Points
+from bupdate.learning.design import LEAST_DESIGN, Design, allowed, first_design
+from bupdate.learning.emulator.emulation import Frames, pooled
+from bupdate.model.call_sites import SimulatorRuns
+from bupdate.model.marked import Marked
+from bupdate.runs.source import Table
+from bupdate.task import Task
+
+_COVERING_DRAWS = 400
+_MOST_DESIGNS = 8  # while most runs of each fail
+
+
+def known_runs(table: Table, problem: Marked, frames: Frames) -> list[SimulatorRuns]:
+    """Each call site's: the stored ones that this model's inputs could come near, and its own."""
+    runs = problem.runs_of(table.points)
+    for i, own in enumerate(runs):
+        stored = table.stored.runs[i] if table.stored and i in frames else own[:0]
+        runs[i] = (
+            stored[frames[i][0].covers(stored.inputs)] if len(stored.inputs) else stored
+        ) + own
+    return runs
+
+
+def first_runs(
+    task: Task, problem: Marked, frames: Frames, size: int | None, design: Design = first_design
+) -> Asking[tuple[list[SimulatorRuns], Points]]:
+    """Each call site's runs after a first design, and the points that ran."""
+    inputs = max([0, *(min(choices[0].dim, problem.dim) for choices in frames.values())])
+    wanted = (size or max(LEAST_DESIGN, inputs + 2)) if frames else 0
+    groups, sharing = [group for group in problem.groups if group[0] in frames], problem.sharing
+    runs = known_runs(task.runs.table, problem, frames)
+    for _ in range(_MOST_DESIGNS):
+        known = [pooled(runs, group) for group in groups]
+        tried = min([wanted + 1, *(len(each.inputs) for each in known)])
+        fewest = min([wanted + 1, *(each.successes for each in known)])
+        if (tried > wanted and fewest > wanted // 2) or not task.runs.affordable:
+            break
+        count = task.beside_inspection(math.ceil((wanted + 1 - fewest) / sharing))
+        if sharing > 1 and design is first_design:
+            yield allowed(task, _covering(problem, frames, groups[0], count, task.rng))
+        else:
+            yield allowed(task, design(count, problem.dim, task.rng))
+        runs = known_runs(task.runs.table, problem, frames)
+    points = task.runs.table.points
+    return runs, points[np.isfinite(points.outputs).min(axis=1)]
+
+
+def _covering(
+    problem: Marked, frames: Frames, group: list[int], size: int, rng: np.random.Generator
+) -> Array:
+    """Points whose calls, taken together, come nearest to all the inputs that the prior gives."""
+    u = rng.standard_normal((_COVERING_DRAWS, problem.dim))
+    inputs = problem.inputs(u)
+    x = np.stack([frames[i][0](inputs[i]) for i in group])
+    targets = x[np.arange(len(u)) % len(group), np.arange(len(u))]
+    reach, gaps, chosen = np.min([cdist(own, targets) for own in x], axis=0), np.inf, []
+    for _ in range(size):
+        chosen.append(best := np.square(np.minimum(gaps, reach)).mean(axis=1).argmin())
+        gaps = np.minimum(gaps, reach[best])
+    return u[chosen]
