@@ -22,7 +22,7 @@ def trial(storeys):
         return surrogate
 
     model = tall_frame(np.random.default_rng(storeys), storeys).model
-    with mock.patch.object(emulation, "fit_response", timed):
+    with mock.patch.object(emulation, "_FITTER", timed):
         report = bupdate.report(bupdate.update(model, seed=0, progress=False))
     return {
         "inputs": storeys,

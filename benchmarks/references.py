@@ -13,7 +13,7 @@ from bupdate.core.points import Points
 from bupdate.models import Reference
 from bupdate.sampling.asking import answer
 from bupdate.sampling.mixture import Mixture
-from bupdate.sampling.moves import Kernel
+from bupdate.sampling.moves import MarkovKernel
 from bupdate.sampling.tempering import temper
 from bupdate.sampling.weights import effective_size, even, log_mean, log_normal, normalised
 
@@ -21,7 +21,7 @@ from bupdate.sampling.weights import effective_size, even, log_mean, log_normal,
 def brute_force(model, args=(), runs=1_000_000):
     """The reference, and the effective number of samples behind it."""
     problem, rng = bupdate.BUSProblem.from_model(model, *args), np.random.default_rng(0)
-    chain = temper(problem.dim, 4000, Kernel(), rng)
+    chain = temper(problem.dim, 4000, MarkovKernel(), rng)
     u = answer(chain, lambda u: Points.of(u, problem.log_likelihood(u))).points.u
     mixture = Mixture.fit(u, even(len(u)), rng)
     wide = Mixture(mixture.shares, mixture.centres, 1.2 * mixture.factors)

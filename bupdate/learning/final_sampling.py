@@ -9,7 +9,7 @@ from bupdate.core.tensors import gradient_of
 from bupdate.learning.loop import Estimate
 from bupdate.sampling.asking import answer, together
 from bupdate.sampling.collecting import Collector
-from bupdate.sampling.moves import Kernel
+from bupdate.sampling.moves import MarkovKernel
 from bupdate.sampling.outlying import outlying
 from bupdate.sampling.pooling import Pooled
 from bupdate.sampling.tempering import temper
@@ -72,12 +72,12 @@ def sample_surrogate(
     return sample(_MORE_PARTICLES * particles) if pooled.doubts else pooled
 
 
-def kernel_for(task: Task, log_likelihood: LogLikelihood, dim: int | None = None) -> Kernel:
+def kernel_for(task: Task, log_likelihood: LogLikelihood, dim: int | None = None) -> MarkovKernel:
     """With gradients, unless the model must be executed for each particle in turn."""
     problem = task.problem
     if task.problem.looped:
-        return Kernel(problem.centring)
-    return Kernel(
+        return MarkovKernel(problem.centring)
+    return MarkovKernel(
         problem.centring,
         gradient_of(log_likelihood, dim or problem.dim, max(problem.size, WIDTH // 2)),
     )

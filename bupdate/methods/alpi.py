@@ -72,14 +72,14 @@ class ALPISteps(PABQSteps):
 
     def select(self, fitted: Fitted, found: Integrated) -> Array:
         integral = found.integral
-        safety = integration.standardised(integral.opinion)
+        safety = integration.standardised(integral.predicted)
         best = integral.u[
             np.argsort(-self.worth(integral) if integral.plausible else safety)[:1000]
         ]
         fresh = cdist(best, self.task.runs.table.points.u).min(axis=1) > 0
         return best[fresh][: self.task.batch_size]
 
-    def _scouts(self, found: Integrated) -> int:
+    def _exploring(self, found: Integrated) -> int:
         return 0
 
 
@@ -88,6 +88,6 @@ class AKMCSSteps(ALPISteps):
         return bool(self.worth(integral).max() <= -_LEAST_U) and error < 3 * self.settings.tolerance
 
     def worth(self, integral: Integral) -> Array:
-        opinion, weights = integral.opinion, integral.weights
-        u_function = np.minimum(abs(integration.standardised(opinion)), 2 * abs(opinion.margin))
+        predicted, weights = integral.predicted, integral.weights
+        u_function = np.minimum(abs(integration.standardised(predicted)), 2 * abs(predicted.margin))
         return -np.where(weights > _LEAST_WEIGHT * weights.max(), u_function, np.inf)

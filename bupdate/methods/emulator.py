@@ -50,7 +50,7 @@ from bupdate.task import Method, Solution, Task, sampler_doubts
 _FAR_OFF = 3.0  # an error in log Z above which the posterior need only be located roughly
 _NEAR = 1.0  # and one below which long shots can be told from plain ignorance
 _LEAST_WEIGHT = 1e-3  # shared among the samples, so that a sure emulator still spreads its runs
-_WORTH_SCOUTING = 0.1  # the share of the error that lies off the posterior
+_WORTH_EXPLORING = 0.1  # the share of the error that lies off the posterior
 _WORTH_WAITING = 0.03  # the odds of long shots, at which the stop waits for them
 _PATIENCE = 1 / 3  # the share of the default budget, after which it no longer does
 _MOST_SMOOTHING = 0.3  # in log L, by which the fit may miss its own runs on the posterior
@@ -95,7 +95,7 @@ class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
         return Predictions(emulable(self.task.problem), self.task.predict)
 
     @property
-    def scouts(self) -> int:
+    def exploring(self) -> int:
         """The points of a batch that may look for other modes."""
         return self.task.batch_size // 4
 
@@ -128,7 +128,7 @@ class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
         samples = few_inputs.sample_jointly(self.task, emulation, validation.surprise, rough)
         if emulation.frames and samples.error < self.settings.tolerance:
             samples = few_inputs.with_unexplored(self.task, emulation, samples, validation.surprise)
-        if emulation.frames and self.scouts and samples.error < _NEAR:
+        if emulation.frames and self.exploring and samples.error < _NEAR:
             shots = long_shots(self.task, emulation, samples.log, samples.floor, samples.typical)
             samples = replace(samples, long_shots=shots)
         return samples
@@ -148,20 +148,20 @@ class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
         )
 
     def select(self, emulation: Emulation, samples: Samples) -> Array:
-        """Scouts take the long shots. A batch that only validates has scouts in any case."""
+        """Some points explore: the long shots, or anywhere if the batch only validates."""
         pick = partial(_pick, self.task, emulation, samples)
-        size, scouts = self.task.batch_size, self.scouts
+        size, exploring = self.task.batch_size, self.exploring
         inside = emulation.log_likelihood(samples.u) > samples.floor(samples.u)
         validating = samples.error < self.settings.tolerance and inside.any()
         if not (validating or samples.long_shots):
             return pick(slice(None), size)
-        batch = pick(inside if validating else slice(None), size - scouts)
+        batch = pick(inside if validating else slice(None), size - exploring)
         if shots := samples.long_shots:
-            taken = _spread_over(self.task, emulation, shots.u, np.ones(len(shots.u)), scouts)
+            taken = _spread_over(self.task, emulation, shots.u, np.ones(len(shots.u)), exploring)
             return np.concatenate([batch, taken])
-        if scouts and samples.weights[~inside].sum() > _WORTH_SCOUTING * samples.weights.sum():
-            return np.concatenate([batch, pick(~inside, scouts)])
-        return np.concatenate([batch, _in_gaps(self.task, emulation, batch, scouts)])
+        if exploring and samples.weights[~inside].sum() > _WORTH_EXPLORING * samples.weights.sum():
+            return np.concatenate([batch, pick(~inside, exploring)])
+        return np.concatenate([batch, _in_gaps(self.task, emulation, batch, exploring)])
 
     def validate(
         self, emulation: Emulation, samples: Samples, fresh: Points, validation: Validation

@@ -49,7 +49,7 @@ _VARIANCES = {"gpvc": Quadrature.contribution, "gus": Quadrature.likelihood_vari
 _LEAST_EVIDENCE = 1e-4  # over the peak likelihood: the limit that the paper's authors state
 _CANDIDATES = 1500  # around the runs, and as many across the prior
 _MOST_SECOND_ERROR = 0.3
-_MOST_SHIFT, _MOST_STRETCH = 0.12, 0.08  # between the two opinions' means and sds, in sds
+_MOST_SHIFT, _MOST_STRETCH = 0.12, 0.08  # between the two surrogates' means and sds, in sds
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -119,7 +119,7 @@ class Fitted(NamedTuple):
 class ClosedForm(Estimate):
     streak: int
     """Rounds in a row that have met the tolerance."""
-    second: _SecondOpinion | None = None
+    second: _CrossCheck | None = None
 
 
 class GPVCSteps(Steps[GPVC, Fitted, ClosedForm]):
@@ -141,7 +141,7 @@ class GPVCSteps(Steps[GPVC, Fitted, ClosedForm]):
         steady, (runs, rule) = found.streak >= self.settings.confirmations, fitted
         if not steady and self.task.runs.affordable:
             return found
-        second = _SecondOpinion.of(self.task, runs)
+        second = _CrossCheck.of(self.task, runs)
         settled = steady and second.agrees(self.task, rule, self.settings.tolerance)
         out_of_depth = second.pooled.log_evidence - rule.top < np.log(_LEAST_EVIDENCE)
         return replace(found, settled=settled, abandoned=out_of_depth, second=second)
@@ -168,7 +168,7 @@ class GPVCSteps(Steps[GPVC, Fitted, ClosedForm]):
     def validate(
         self, fitted: Fitted, found: ClosedForm, fresh: Points, validation: Validation
     ) -> Validation:
-        return validation  # the second opinion takes the place of validation runs
+        return validation  # the cross-check takes the place of validation runs
 
     def refit(self, fitted: Fitted, found: ClosedForm, table: Table) -> Fitted:
         runs = known_points(table)
@@ -176,7 +176,7 @@ class GPVCSteps(Steps[GPVC, Fitted, ClosedForm]):
 
 
 @dataclass(frozen=True)
-class _SecondOpinion:
+class _CrossCheck:
     """A surrogate of the log-likelihood, from the same runs."""
 
     learnt: LearntLikelihood
@@ -184,7 +184,7 @@ class _SecondOpinion:
     pooled: Pooled
 
     @classmethod
-    def of(cls, task: Task, runs: Points) -> _SecondOpinion:
+    def of(cls, task: Task, runs: Points) -> _CrossCheck:
         learnt = LearntLikelihood.fit(runs, task.problem)
         pooled = sample_surrogate(replace(task, draws=1000, chains=2), learnt.log_likelihood)
         return cls(learnt, find_candidates(task, learnt), pooled)

@@ -110,7 +110,7 @@ class Integrated(Estimate):
 @dataclass(frozen=True)
 class PABQSteps(Steps[PABQ, Fitted, Integrated]):
     site: str
-    scouts: set[bytes] = field(default_factory=set)
+    explorers: set[bytes] = field(default_factory=set)
     """The points that were sent to look for other regions, and that validate nothing."""
 
     def start(self) -> Asking[Fitted]:
@@ -166,14 +166,14 @@ class PABQSteps(Steps[PABQ, Fitted, Integrated]):
         task, limit, integral = self.task, fitted.limit, found.integral
         worth = self.worth(integral) if integral.plausible else np.ones(len(integral.u))
         heavy = np.argsort(-worth)[:_MOST_CANDIDATES]
-        u, size = integral.u[heavy], task.batch_size - self._scouts(found)
+        u, size = integral.u[heavy], task.batch_size - self._exploring(found)
         x = limit.coordinates(u)
         batch = u[
             representatives(x, worth[heavy], lambda i: limit.correlation(u[i]), size, task.rng)
         ]
-        scouts = _scouts(task, limit, batch, self._scouts(found))
-        self.scouts.update(point.tobytes() for point in scouts)
-        return np.concatenate([batch, scouts])
+        others = _new_directions(task, limit, batch, self._exploring(found))
+        self.explorers.update(point.tobytes() for point in others)
+        return np.concatenate([batch, others])
 
     def awaits_only_validation(self, found: Integrated) -> bool:
         return found.precise
@@ -185,7 +185,7 @@ class PABQSteps(Steps[PABQ, Fitted, Integrated]):
         fresh, depth = fresh[self._on_target(fresh)], found.integral.depth
         if not len(fresh):
             return validation
-        before = fitted.limit.opinion(fresh.u)
+        before = fitted.limit.predict(fresh.u)
         g = self.task.problem.limit_state(self.site, fresh)
         with np.errstate(invalid="ignore"):
             wrong = np.nan_to_num(before.log_likelihood - fresh.log_likelihood, posinf=0, neginf=0)
@@ -222,24 +222,26 @@ class PABQSteps(Steps[PABQ, Fitted, Integrated]):
 
     def worth(self, integral: Integral) -> Array:
         """Of a run at each point. When little doubt is left, it still lies near the limit state."""
-        opinion = integral.opinion
-        near = upvc(bounded(opinion.mean), opinion.sd + integral.depth / 5) * (opinion.margin > 0)
+        predicted = integral.predicted
+        near = upvc(bounded(predicted.mean), predicted.sd + integral.depth / 5) * (
+            predicted.margin > 0
+        )
         return integral.doubt + CONFIRMING_SHARE * integral.weights * near
 
     def _on_target(self, fresh: Points) -> Array:
-        return np.array([point.tobytes() not in self.scouts for point in fresh.u], bool)
+        return np.array([point.tobytes() not in self.explorers for point in fresh.u], bool)
 
-    def _scouts(self, found: Integrated) -> int:
+    def _exploring(self, found: Integrated) -> int:
         """A batch that only validates sends a quarter of its runs to look for other regions."""
-        scouting = found.precise or not found.integral.plausible
-        return self.task.batch_size // 4 if scouting and not self.task.problem.plan.observed else 0
+        due = found.precise or not found.integral.plausible
+        return self.task.batch_size // 4 if due and not self.task.problem.plan.observed else 0
 
 
 def _is_exact(limit: Limit) -> bool:
     return isinstance(limit, EmulatedLimit) and not limit.emulation.surrogates
 
 
-def _scouts(task: Task, limit: Limit, batch: Array, count: int) -> Array:
+def _new_directions(task: Task, limit: Limit, batch: Array, count: int) -> Array:
     """As far out as the batch, in the directions that no run has taken."""
     if not count:
         return batch[:0]
@@ -279,10 +281,10 @@ def _conclude(steps: PABQSteps, learnt: Learnt[Fitted, Integrated]) -> Probabili
         learnt.validation.describe("near the limit state", "log probability"),
     )
     weights = integral.weights * integral.failing / integral.value
-    if task.runs.table.points.failed.any() or (integral.opinion.margin <= 0).any():
-        more, noted = unsolved(weights @ (integral.opinion.margin <= 0))
+    if task.runs.table.points.failed.any() or (integral.predicted.margin <= 0).any():
+        more, noted = unsolved(weights @ (integral.predicted.margin <= 0))
         doubts, notes = doubts + more, notes + noted
-    failing = (integral.opinion.mean <= 0) | (integral.opinion.margin <= 0)
+    failing = (integral.predicted.mean <= 0) | (integral.predicted.margin <= 0)
     rows = task.rng.permutation(resample(weights * (failing + 1e-9), task.draws, task.rng))
     samples = task.problem.to_physical(integral.u[rows])
     return Probability(min(integral.value, 1.0), cov, samples, False, doubts, notes, given)

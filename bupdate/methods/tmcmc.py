@@ -7,7 +7,7 @@ from bupdate.core.errors import SettingError
 from bupdate.core.points import Asking
 from bupdate.sampling.asking import together
 from bupdate.sampling.collecting import Collector
-from bupdate.sampling.moves import Kernel
+from bupdate.sampling.moves import MarkovKernel
 from bupdate.sampling.tempering import temper
 from bupdate.task import Method, Solution, Task, sampler_doubts
 
@@ -42,7 +42,7 @@ class TMCMC(Method):
                 f"TMCMC learns a covariance from its particles, and {particles} are too few for "
                 f'{dim} parameters. Use method="abus", or TMCMC(particles={20 * dim}).'
             )
-        kernel = Kernel(task.problem.centring)
+        kernel = MarkovKernel(task.problem.centring)
         chains = yield from together(
             [temper(dim, particles, kernel, rng) for rng in task.rng.spawn(task.chains)]
         )

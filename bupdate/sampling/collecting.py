@@ -11,7 +11,7 @@ from bupdate.core.points import Array, Asking, Points
 from bupdate.sampling.evidence import bridge, by_chains
 from bupdate.sampling.moves import (
     POOR_ACCEPTANCE,
-    Kernel,
+    MarkovKernel,
     Move,
     Population,
     hamiltonian_move,
@@ -20,7 +20,14 @@ from bupdate.sampling.moves import (
 )
 from bupdate.sampling.pooling import Pooled, disagreement, pool, rhat
 from bupdate.sampling.proposal import Proposal
-from bupdate.sampling.tails import Physical, Umbrella, kurtosis, may_hide_a_tail, scores, scout
+from bupdate.sampling.tails import (
+    Physical,
+    Umbrella,
+    kurtosis,
+    may_hide_a_tail,
+    sample_tails,
+    scores,
+)
 from bupdate.sampling.tempering import Chain
 
 _MOST_EARLY_RHAT = 1.1  # before chains share a proposal; they differ more if one lacks a mode
@@ -55,15 +62,15 @@ class Collector:
         points, doubts = Points.join([lasts[i % len(lasts)].points for i in range(self.chains)]), []
         if len(lasts) < self.chains or rhat(points, self.chains) > _MOST_EARLY_RHAT:
             doubts.append("its chains found different modes")
-        population, scouts = (yield from self._restart(points, hints, lasts[0].kernel)), None
+        population, tilted = (yield from self._restart(points, hints, lasts[0].kernel)), None
         if not population.interrupted and may_hide_a_tail(population, self.physical):
             umbrella = Umbrella(self.physical, self.physical(population.points))
-            scouts = yield from scout(population, umbrella, self.rng)
-            hints = [*hints, scouts.u, scouts.u]
-            population = yield from self._restart(population.points, hints, scouts.kernel)
+            tilted = yield from sample_tails(population, umbrella, self.rng)
+            hints = [*hints, tilted.u, tilted.u]
+            population = yield from self._restart(population.points, hints, tilted.kernel)
             for _ in range(_MOST_CATCHING_UP):
                 population = yield from self._decorrelate(population, self.memory)
-                if scouts.missing(population.points) < _CAUGHT_UP:
+                if tilted.missing(population.points) < _CAUGHT_UP:
                     break
         sets, wanted = [population], self._wanted(population.points, draws)
         while (short := wanted / len(points) - len(sets)) > 0:
@@ -74,14 +81,14 @@ class Collector:
         estimates = [by_chains(chains), bridge(population.drawn, log_weights, len(points))]
         log_evidence, log_se = min(estimates, key=lambda estimate: estimate[1])
         points = self._thinned([each.points for each in sets], draws)
-        if scouts and (missing := scouts.missing(points) + scouts.growth) > _MOST_MISSING:
+        if tilted and (missing := tilted.missing(points) + tilted.growth) > _MOST_MISSING:
             doubts.append(f"its draws lack a thin tail, which may hold {missing:.0%} of a variance")
         doubts += disagreement(points, self.chains, log_se)
         log_se = float(np.hypot(log_se, _UNSEEN))
         return Pooled(points, log_evidence, log_se, not population.interrupted, tuple(doubts))
 
     def _restart(
-        self, points: Points, hints: Sequence[Array], kernel: Kernel
+        self, points: Points, hints: Sequence[Array], kernel: MarkovKernel
     ) -> Asking[Population]:
         clouds = [*np.split(points.u, self.chains), *hints]
         proposal = Proposal.around(clouds, kernel.centring, kernel.awkward, self.rng)

@@ -21,7 +21,7 @@ _BEST = 0.8  # the quantile of the likelihood above which particles will be copi
 
 
 @dataclass(frozen=True)
-class Kernel:
+class MarkovKernel:
     """What the moves may use beside the likelihood's values, and their tuned sizes."""
 
     centring: Centring | None = None
@@ -42,7 +42,7 @@ class Population:
     points: Points
     beta: float
     proposal: Proposal
-    kernel: Kernel
+    kernel: MarkovKernel
     log_weights: Array
     """Target over proposal, at each particle."""
     memory: Array
@@ -54,7 +54,9 @@ class Population:
     interrupted: bool = False
 
     @classmethod
-    def of(cls, points: Points, beta: float, proposal: Proposal, kernel: Kernel) -> Population:
+    def of(
+        cls, points: Points, beta: float, proposal: Proposal, kernel: MarkovKernel
+    ) -> Population:
         log_weights = _log_weights(points, beta, proposal)
         return cls(points, beta, proposal, kernel, log_weights, np.ones(len(points)))
 
@@ -84,7 +86,7 @@ def rejuvenate(
 Move = Callable[[Population, np.random.Generator], Asking[Population]]
 
 
-def moves_along(kernel: Kernel) -> list[Move]:
+def moves_along(kernel: MarkovKernel) -> list[Move]:
     """A hard edge stops a trajectory, so a local step goes with every Hamiltonian move."""
     return [hamiltonian_move, local_move] if kernel.gradient else [local_move] * _LOCAL_STEPS
 

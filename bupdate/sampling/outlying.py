@@ -10,7 +10,7 @@ import numpy as np
 
 from bupdate.core.points import Array, Points
 from bupdate.sampling.asking import answer
-from bupdate.sampling.moves import Kernel, Population
+from bupdate.sampling.moves import MarkovKernel, Population
 from bupdate.sampling.tempering import Chain, temper
 
 _WIDER = 2.0  # so that four standard deviations become two
@@ -32,7 +32,7 @@ def outlying(
         return Points.of(v, np.where(np.abs(u).max(axis=1) < _FARTHEST, log_likelihood, -np.inf))
 
     particles, dim = lasts[0].points.u.shape
-    wide = answer(temper(dim, particles, Kernel(most_moves=4), rng), widened)
+    wide = answer(temper(dim, particles, MarkovKernel(most_moves=4), rng), widened)
     if not wide.found:
         return []
     points = Points.of(_WIDER * wide.points.u, wide.points.log_likelihood)

@@ -1,7 +1,7 @@
 """Finding a posterior's tails, by umbrella sampling (Torrie and Valleau 1977).
 
 A proposal that is fitted to the particles does not reach a thin tail that they have lost, and the
-chains then agree on a posterior that is too narrow. So some particles, the scouts, follow a target
+chains then agree on a posterior that is too narrow. So some particles, the tilted ones, follow a target
 that is tilted towards the tails. They show the proposal where those are, and how much they hold.
 """
 
@@ -17,7 +17,7 @@ import numpy as np
 from bupdate.core.numerics import ratio
 from bupdate.core.points import Array, Asking, Points
 from bupdate.sampling.asking import adapted
-from bupdate.sampling.moves import Kernel, Population
+from bupdate.sampling.moves import MarkovKernel, Population
 from bupdate.sampling.tempering import equilibrate
 from bupdate.sampling.weights import log_mean, normalised
 
@@ -29,10 +29,10 @@ _UNEVEN, _MOST_UNEVEN = 5, 0.03  # a weight over the mean, and the share of a va
 _SCOUTS = 1500
 _POWERS = (0.25, 0.5, 0.75, 1.0)  # of the tilt, by stages
 _MOST_PASSES = 12
-_GROWTH = 0.01  # of a variance, by which a pass must raise it for the scouts to be on their way
+_GROWTH = 0.01  # of a variance, by which a pass must raise it for the tails to be still growing
 _FARTHEST = 12  # standard deviations, beyond which the tilt is level, so that it stays proper
-_MOST_MEAN_TILT = 10  # or a small, far mode would draw every scout, and none would weigh the bulk
-_TAIL = 0.99  # the quantile of the particles, beyond which the scouts know better
+_MOST_MEAN_TILT = 10  # or a small, far mode would draw them all, and none would weigh the bulk
+_TAIL = 0.99  # the quantile of the particles, beyond which the tilted ones know better
 
 
 def scores(values: Array, among: Array | None = None) -> Array:
@@ -98,21 +98,23 @@ class Tails(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Scouts:
+class Tilted:
     u: Array
-    kernel: Kernel
+    kernel: MarkovKernel
     """As it was tuned in the tails, where a posterior is often thinnest."""
     umbrella: Umbrella
     tails: Tails
     growth: float
-    """Of the tails in the last passes. It is near 0 if the scouts have arrived."""
+    """Of the tails in the last passes. It is near 0 if the tilted particles have arrived."""
 
     def missing(self, points: Points) -> float:
         """The largest share of a variance that lies in the tails, and that these points lack."""
         return self.tails.excess(self.umbrella.tails(points, tilted=False))
 
 
-def scout(population: Population, umbrella: Umbrella, rng: np.random.Generator) -> Asking[Scouts]:
+def sample_tails(
+    population: Population, umbrella: Umbrella, rng: np.random.Generator
+) -> Asking[Tilted]:
     points, reached, passes = population.points, 0.0, [population.points] * 3
     least = population.kernel.leapfrog_step / 2
     for count, power in enumerate((*_POWERS, *[1.0] * _MOST_PASSES)):
@@ -131,4 +133,4 @@ def scout(population: Population, umbrella: Umbrella, rng: np.random.Generator) 
         if population.interrupted or (count > len(_POWERS) and growth < _GROWTH):
             break
     u = np.concatenate([each.u for each in passes[2:]])
-    return Scouts(u, population.kernel, umbrella, latest, max(growth, 0))
+    return Tilted(u, population.kernel, umbrella, latest, max(growth, 0))

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from bupdate.core.points import Array, Asking, Points
-from bupdate.sampling.moves import Kernel, Population, rejuvenate
+from bupdate.sampling.moves import MarkovKernel, Population, rejuvenate
 from bupdate.sampling.proposal import Proposal
 from bupdate.sampling.weights import effective_size, even, log_mean, normalised, resample
 
@@ -38,7 +38,9 @@ class Chain:
         return bool(np.isfinite(self.log_evidence))
 
 
-def temper(dim: int, particles: int, kernel: Kernel, rng: np.random.Generator) -> Asking[Chain]:
+def temper(
+    dim: int, particles: int, kernel: MarkovKernel, rng: np.random.Generator
+) -> Asking[Chain]:
     """Sample prior x likelihood."""
     points = yield from _first_population(dim, particles, rng)
     if not np.isfinite(points.log_likelihood).any():
@@ -91,7 +93,7 @@ def equilibrate(
     weights: Array,
     particles: int,
     beta: float,
-    kernel: Kernel,
+    kernel: MarkovKernel,
     rng: np.random.Generator,
 ) -> Asking[Population]:
     """Resample and move; then refit the proposal and move again, while the likelihood drifts.

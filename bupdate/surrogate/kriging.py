@@ -13,7 +13,7 @@ from bupdate.core.points import Array
 from bupdate.core.tensors import array, differentiable, tensor
 from bupdate.surrogate.fitting import Factors, Training, fit_parameters
 from bupdate.surrogate.kernels import Correlation, basis
-from bupdate.surrogate.posterior import LazyPosterior, Surrogate
+from bupdate.surrogate.posterior import LazyPosterior, SurrogateModel
 
 _ROUNDING = 1e-16  # of a relative variance, which is a difference of numbers near 1
 _FREEDOM = 5  # of the Student's t that scores errors, so that one surprise does not choose a form
@@ -23,7 +23,7 @@ Features = Callable[[Tensor], Tensor]
 """From (..., d) to (..., k) functions with standard normal coefficients, added to the kernel."""
 
 
-class Kriging(Surrogate):
+class Kriging(SurrogateModel):
     """Conditioned on its training data, with given parameters. Its noise is the nugget."""
 
     def __init__(self, data: Training, parameters: Array, features: Features | None = None) -> None:
@@ -33,7 +33,7 @@ class Kriging(Surrogate):
         self.log_parameters = parameters
         self.lengths, self.nugget = np.exp(parameters[:-2]), float(np.exp(parameters[-2]))
         self.scaled_x = tensor(data.x / self.lengths)
-        matrix = array(Prediction(self, tensor(data.x)).across) + np.diag(data.noise(parameters))
+        matrix = array(Conditional(self, tensor(data.x)).across) + np.diag(data.noise(parameters))
         self.factors = factors = Factors.of(matrix, data.terms)
         self.residuals = factors.residuals(data.y)
         """(n, m), whitened: their scatter over `freedom` is the covariance of the outputs."""
@@ -56,7 +56,7 @@ class Kriging(Surrogate):
 
     @differentiable
     def mean(self, x: Tensor) -> Tensor:
-        return Prediction(self, x).mean
+        return Conditional(self, x).mean
 
     def left_out_density(self, negligible: Array | float = 0.0) -> Array:
         """(n, m) log density of each value, predicted from the others, up to a constant.
@@ -71,7 +71,7 @@ class Kriging(Surrogate):
     def _posterior(self, X: Tensor, noisy: bool) -> LazyPosterior:
         """The nugget is in the variance at a point: to a smooth kernel, it is an exact simulator's
         roughness. It is left out of the covariance between points, unless they are `noisy`."""
-        found, scale = Prediction(self, X), tensor(self.scale**2)
+        found, scale = Conditional(self, X), tensor(self.scale**2)
         noise = self.nugget * tensor(np.eye(X.shape[-2])) if noisy else 0
         return LazyPosterior(
             found.mean,
@@ -80,7 +80,7 @@ class Kriging(Surrogate):
         )
 
 
-class Prediction:
+class Conditional:
     """At (..., q, d) points, each part when it is asked for.
 
     Variances are relative: that of output j is `scale[j]` squared times as large.

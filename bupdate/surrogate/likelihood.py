@@ -16,10 +16,10 @@ from bupdate.core.tensors import differentiable, in_chunks, tensor
 from bupdate.surrogate.fitting import Training, shortlist
 from bupdate.surrogate.kernels import KERNELS, Kernel, Trend, supports
 from bupdate.surrogate.kriging import Kriging
-from bupdate.surrogate.posterior import WIDTH, Surrogate, marginals
+from bupdate.surrogate.posterior import WIDTH, SurrogateModel, marginals
 
 _POWERS = (1, 0.5, 0)
-_FAR_SAY = 0.2  # in cross-validation, of a run far below the posterior
+_FAR_WEIGHT = 0.2  # in cross-validation, of a run far below the posterior
 _MOST_LOG_DEPTH = 60  # so that an exponential stays finite
 
 
@@ -100,7 +100,7 @@ class Form(NamedTuple):
     whitened: bool
 
 
-class LikelihoodSurrogate(Surrogate):
+class LikelihoodSurrogate(SurrogateModel):
     """A BoTorch model of the squashed log-likelihood, over standard normal coordinates."""
 
     def __init__(self, model: Model, squash: Squash, frame: Frame) -> None:
@@ -139,7 +139,9 @@ def fit_likelihood(
     dim, top = u.shape[1], log_likelihood.max()
     knee = relevant_depth(dim)
     # The runs that matter: those on the posterior, and at least the better half.
-    say = np.where(log_likelihood >= min(top - 2 * knee, np.median(log_likelihood)), 1, _FAR_SAY)
+    weights = np.where(
+        log_likelihood >= min(top - 2 * knee, np.median(log_likelihood)), 1, _FAR_WEIGHT
+    )
     best = u[np.argsort(-log_likelihood)[: max(len(u) // 3, 2 * dim + 2)]]
     starts = previous.tried if previous else {}
     scored = []
@@ -154,7 +156,9 @@ def fit_likelihood(
         data = Training(x, y[:, None], form.kernel, form.trend, remoteness)
         kriging = Kriging.fit(data, starts.get(form))
         densities = kriging.left_out_density()[:, 0] + squash.log_slope(log_likelihood)
-        scored.append((np.nan_to_num(densities @ say, nan=-np.inf), form, kriging, squash, frame))
+        scored.append(
+            (np.nan_to_num(densities @ weights, nan=-np.inf), form, kriging, squash, frame)
+        )
     scored.sort(key=lambda entry: -entry[0])
     surrogate = LikelihoodSurrogate(*scored[0][2:])
     surrogate.tried = {form: kriging.log_parameters for _, form, kriging, *_ in scored}

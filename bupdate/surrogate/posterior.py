@@ -48,7 +48,7 @@ class LazyPosterior(GPyTorchPosterior):
         return MultitaskMultivariateNormal.from_batch_mvn(each, task_dim=-1)
 
 
-class Surrogate(Model):
+class SurrogateModel(Model):
     """A BoTorch model of one output, unless it says otherwise, with no batch of its own."""
 
     num_outputs = 1

@@ -17,7 +17,7 @@ from bupdate.core.numerics import TINY
 from bupdate.core.points import Array
 from bupdate.core.tensors import differentiable
 from bupdate.surrogate.fitting import Training, fit_parameters
-from bupdate.surrogate.kriging import Kriging, Prediction
+from bupdate.surrogate.kriging import Conditional, Kriging
 
 _FLOOR = 0.8  # of the least likelihood, as the paper has it
 _LEAST_LOG_NUGGET = np.log(1e-7)  # the variance is a difference of large terms
@@ -58,7 +58,7 @@ class Quadrature:
 
     @differentiable
     def likelihood_variance(self, u: Tensor) -> Tensor:
-        prediction = Prediction(self.kriging, u)
+        prediction = Conditional(self.kriging, u)
         return self.variance * prediction.mean[:, 0] ** 2 * prediction.variance
 
     @property

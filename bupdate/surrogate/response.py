@@ -4,19 +4,18 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from bupdate.core.numerics import HUGE, TINY
 from bupdate.core.points import Array
-from bupdate.core.tensors import differentiable, tensor
+from bupdate.core.tensors import tensor
 from bupdate.surrogate.fitting import Training, shortlist
 from bupdate.surrogate.kernels import KERNELS, Kernel, Trend, supports
-from bupdate.surrogate.kriging import Kriging, Prediction
-from bupdate.surrogate.posterior import Surrogate
+from bupdate.surrogate.kriging import Conditional, Kriging
+from bupdate.surrogate.protocol import Examples
 from bupdate.surrogate.scaling import Columns, Inputs
 from bupdate.surrogate.warping import fit_warped
 
@@ -25,8 +24,7 @@ FEW_INPUTS = 10
 _FITTED_OUTPUTS = 40  # of a long history, this many decide the kernel for all
 _WARPED_OUTPUTS = 400  # or this many, in a warped fit, which compresses them
 _NEGLIGIBLE = 1e-3  # of the change in an output that the likelihood would notice
-_FAR_SAY = 0.3  # in cross-validation, of a run in the farther half
-_ERROR_HELD = 0.99  # by the leading rows of the error's factor
+_FAR_WEIGHT = 0.3  # in cross-validation, of a run in the farther half
 
 
 class Form(NamedTuple):
@@ -37,100 +35,57 @@ class Form(NamedTuple):
     warped: bool = False
 
 
-class ResponseSurrogate(Surrogate):
-    """One kernel for all outputs. Its error at x is sd(x) z B, with z standard normal.
-
-    As a BoTorch model, it goes from the simulator's inputs to its outputs as scaled.
-    """
+class ResponseSurrogate:
+    """One kernel for all outputs. Its error at x is sd(x) z B, with z standard normal."""
 
     def __init__(self, kriging: Kriging, inputs: Inputs, outputs: Columns, importance: Array):
-        super().__init__()
+        """The likelihood depends on each standardised output as strongly as its `importance`."""
         self.kriging, self.inputs, self.outputs = kriging, inputs, outputs
-        self.num_outputs = kriging.num_outputs
-        self.importance = importance
-        """(m,) how strongly the likelihood depends on each standardised output."""
+        residuals, freedom = kriging.residuals, kriging.freedom
+        weighted = residuals * importance
+        directions = np.linalg.eigh(weighted @ weighted.T)[1][:, ::-1]
+        # The covariance is itself estimated from a few runs, as a Student's t would say.
+        self.factor = directions.T @ residuals / np.sqrt(max(freedom - 2, freedom / 3))
+        """B, with the rows that matter most to the likelihood first."""
+        self.error_sizes = ((self.factor * importance) ** 2).sum(axis=1)
+        self.width = 2 * len(residuals)
         self.tried: dict[Form, Array] = {}
         """The fitted parameters of every form, the best first."""
 
-    def _posterior(self, X: Tensor, noisy: bool) -> Any:
-        return self.kriging.posterior(self.inputs(X), observation_noise=noisy)
-
-    @cached_property
-    def factor(self) -> Array:
-        """B, of shape (rank, m), with the rows that matter most to the likelihood first."""
-        residuals, freedom = self.kriging.residuals, self.kriging.freedom
-        weighted = residuals * self.importance
-        directions = np.linalg.eigh(weighted @ weighted.T)[1][:, ::-1]
-        # The covariance is itself estimated from a few runs, as a Student's t would say.
-        return directions.T @ residuals / np.sqrt(max(freedom - 2, freedom / 3))
-
-    @cached_property
-    def rank(self) -> int:
-        """How many rows of the factor hold nearly all of the error that matters."""
-        return int(np.searchsorted(self._sizes.cumsum(), _ERROR_HELD * self._sizes.sum())) + 1
-
-    @differentiable
-    def mean(self, x: Tensor) -> Tensor:
-        return self.outputs.inverse(self._predict(x).mean)
-
-    @differentiable
-    def sample(self, x: Tensor, z: Tensor, noisy: bool = False) -> tuple[Tensor, Tensor]:
-        """The outputs at (n, k) inputs, with (n, r) errors z. A real run is `noisy`.
-
-        Also the (n,) ignorance: roughly what an error of the usual size costs the log-likelihood.
-        """
-        prediction = self._predict(x)
-        variance = prediction.variance + noisy * self.kriging.nugget
-        errors = variance.sqrt()[:, None] * z
-        standard = prediction.mean.addmm(errors, tensor(self.factor[: z.shape[1]]))
-        return self.outputs.inverse(standard), variance * self._sizes.sum() / 2
-
-    @differentiable
-    def blur(self, x: Tensor) -> tuple[Tensor, int]:
-        """(n,) the error's variance over the data's, if shared evenly among so many directions."""
-        ways = max(int((self._sizes > 1e-6 * self._sizes[0]).sum()), 1)
-        return self._predict(x).variance * self._sizes.sum() / ways, ways
-
-    def shifted(self, x: Tensor, sds: float, rank: int) -> list[Tensor]:
-        """The mean outputs, and those with each of the first errors `sds` up, then down."""
-        prediction = self._predict(x)
-        steps = [sign * sds * tensor(row) for row in self.factor[:rank] for sign in (1, -1)]
-        mean, sd = prediction.mean, prediction.variance.sqrt()[:, None]
-        return [self.outputs.inverse(y) for y in (mean, *(mean + sd * step for step in steps))]
-
-    @differentiable
-    def correlation(self, x: Tensor) -> Tensor:
-        """(n, n) between its errors."""
-        prediction = self._predict(x)
-        sd = prediction.variance.sqrt()
-        return (prediction.covariance / sd / sd[:, None]).clamp(-1, 1)
-
-    def _predict(self, x: Tensor) -> Prediction:
-        return Prediction(self.kriging, self.inputs(x))
-
-    @cached_property
-    def _sizes(self) -> Array:
-        return ((self.factor * self.importance) ** 2).sum(axis=1)
+    def predict(self, x: Tensor) -> _Response:
+        return _Response(self, Conditional(self.kriging, self.inputs(x)))
 
 
-def fit_response(
-    x: Array,
-    y: Array,
-    frames: list[Inputs],
-    focus: Array,
-    sensitivity: Array,
-    previous: ResponseSurrogate | None = None,
-    logs: bool = True,
-) -> ResponseSurrogate:
-    """Fit several forms to inputs x (n, k) and outputs y (n, m), and keep the best.
+class _Response(NamedTuple):
+    surrogate: ResponseSurrogate
+    standard: Conditional
 
-    `focus` (f, m) holds responses that matter, and `sensitivity` (m,) how much a change of
-    each output matters to the likelihood. Together they say which runs and outputs to favour.
-    Without `logs`, outputs that have kept their sign so far may still change it.
-    """
+    @property
+    def mean(self) -> Tensor:
+        return self.surrogate.outputs.inverse(self.standard.mean)
+
+    @property
+    def ignorance(self) -> Tensor:
+        return self.standard.variance * self.surrogate.error_sizes.sum() / 2
+
+    @property
+    def correlation(self) -> Tensor:
+        sd = self.standard.variance.sqrt()
+        return (self.standard.covariance / sd / sd[:, None]).clamp(-1, 1)
+
+    def sample(self, z: Tensor, noisy: bool = False) -> Tensor:
+        surrogate, standard = self
+        errors = (standard.variance + noisy * surrogate.kriging.nugget).sqrt()[:, None] * z
+        factor = tensor(surrogate.factor[: z.shape[1]])
+        return surrogate.outputs.inverse(standard.mean.addmm(errors, factor))
+
+
+def fit_response(examples: Examples, previous: ResponseSurrogate | None) -> ResponseSurrogate:
+    """Fit several forms, and keep the best."""
+    x, y, frames, focus, sensitivity, logs = examples
     distance = distance_from(focus, y, sensitivity) + TINY
     remoteness = (distance / np.quantile(distance, 0.75)).clip(max=2) ** 4
-    say = np.where(distance <= np.median(distance), 1, _FAR_SAY)
+    weights = np.where(distance <= np.median(distance), 1, _FAR_WEIGHT)
     most = _WARPED_OUTPUTS if frames[0].dim > FEW_INPUTS else _FITTED_OUTPUTS
     fitted = _telling_outputs(sensitivity * y.std(axis=0), most)
     starts = previous.tried if previous else {}
@@ -150,7 +105,7 @@ def fit_response(
             kriging = Kriging.fit(data, starts.get(form), negligible.min(axis=0))
             parameters = kriging.log_parameters
         densities = kriging.left_out_density(negligible) + log_slope
-        score = np.nan_to_num(say @ densities.mean(axis=1), nan=-np.inf)
+        score = np.nan_to_num(weights @ densities.mean(axis=1), nan=-np.inf)
         scored.append((score, form, parameters, kriging, frame))
     scored.sort(key=lambda entry: -entry[0])
     _, form, _, best, frame = scored[0]

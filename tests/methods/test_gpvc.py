@@ -8,7 +8,7 @@ from scipy import stats
 import bupdate
 from benchmarks.harness import on_grid
 from benchmarks.problems import PROBLEMS
-from bupdate.surrogate.kriging import Prediction
+from bupdate.surrogate.kriging import Conditional
 from bupdate.surrogate.quadrature import Quadrature
 from tests.helpers import LINEAR, assert_right, linear, solve
 
@@ -25,7 +25,7 @@ def rule():
 
 def test_the_closed_forms_match_numerical_integration(rule):
     weights, root = np.outer(WEIGHTS, WEIGHTS).ravel(), rule.kriging.mean(GRID)[:, 0]
-    of_root = Prediction(rule.kriging, torch.tensor(GRID)).covariance.numpy()
+    of_root = Conditional(rule.kriging, torch.tensor(GRID)).covariance.numpy()
     covariance = rule.variance * root[:, None] * of_root * root
     assert rule.evidence == pytest.approx(weights @ rule.likelihood(GRID), rel=1e-6)
     assert rule.evidence_variance == pytest.approx(weights @ covariance @ weights, rel=1e-5)

@@ -8,7 +8,7 @@ from scipy import stats
 import bupdate
 from benchmarks.reliability import PROBLEMS, linear
 from bupdate.learning.reliability.integration import Integral
-from bupdate.learning.reliability.limit_states import Opinion
+from bupdate.learning.reliability.limit_states import LimitPrediction
 from bupdate.models import dome, frame
 
 BEFORE, AFTER = stats.norm.sf(4 / np.sqrt(2)), 5.886e-6
@@ -202,5 +202,5 @@ def test_a_bad_limit_state_lists_the_sites(site, cause):
 def test_a_pole_far_in_the_tail_does_not_set_the_scale_of_the_checks():
     g = np.r_[-np.random.default_rng(0).standard_exponential(2000), -1e50]
     nothing = np.zeros(len(g))
-    opinion = Opinion(g, nothing + 1e-3, nothing, nothing, nothing + np.inf)
-    assert Integral(nothing[:, None], opinion, nothing - 10).depth == pytest.approx(1, rel=0.1)
+    predicted = LimitPrediction(g, nothing + 1e-3, nothing, nothing, nothing + np.inf)
+    assert Integral(nothing[:, None], predicted, nothing - 10).depth == pytest.approx(1, rel=0.1)

@@ -7,7 +7,7 @@ from bupdate.sampling import collecting
 from bupdate.sampling.asking import answer, together
 from bupdate.sampling.collecting import Collector
 from bupdate.sampling.mixture import Mixture
-from bupdate.sampling.moves import Kernel, Population, hamiltonian_move
+from bupdate.sampling.moves import MarkovKernel, Population, hamiltonian_move
 from bupdate.sampling.pooling import pool
 from bupdate.sampling.proposal import Proposal
 from bupdate.sampling.subset import subset
@@ -22,7 +22,7 @@ def two_peaks(u):
 
 def chains(evaluate, seed=0, count=4):
     rngs = np.random.default_rng(seed).spawn(count)
-    return answer(together([temper(2, 1000, Kernel(), rng) for rng in rngs]), evaluate)
+    return answer(together([temper(2, 1000, MarkovKernel(), rng) for rng in rngs]), evaluate)
 
 
 def test_tempering_weighs_separate_modes():
@@ -82,7 +82,7 @@ def test_hamiltonian_moves_regain_a_lost_tail_even_with_a_wrong_gradient(slope):
     (evaluate, gradient, sd), rng = parabola(0.05), np.random.default_rng(0)
     along = rng.uniform(-0.5, 0.5, 4000)
     points = evaluate(np.column_stack([0.4 * along**2 + rng.normal(0, 0.05, 4000), along]))
-    kernel = Kernel(gradient=lambda u: slope * gradient(u))
+    kernel = MarkovKernel(gradient=lambda u: slope * gradient(u))
     population = Population.of(points, 1, Proposal.around([points.u], None, False, rng), kernel)
     for _ in range(80):
         population = answer(hamiltonian_move(population, rng), evaluate)
@@ -103,7 +103,7 @@ def test_a_tail_that_the_draws_lack_is_doubted(monkeypatch):
 
 def test_few_particles_do_not_close_in_on_themselves_in_many_dimensions():
     rng, slopes = np.random.default_rng(0), np.geomspace(10, 0.1, 60)
-    kernel = Kernel(gradient=lambda u: -u * slopes**2, most_moves=6)
+    kernel = MarkovKernel(gradient=lambda u: -u * slopes**2, most_moves=6)
     chain = answer(
         temper(60, 500, kernel, rng), lambda u: Points.of(u, -((u * slopes) ** 2).sum(axis=1) / 2)
     )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +19,8 @@ from bupdate.model.long_output import Basis
 from bupdate.model.marked import Marked
 from bupdate.sampling.weights import thin
 from bupdate.surrogate.feasibility import Feasibility
-from bupdate.surrogate.response import FEW_INPUTS, ResponseSurrogate, distance_from, fit_response
+from bupdate.surrogate.protocol import Examples, Fitter, Prediction, Surrogate
+from bupdate.surrogate.response import FEW_INPUTS, distance_from, fit_response
 from bupdate.surrogate.scaling import Inputs
 from bupdate.surrogate.sentinels import sentinels
 
@@ -27,10 +29,13 @@ Measure = Callable[[Array, Array], Array]
 Frames = dict[int, list[Inputs]]
 """The scalings to choose from, for each call site whose inputs vary."""
 
+_FITTER: Fitter = fit_response
 MOST_NUDGES = 48  # a long history is probed a stretch at a time
 _NUDGE = 0.1  # of an output's spread over the runs
-_SLOPE_SAY = 0.05  # beside the curvature, in how much an output matters
+_SLOPE_WEIGHT = 0.05  # beside the curvature, in how much an output matters
 _MOST_ERROR_COORDINATES = 6
+_ERROR_HELD = 0.99  # of the error that matters, by the coordinates that are sampled
+_LEAST_ERROR = 1e-6  # over the largest, in a direction that counts
 _MOST_RUNS, _MOST_FAILED_RUNS = 400, 50  # that one fit takes, unless it has many inputs
 
 
@@ -62,7 +67,7 @@ class Emulation:
     problem: Marked
     frames: Frames
     runs: list[SimulatorRuns]
-    surrogates: dict[int, ResponseSurrogate]
+    surrogates: dict[int, Surrogate]
     boundaries: dict[int, Feasibility]
     basis: Basis | None = None
     """In which a long output is emulated and scored."""
@@ -81,7 +86,7 @@ class Emulation:
         logs: bool = True,
     ) -> Emulation:
         """The fit favours the outputs that move the `measure`, by default the log-likelihood."""
-        surrogates: dict[int, ResponseSurrogate] = {}
+        surrogates: dict[int, Surrogate] = {}
         boundaries: dict[int, Feasibility] = {}
         basis, whole, sentinel = None, runs, None
         if measure is None:
@@ -105,18 +110,19 @@ class Emulation:
             kept = _working_set(distance_from(centres, y, sensitivity), most)
             x, y, ran = x[kept], y[kept], ran[kept]
             earlier = previous.surrogates[group[0]] if previous else None
-            surrogate = fit_response(x[ran], y[ran], choices, centres, sensitivity, earlier, logs)
-            surrogates |= dict.fromkeys(group, surrogate)
+            examples = Examples(x[ran], y[ran], choices, centres, sensitivity, logs)
+            surrogates |= dict.fromkeys(group, _FITTER(examples, earlier))
             if boundary := Feasibility.fit(choices[0](x), ran):
                 boundaries |= dict.fromkeys(group, boundary)
         return cls(problem, frames, whole, surrogates, boundaries, basis, sentinel)
 
-    @property
+    @cached_property
     def ranks(self) -> dict[int, int]:
         """How many error coordinates of each call site are sampled beside the parameters."""
         total = _MOST_ERROR_COORDINATES * (3 if has_many_inputs(self.frames) else 1)
         most = max(1, total // max(len(self.surrogates), 1))
-        return {i: min(surrogate.rank, most) for i, surrogate in self.surrogates.items()}
+        held = {i: surrogate.error_sizes.cumsum() for i, surrogate in self.surrogates.items()}
+        return {i: min(int((h < _ERROR_HELD * h[-1]).sum()) + 1, most) for i, h in held.items()}
 
     @property
     def rank(self) -> int:
@@ -152,22 +158,22 @@ class Emulation:
         return torch.where(tensor(self.margin(array(u))) > 0, value, -torch.inf)
 
     @differentiable
-    def with_errors(self, u: Tensor, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The log-likelihood with errors z, the margin, and the emulators' ignorance."""
+    def with_errors(self, u: Tensor, *errors: Tensor) -> tuple[Tensor, ...]:
+        """The log-likelihood under each set of errors z; the margin; and the ignorance."""
 
-        def score(u: Tensor, z: Tensor) -> tuple[Tensor, ...]:
-            inputs, outputs, ignorance = self.problem.inputs(u), {}, u.new_zeros(len(u))
-            for i, errors in zip(self.ranks, z.split([*self.ranks.values()] or [0], dim=1)):
-                outputs[i], more = self.surrogates[i].sample(inputs[i], errors)
-                ignorance = ignorance + more
-            value = self._score(u, self._assemble(len(u), outputs))
-            return value, self._margin(len(u), inputs), ignorance
+        def score(u: Tensor, *errors: Tensor) -> tuple[Tensor, ...]:
+            predicted = self._predict(inputs := self.problem.inputs(u))
+            outputs = [self._sampled(predicted, z) for z in errors]
+            values = self._score(u.repeat(len(errors), 1), torch.cat(outputs)).view(
+                len(errors), len(u)
+            )
+            ignorance = sum((own.ignorance for own in predicted.values()), u.new_zeros(len(u)))
+            return *values, self._margin(len(u), inputs), ignorance
 
-        return self._chunks(score, u, z)
+        return self._chunks(score, u, *errors)
 
     def drawn(self, u: Tensor, rng: np.random.Generator, noisy: bool) -> Tensor:
         """The log-likelihood under a fresh draw of all the errors at each point."""
-
         return self._chunks(lambda u: self._score(u, self._drawn(u, rng, noisy)), u)
 
     def drawn_outputs(self, u: Array, rng: np.random.Generator) -> Array:
@@ -177,27 +183,23 @@ class Emulation:
     def shifted(self, u: Array, sds: float, measure: Measure) -> tuple[Array, Array]:
         """The measure at the mean outputs, and (r, 2, n, ...) with each main error that many
         `sds` up and down."""
+        steps = np.r_[np.zeros((1, self.rank)), np.kron(np.eye(self.rank), [[sds], [-sds]])]
 
         def score(u: Tensor) -> Tensor:
-            inputs, means, changes = self.problem.inputs(u), {}, {}
-            for i, surrogate in self.surrogates.items():
-                means[i], *changes[i] = surrogate.shifted(inputs[i], sds, self.ranks[i])
-            variants = [means, *(means | {i: y} for i in changes for y in changes[i])]
-            outputs = torch.cat([self._assemble(len(u), variant) for variant in variants])
-            found = tensor(measure(*array((u.repeat(len(variants), 1), outputs))))
-            return found.unflatten(0, (len(variants), len(u))).transpose(0, 1)
+            predicted = self._predict(self.problem.inputs(u))
+            outputs = [self._sampled(predicted, z.expand(len(u), -1)) for z in tensor(steps)]
+            found = tensor(measure(*array((u.repeat(len(steps), 1), torch.cat(outputs)))))
+            return found.unflatten(0, (len(steps), len(u))).transpose(0, 1)
 
-        width = max(self._width, self.problem.plan.outputs.size * (1 + 2 * self.rank))
+        width = max(self._width, self.problem.plan.outputs.size * len(steps))
         values = array(in_chunks(score, width, tensor(u)).transpose(0, 1))
         return values[0], values[1:].reshape(-1, 2, *values.shape[1:])
 
-    def with_blur(self, u: Array) -> tuple[Array, Array, Array, int]:
-        """The log-likelihood and the margin; the emulators' variance over the data's, and in how
-        many directions it acts."""
-        inputs = self.problem.inputs(u)
-        blurs, ways = zip(*(surrogate.blur(inputs[i]) for i, surrogate in self.surrogates.items()))
-        blur = np.average(blurs, axis=0, weights=ways)
-        return self.log_likelihood(u), self.margin(u), blur, sum(ways)
+    @property
+    def error_directions(self) -> int:
+        """In how many directions of the outputs the error acts."""
+        sizes = (surrogate.error_sizes for surrogate in self.surrogates.values())
+        return sum(max(int((own > _LEAST_ERROR * own[0]).sum()), 1) for own in sizes)
 
     def coordinates(self, u: Array) -> Array:
         """The points as the emulators see them, side by side."""
@@ -206,16 +208,16 @@ class Emulation:
 
     def correlations(self, u: Array) -> list[Array]:
         """(n, n) between each emulator's errors."""
-        inputs = self.problem.inputs(u)
-        return [surrogate.correlation(inputs[i]) for i, surrogate in self.surrogates.items()]
+        predicted = self._predict(self.problem.inputs(tensor(u)))
+        return [array(own.correlation) for own in predicted.values()]
 
     def correlation(self, u: Array) -> Array:
         return np.mean(self.correlations(u), axis=0)
 
     @property
     def _width(self) -> int:
-        runs = (2 * len(surrogate.kriging.weights) for surrogate in self.surrogates.values())
-        return max([1 if self.basis else self.problem.plan.outputs.size, *runs])
+        widths = (surrogate.width for surrogate in self.surrogates.values())
+        return max([1 if self.basis else self.problem.plan.outputs.size, *widths])
 
     def _chunks(self, function: Callable[..., Any], *matrices: Tensor) -> Any:
         """So that memory does not grow with the points times the outputs."""
@@ -224,15 +226,22 @@ class Emulation:
     def _score(self, u: Tensor, outputs: Tensor) -> Tensor:
         return (self.basis or self.problem).log_likelihood(u, outputs)
 
+    def _predict(self, inputs: list[Tensor]) -> dict[int, Prediction]:
+        return {i: surrogate.predict(inputs[i]) for i, surrogate in self.surrogates.items()}
+
     def _means(self, u: Tensor) -> Tensor:
-        inputs = self.problem.inputs(u)
-        return self._assemble(len(u), {i: s.mean(inputs[i]) for i, s in self.surrogates.items()})
+        predicted = self._predict(self.problem.inputs(u))
+        return self._assemble(len(u), {i: own.mean for i, own in predicted.items()})
+
+    def _sampled(self, predicted: dict[int, Prediction], z: Tensor) -> Tensor:
+        errors = zip(predicted, z.split([*self.ranks.values()] or [0], dim=1))
+        return self._assemble(len(z), {i: predicted[i].sample(own) for i, own in errors})
 
     def _drawn(self, u: Tensor, rng: np.random.Generator, noisy: bool) -> Tensor:
-        inputs, outputs = self.problem.inputs(u), {}
-        for i, surrogate in self.surrogates.items():
-            z = tensor(rng.standard_normal((len(u), len(surrogate.factor))))
-            outputs[i] = surrogate.sample(inputs[i], z, noisy)[0]
+        outputs = {}
+        for i, predicted in self._predict(self.problem.inputs(u)).items():
+            z = rng.standard_normal((len(u), len(self.surrogates[i].error_sizes)))
+            outputs[i] = predicted.sample(tensor(z), noisy)
         return self._assemble(len(u), outputs)
 
     def _margin(self, size: int, inputs: list[Tensor]) -> Tensor:
@@ -287,7 +296,7 @@ def _sensitivity(measure: Measure, focus: Focus, columns: slice, scale: Array) -
         nudged = output + np.vstack([0 * output, steps, -steps])
         values = bounded(measure(np.tile(point, (len(nudged), 1)), nudged))
         up, down = (values[1:] - values[0]).reshape(2, -1)
-        smooth = abs(up + down) + _SLOPE_SAY * abs(up - down)
+        smooth = abs(up + down) + _SLOPE_WEIGHT * abs(up - down)
         curvature += np.where(is_jump(up) | is_jump(down), 1, smooth)  # a hard edge matters
     if not curvature.any():
         curvature += 1

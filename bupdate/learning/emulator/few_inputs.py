@@ -19,7 +19,7 @@ from bupdate.learning.loop import MOST_ERROR, PLAUSIBLE, Estimate
 from bupdate.learning.stopping import leverage
 from bupdate.sampling.asking import answer
 from bupdate.sampling.evidence import of_chain
-from bupdate.sampling.moves import Kernel, Population, rejuvenate
+from bupdate.sampling.moves import MarkovKernel, Population, rejuvenate
 from bupdate.sampling.pooling import zero_likelihood
 from bupdate.sampling.proposal import Proposal
 from bupdate.sampling.tempering import temper
@@ -77,7 +77,7 @@ def sample_jointly(
         value, margin, tilt = tilted(joint)
         return Points.of(joint, value + log_working(margin) + np.log(tilt))
 
-    size, kernel = dim + emulation.rank, Kernel(task.problem.centring, most_moves=8)
+    size, kernel = dim + emulation.rank, MarkovKernel(task.problem.centring, most_moves=8)
     particles = affordable_particles(task, (600 + 100 * size) // (1 + rough))
     chain = answer(temper(size, particles, kernel, task.rng), evaluate)
     if not chain.found:  # even with the benefit of the emulator's errors
@@ -111,17 +111,18 @@ def with_unexplored(task: Task, emulation: Emulation, samples: Samples, surprise
     errors to be correlated as they were near the runs. So here the error is taken as independent
     noise, which flattens the likelihood in closed form.
     """
-    at_best = emulation.at_response(samples.focus.outputs[0])
+    at_best, ways = emulation.at_response(samples.focus.outputs[0]), emulation.error_directions
 
     def evaluate(u: Array) -> Points:
-        value, margin, blur, ways = emulation.with_blur(u)
+        value, margin, ignorance = emulation.with_errors(u, np.zeros((len(u), emulation.rank)))
+        variance = 2 * ignorance / ways  # the emulator's, over the data's
         # Only misfit can be forgiven, and not what a poor noise level costs at the best response.
         best = at_best(u)
-        misfit, widening = (bounded(best) - bounded(value)).clip(0), 1 + CAUTION * blur
+        misfit, widening = (bounded(best) - bounded(value)).clip(0), 1 + CAUTION * variance
         flattened = np.maximum(best, value) - misfit / widening - ways / 2 * np.log(widening)
-        return Points.of(u, np.where((blur > 1) & (margin > 0), flattened, -np.inf))
+        return Points.of(u, np.where((variance > 1) & (margin > 0), flattened, -np.inf))
 
-    particles, kernel = affordable_particles(task, _SEARCHERS), Kernel(most_moves=4)
+    particles, kernel = affordable_particles(task, _SEARCHERS), MarkovKernel(most_moves=4)
     chain = answer(temper(emulation.problem.dim, particles, kernel, task.rng), evaluate)
     if not chain.found:
         return samples

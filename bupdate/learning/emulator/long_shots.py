@@ -15,7 +15,7 @@ from bupdate.learning.emulator.emulation import Emulation
 from bupdate.learning.final_sampling import affordable_particles
 from bupdate.sampling.asking import answer
 from bupdate.sampling.evidence import of_chain
-from bupdate.sampling.moves import Kernel
+from bupdate.sampling.moves import MarkovKernel
 from bupdate.sampling.tempering import temper
 from bupdate.task import Task
 
@@ -47,13 +47,14 @@ def long_shots(
 
     def evaluate(joint: Array) -> Points:
         u, log_factor, z = np.split(joint, [dim, dim + 1], axis=1)
-        value, margin, _ = emulation.with_errors(u, np.exp(_LOG_FACTOR_SD * log_factor) * z)
-        outside = emulation.log_likelihood(u) < floor(u) - _CLEARANCE
+        errors = np.exp(_LOG_FACTOR_SD * log_factor) * z
+        value, usual, margin, _ = emulation.with_errors(u, errors, 0 * z)
+        outside = usual < floor(u) - _CLEARANCE
         return Points.of(
             joint, np.where(outside & (margin > 0), np.minimum(value, typical), -np.inf)
         )
 
-    particles, kernel = affordable_particles(task, _PARTICLES), Kernel(most_moves=4)
+    particles, kernel = affordable_particles(task, _PARTICLES), MarkovKernel(most_moves=4)
     chain = answer(temper(dim + 1 + emulation.rank, particles, kernel, task.rng), evaluate)
     odds = float(np.exp(min(of_chain(chain) - log_evidence, 0))) if chain.found else 0.0
     return LongShots(chain.points.u[:, :dim], odds) if odds > _LEAST_ODDS else None

@@ -3,7 +3,6 @@
 import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction
-from botorch.models import ModelList
 from torch import Tensor
 
 from bupdate.core.numerics import bounded, is_jump
@@ -19,11 +18,11 @@ class LikelihoodSpread(AcquisitionFunction):
     def __init__(
         self, emulation: Emulation, rng: np.random.Generator, draws: int = 6, noisy: bool = False
     ) -> None:
-        super().__init__(ModelList(*emulation.surrogates.values()))
-        self.emulation, self.rng, self.draws, self.noisy = emulation, rng, draws, noisy
+        super().__init__(emulation)
+        self.rng, self.draws, self.noisy = rng, draws, noisy
 
     def forward(self, X: Tensor) -> Tensor:
-        u, emulation = X[:, 0], self.emulation
+        u, emulation = X[:, 0], self.model
         drawn = emulation.drawn(u.repeat_interleave(self.draws, 0), self.rng, self.noisy)
         change = bounded(drawn).view(-1, self.draws) - bounded(emulation.log_likelihood(u))[:, None]
         # Under a likelihood with hard edges, an error can turn a point on or off.

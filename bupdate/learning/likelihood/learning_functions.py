@@ -17,7 +17,7 @@ from bupdate.core.tensors import array, tensor
 from bupdate.learning.acquisition import BOUND_OVER_SD, CONFIRMING_SHARE, boundary_doubt, upvc
 from bupdate.sampling.weights import log_normal
 from bupdate.surrogate.likelihood import LikelihoodSurrogate
-from bupdate.surrogate.posterior import LazyPosterior, Surrogate, covariance_of, marginals
+from bupdate.surrogate.posterior import LazyPosterior, SurrogateModel, covariance_of, marginals
 from bupdate.surrogate.quadrature import Quadrature
 
 
@@ -27,7 +27,7 @@ def log_expected_improvement(surrogate: LikelihoodSurrogate) -> AcquisitionFunct
     return LogExpectedImprovement(surrogate, best_f=torch.zeros((), dtype=torch.float64))
 
 
-class BUSLimitState(Surrogate):
+class BUSLimitState(SurrogateModel):
     """BUS's g = log Phi(u_0) - log c - log L, squashed as log L is, over (u_0, u)."""
 
     def __init__(self, surrogate: LikelihoodSurrogate, log_c: float) -> None:

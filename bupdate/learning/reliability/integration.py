@@ -12,7 +12,7 @@ from bupdate.core.numerics import HUGE, bounded, ratio, safe_log
 from bupdate.core.points import Array, Points
 from bupdate.learning.acquisition import BOUND_OVER_SD, upvc
 from bupdate.learning.loop import PLAUSIBLE
-from bupdate.learning.reliability.limit_states import MOST_GAIN, UPPER_SDS, Limit, Opinion
+from bupdate.learning.reliability.limit_states import MOST_GAIN, UPPER_SDS, Limit, LimitPrediction
 from bupdate.sampling.asking import answer
 from bupdate.sampling.rare import (
     LOG_RAREST,
@@ -35,10 +35,10 @@ _SURE_TO_WORK = 1.5  # the classifier's margin
 
 @dataclass(frozen=True)
 class Integral:
-    """Weighted points and the surrogate's opinion of them. Equations are of Dang et al. (2022)."""
+    """Weighted points and what is predicted of them. Equations are of Dang et al. (2022)."""
 
     u: Array
-    opinion: Opinion
+    predicted: LimitPrediction
     log_prior: Array
     """Weights that make sums over the points into expectations under the prior."""
     log_evidence: float = 0.0
@@ -48,11 +48,11 @@ class Integral:
     @cached_property
     def weights(self) -> Array:
         """The same for the posterior."""
-        return self._weights(self.opinion.log_likelihood)
+        return self._weights(self.predicted.log_likelihood)
 
     @cached_property
     def failing(self) -> Array:
-        return _failing(self.opinion)
+        return _failing(self.predicted)
 
     @cached_property
     def value(self) -> float:
@@ -62,8 +62,8 @@ class Integral:
     @cached_property
     def doubt(self) -> Array:
         """Each point's part in the bound on the standard deviation of the value (23)."""
-        of_likelihood = (self._weights(self.opinion.upper) - self.weights) / UPPER_SDS
-        return self.weights * _doubt(self.opinion) + BOUND_OVER_SD * of_likelihood * self.failing
+        of_likelihood = (self._weights(self.predicted.upper) - self.weights) / UPPER_SDS
+        return self.weights * _doubt(self.predicted) + BOUND_OVER_SD * of_likelihood * self.failing
 
     @property
     def bound(self) -> float:
@@ -78,13 +78,13 @@ class Integral:
     @cached_property
     def plausible(self) -> float:
         """The probability of where failure cannot be ruled out."""
-        return float(self.weights @ (_lowest(self.opinion) <= 0))
+        return float(self.weights @ (_lowest(self.predicted) <= 0))
 
     @cached_property
     def depth(self) -> float:
         """How far g must move to change the probability by a factor of about e."""
-        weights = self.weights * self.failing * (self.opinion.margin > 0)
-        sizes = np.abs(self.opinion.mean)
+        weights = self.weights * self.failing * (self.predicted.margin > 0)
+        sizes = np.abs(self.predicted.mean)
         if not weights.any():
             return float(sizes.min() or 1.0)
         # Near a pole of the response, a few points would otherwise set the scale of every check.
@@ -104,7 +104,7 @@ def by_ball(task: Task, limit: Limit) -> Integral | None:
         u, log_prior = ball(
             task.problem.dim, ball_radius(task.problem.dim, outside), _BALL_POINTS, task.rng
         )
-        integral = Integral(u, limit.opinion(u), log_prior)
+        integral = Integral(u, limit.predict(u), log_prior)
         if integral.plausible > _LEAST_INSIDE * outside:
             return integral if integral.sampling_cov < _MOST_BALL_COV else None
         outside = max(integral.plausible / (10 * _LEAST_INSIDE), outside / 1e5)
@@ -115,8 +115,8 @@ def by_subset(task: Task, limit: Limit) -> Integral:
     """Subset simulation to where failure is plausible, or to where it is least implausible."""
 
     def optimistic(u: Array) -> Points:
-        opinion = limit.opinion(u)
-        return Points.of(u, opinion.upper, _lowest(opinion))
+        predicted = limit.predict(u)
+        return Points.of(u, predicted.upper, _lowest(predicted))
 
     asking = descend_to_failure(
         task.problem.dim, _SAMPLES, bool(task.problem.plan.observed), task.rng
@@ -125,52 +125,54 @@ def by_subset(task: Task, limit: Limit) -> Integral:
     points = descent.level.points
     log_prior = descent.level.log_probability + descent.log_weights - np.log(len(points))
     log_prior += descent.log_evidence - bounded(points.log_likelihood)
-    return Integral(points.u, limit.opinion(points.u), log_prior, descent.log_evidence)
+    return Integral(points.u, limit.predict(points.u), log_prior, descent.log_evidence)
 
 
 def refined(task: Task, limit: Limit, rough: Integral, size: int) -> Integral:
     """By importance sampling, aimed at both the probability and the doubt of it."""
 
     def log_target(u: Array) -> Array:
-        opinion = limit.opinion(u)
-        return opinion.upper + safe_log(_failing(opinion) + _doubt(opinion))
+        predicted = limit.predict(u)
+        return predicted.upper + safe_log(_failing(predicted) + _doubt(predicted))
 
     log_weights = safe_log(rough.weights * rough.failing + rough.doubt)
     u, log_prior = importance(rough.u, log_weights, log_target, size, task.rng)
-    return Integral(u, limit.opinion(u), log_prior, rough.log_evidence)
+    return Integral(u, limit.predict(u), log_prior, rough.log_evidence)
 
 
 def by_population(u: Array, limit: Limit) -> Integral:
     """Plain Monte Carlo."""
-    opinion = limit.opinion(u)
+    predicted = limit.predict(u)
     return Integral(
         u,
-        opinion,
+        predicted,
         np.full(len(u), -np.log(len(u))),
-        log_mean(opinion.log_likelihood),
-        3 / effective_size(normalised(opinion.log_likelihood)),
+        log_mean(predicted.log_likelihood),
+        3 / effective_size(normalised(predicted.log_likelihood)),
     )
 
 
-def standardised(opinion: Opinion) -> Array:
+def standardised(predicted: LimitPrediction) -> Array:
     """The mean in standard deviations. Its size is the U function."""
     with np.errstate(over="ignore"):
-        z = bounded(ratio(opinion.mean, opinion.sd))
-    return np.where((opinion.mean == 0) & (opinion.sd == 0), -HUGE, z)  # g = 0 is failure
+        z = bounded(ratio(predicted.mean, predicted.sd))
+    return np.where((predicted.mean == 0) & (predicted.sd == 0), -HUGE, z)  # g = 0 is failure
 
 
-def _lowest(opinion: Opinion) -> Array:
-    return np.where(opinion.margin < _SURE_TO_WORK, -HUGE, opinion.mean - PLAUSIBLE * opinion.sd)
-
-
-def _failing(opinion: Opinion) -> Array:
-    """Where the solver fails, nothing shows that the structure is safe."""
-    return np.where(opinion.margin > 0, ndtr(-standardised(opinion)), 1)
-
-
-def _doubt(opinion: Opinion) -> Array:
-    z = standardised(opinion)
-    boundary = np.where(
-        np.abs(opinion.margin) < _SURE_TO_WORK, ndtr(-np.abs(opinion.margin)) * ndtr(z), 0
+def _lowest(predicted: LimitPrediction) -> Array:
+    return np.where(
+        predicted.margin < _SURE_TO_WORK, -HUGE, predicted.mean - PLAUSIBLE * predicted.sd
     )
-    return upvc(z, 1.0) * (opinion.margin > 0) * (z < 1.5 * PLAUSIBLE) + boundary
+
+
+def _failing(predicted: LimitPrediction) -> Array:
+    """Where the solver fails, nothing shows that the structure is safe."""
+    return np.where(predicted.margin > 0, ndtr(-standardised(predicted)), 1)
+
+
+def _doubt(predicted: LimitPrediction) -> Array:
+    z = standardised(predicted)
+    boundary = np.where(
+        np.abs(predicted.margin) < _SURE_TO_WORK, ndtr(-np.abs(predicted.margin)) * ndtr(z), 0
+    )
+    return upvc(z, 1.0) * (predicted.margin > 0) * (z < 1.5 * PLAUSIBLE) + boundary

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -23,9 +23,8 @@ from bupdate.model.call_sites import SimulatorRuns
 from bupdate.model.marked import Marked
 from bupdate.runs.source import Table
 from bupdate.surrogate.feasibility import Feasibility, margin_of
-from bupdate.surrogate.kriging import Prediction
-from bupdate.surrogate.posterior import WIDTH
-from bupdate.surrogate.response import ResponseSurrogate, fit_response
+from bupdate.surrogate.protocol import Examples, Surrogate
+from bupdate.surrogate.response import fit_response
 from bupdate.surrogate.scaling import Inputs
 from bupdate.task import Task
 
@@ -35,7 +34,7 @@ _ANCHORS = 3
 _NOTICEABLE = 0.01  # an error in g, over its usual size
 
 
-class Opinion(NamedTuple):
+class LimitPrediction(NamedTuple):
     """What a surrogate says of some points."""
 
     mean: Array
@@ -52,7 +51,7 @@ class DirectLimit:
     """A Gaussian process on g in standard normal space and, with data, another on log L."""
 
     site: str
-    surrogate: ResponseSurrogate
+    surrogate: Surrogate
     feasibility: Feasibility | None
     likelihood: LearntLikelihood | None
 
@@ -77,11 +76,11 @@ class DirectLimit:
         runs = runs[~task.problem.ruled_out(runs.u)]
         problem, g = task.problem, task.problem.limit_state(site, runs)
         ran = _require_values(site, g)
-        frames, earlier = [Inputs.standard(problem.dim)], previous.surrogate if previous else None
-        focus = np.zeros((1, 1))
+        frames, focus = [Inputs.standard(problem.dim)], np.zeros((1, 1))
+        earlier: Any = previous.surrogate if previous else None
         sensitivity = np.array([1 / _NOTICEABLE / (np.median(abs(g[ran])) or 1)])
         surrogate = fit_response(
-            runs.u[ran], g[ran, None], frames, focus, sensitivity, earlier, logs=False
+            Examples(runs.u[ran], g[ran, None], frames, focus, sensitivity, False), earlier
         )
         likelihood = previous.likelihood if previous else None
         if problem.plan.observed:
@@ -91,16 +90,14 @@ class DirectLimit:
     def refit(self, task: Task, table: Table, focus: Array, scale: float) -> DirectLimit:
         return self.fit(task, self.site, table, self)
 
-    def opinion(self, u: Array) -> Opinion:
+    def predict(self, u: Array) -> LimitPrediction:
         def predict(u: Tensor) -> tuple[Tensor, Tensor]:
-            prediction = Prediction(self.surrogate.kriging, u)
-            return outputs.inverse(prediction.mean)[:, 0], prediction.variance.sqrt()
+            g = self.surrogate.predict(u)
+            return g.mean[:, 0], (g.sample(u.new_ones((len(u), 1))) - g.mean)[:, 0].abs()
 
-        outputs = self.surrogate.outputs
-        mean, sd = array(in_chunks(predict, WIDTH, tensor(u)))
-        sd *= np.linalg.norm(self.surrogate.factor) * outputs.scale[0]
+        mean, sd = array(in_chunks(predict, self.surrogate.width, tensor(u)))
         logs = (self.log_likelihood(u, sds) for sds in (0, UPPER_SDS))
-        return Opinion(mean, sd, next(logs), next(logs), margin_of(self.feasibility, u))
+        return LimitPrediction(mean, sd, next(logs), next(logs), margin_of(self.feasibility, u))
 
     def log_likelihood(self, u: Array, sds: float = 0) -> Array:
         return self.likelihood.log_likelihood(u, sds) if self.likelihood else np.zeros(len(u))
@@ -109,7 +106,7 @@ class DirectLimit:
         return u
 
     def correlation(self, u: Array) -> Array:
-        return self.surrogate.correlation(u)
+        return array(self.surrogate.predict(tensor(u)).correlation)
 
 
 @dataclass(frozen=True)
@@ -143,7 +140,7 @@ class EmulatedLimit:
         runs = known_runs(table, emulation.problem, emulation.frames)
         return self._fitted(runs, Focus(u, emulation.outputs(u)), scale)
 
-    def opinion(self, u: Array) -> Opinion:
+    def predict(self, u: Array) -> LimitPrediction:
         assess = functools.partial(self.emulation.problem.assess, self.site)
         centre, shifted = self.emulation.shifted(u, UPPER_SDS, assess)
         log_likelihood, g = centre.T
@@ -152,7 +149,7 @@ class EmulatedLimit:
         gains = (bounded(shifted[..., 0].max(axis=1)) - bounded(log_likelihood)).clip(0, MOST_GAIN)
         sd = np.sqrt((changes**2).mean(axis=1).sum(axis=0))
         upper = log_likelihood + np.linalg.norm(gains, axis=0)
-        return Opinion(
+        return LimitPrediction(
             np.nan_to_num(g),
             sd,
             log_likelihood,

@@ -25,6 +25,7 @@ from bupdate.model.priors.conversion import as_tensor, is_data
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
+_QUERIES = {"size", "dim", "numel", "__len__"}  # which are many, and give no tensor
 _PYRO_LOCK = threading.RLock()  # Pyro has one stack of handlers for all threads
 
 
@@ -40,6 +41,8 @@ class Scope(TorchFunctionMode):
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         name = getattr(func, "__name__", "")
+        if name in _QUERIES:
+            return func(*args, **kwargs or {})
         if name == "_is_all_true":  # how a distribution that is not Pyro's validates
             return True
         if name == "__getitem__":

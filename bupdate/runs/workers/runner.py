@@ -15,7 +15,7 @@ from bupdate.core.points import Array, Points
 from bupdate.model.unmarked import Unmarked
 from bupdate.runs.store.run_store import Store
 from bupdate.runs.workers import jobs
-from bupdate.runs.workers.controls import Witness, Witnesses, outage
+from bupdate.runs.workers.controls import Control, Controls, outage
 from bupdate.runs.workers.jobs import Parcel
 from bupdate.runs.workers.pools import Job, Pool, Results
 from bupdate.simulators.mark import Call, Outcome
@@ -69,7 +69,7 @@ class Runner:
         self.pool, self._retries, self._advance = pool, retries, advance
         self._raises = on_failure == "raise"
         self._parcels: dict[int, Parcel] = {}
-        self._witnesses: dict[str, Witnesses] = defaultdict(Witnesses)
+        self._controls: dict[str, Controls] = defaultdict(Controls)
         self._retried = self._recovered = self._streak = 0
         self._vouched_for = False
         self._unsettled: list[Call] = []
@@ -160,10 +160,10 @@ class Runner:
 
     def check_repeats(self, count: int) -> None:
         """Make so many runs of each simulator again, one at a time."""
-        for source, witnesses in list(self._witnesses.items()):
-            for witness in witnesses.kept[-count:]:
+        for source, controls in list(self._controls.items()):
+            for control in controls.kept[-count:]:
                 if self.left:
-                    self._again(source, witness)
+                    self._again(source, control)
 
     def settle_failures(self) -> None:
         """Tell the store which inputs fail, now that the solver is known not to be down."""
@@ -233,32 +233,32 @@ class Runner:
 
     def _note_successes(self, batch: _Batch, outcomes: dict[int, Outcome]) -> None:
         for row, outcome in outcomes.items():
-            if not (outcome.failure or (known := self._witnesses[batch.source(row)]).is_full):
+            if not (outcome.failure or (known := self._controls[batch.source(row)]).is_full):
                 values = _compared(batch.source(row), outcome.output)
-                known.kept.append(Witness(batch.label(row), batch.job([row]), values))
+                known.kept.append(Control(batch.label(row), batch.job([row]), values))
 
     def _rule_out_outage(self, batch: _Batch, outcomes: dict[int, Outcome]) -> None:
         """Raises if runs that have worked now fail as these did."""
         failed = [(row, outcome) for row, outcome in outcomes.items() if outcome.failure]
-        if not failed or not (kept := self._witnesses[source := batch.source(failed[-1][0])].kept):
+        if not failed or not (kept := self._controls[source := batch.source(failed[-1][0])].kept):
             return
         first = Failure(batch.label(failed[0][0]), str(failed[0][1].failure))
         self._streak, self._vouched_for = 0, True  # now, so that no other thread does the same
         for attempt in range(_FLAKY_TRIES if self._recovered else _TRIES):
             if not self.left:
                 return
-            if (cause := self._again(source, witness := kept[attempt % len(kept)])) is None:
+            if (cause := self._again(source, control := kept[attempt % len(kept)])) is None:
                 self._recovered += bool(attempt)
                 return
-        raise outage(witness, str(first), cause or "", self.store is not None)
+        raise outage(control, str(first), cause or "", self.store is not None)
 
-    def _again(self, source: str, witness: Witness) -> str | None:
+    def _again(self, source: str, control: Control) -> str | None:
         """The cause, if it now fails."""
-        batch = _Batch(lambda rows, _: [rows], lambda _: witness.job, lambda _: witness.label)
+        batch = _Batch(lambda rows, _: [rows], lambda _: control.job, lambda _: control.label)
         outcome = self._attempt(batch, [[0]])[0]
         if not outcome.failure:
-            values, known = _compared(source, outcome.output), self._witnesses[source]
-            self.mismatch = self.mismatch or known.mismatch(witness, values, self.pool.size > 1)
+            values, known = _compared(source, outcome.output), self._controls[source]
+            self.mismatch = self.mismatch or known.mismatch(control, values, self.pool.size > 1)
         return outcome.failure
 
     def _attempt(self, batch: _Batch, groups: list[list[int]]) -> dict[int, Outcome]:

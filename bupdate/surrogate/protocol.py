@@ -1,0 +1,61 @@
+"""All that the learning loop asks of a surrogate of a simulator's outputs."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+from torch import Tensor
+
+from bupdate.core.points import Array
+from bupdate.surrogate.scaling import Inputs
+
+
+class Examples(NamedTuple):
+    """Runs to fit, and which of them and of their outputs to favour."""
+
+    x: Array
+    """(n, k) inputs."""
+    y: Array
+    """(n, m) outputs."""
+    frames: list[Inputs]
+    """Scalings of the inputs, to choose from."""
+    focus: Array
+    """(f, m) responses that matter."""
+    sensitivity: Array
+    """(m,) how much a change of each output matters to the likelihood."""
+    logs: bool = True
+    """Outputs that have kept their sign so far may be taken to keep it."""
+
+
+class Prediction(Protocol):
+    """At n inputs. Autograd passes through it."""
+
+    @property
+    def mean(self) -> Tensor:
+        """(n, m) outputs."""
+
+    @property
+    def ignorance(self) -> Tensor:
+        """(n,) roughly what an error of the usual size costs the log-likelihood."""
+
+    @property
+    def correlation(self) -> Tensor:
+        """(n, n) between the errors."""
+
+    def sample(self, z: Tensor, noisy: bool = False) -> Tensor:
+        """The outputs, given the first r of the error's standard normal coordinates, as (n, r).
+
+        A real run is `noisy`: it also differs by whatever the fit has smoothed over.
+        """
+
+
+class Surrogate(Protocol):
+    error_sizes: Array
+    """What each coordinate of the error costs the log-likelihood, relatively, the largest first."""
+    width: int
+    """The numbers that a prediction at one point handles."""
+
+    def predict(self, x: Tensor) -> Prediction: ...
+
+
+Fitter = Callable[[Examples, Any], Surrogate]
+"""It is also given its last surrogate, if there is one, to start from."""
