@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint tutorials docs
+.PHONY: demo test test-slow lint tutorials docs
 
 demo: .venv/installed
 	$(BIN)/bupdate run shear_building --method pboq --method tmcmc --seed 0
 
 test: .venv/installed
-	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4
+	$(PYTEST) -m "not slow"
+
+test-slow: .venv/installed
+	$(PYTEST) -m slow
 
 # SAVE=--inplace keeps the new outputs in the notebooks.
 tutorials: .venv/installed

@@ -10,7 +10,8 @@ import bupdate
 from benchmarks import accuracy, harness
 from benchmarks.problems import PROBLEMS
 from bupdate.runs.store.run_store import Store
-from bupdate.simulators.mark import Call, Outcome
+from bupdate.simulators.mark import Call
+from bupdate.simulators.outcome import Outcome
 
 
 def cost(folder):

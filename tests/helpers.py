@@ -1,5 +1,8 @@
 """Small models with known answers, and the test of a result against one."""
 
+import functools
+import time
+
 import numpy as np
 import pyro
 import pyro.distributions as dist
@@ -8,6 +11,7 @@ from scipy import stats
 
 import bupdate
 from benchmarks.harness import draws_of, errors, is_right
+from benchmarks.problems import PROBLEMS
 from bupdate.models import Reference
 
 DATA = torch.tensor([1.0, -0.5], dtype=torch.float64)
@@ -16,6 +20,9 @@ LINEAR = Reference(
     tuple(DATA.numpy() / 1.09),
     (0.3 / np.sqrt(1.09),) * 2,
 )
+
+FRESH_START = 12
+"""The fewest runs that an analysis takes with no store: a first design, and one round."""
 
 
 def linear(response=lambda x: x):
@@ -37,3 +44,21 @@ def assert_right(idata, reference):
     found = errors(draws_of(idata), bupdate.evidence(idata).log, reference)
     assert is_right(found), found
     assert bupdate.report(idata).converged
+
+
+@functools.cache
+def solved(name):
+    """A named problem by the default method, once for all the tests that only read the result."""
+    return solve(PROBLEMS[name].model, *PROBLEMS[name].args)
+
+
+def inspected(model, *args):
+    return bupdate.BUSProblem.from_model(model, *args)._problem
+
+
+def eventually(condition, seconds=120):
+    """The limit only keeps a test that fails from hanging."""
+    deadline = time.monotonic() + seconds
+    while not condition() and time.monotonic() < deadline:
+        time.sleep(0.002)
+    return condition()

@@ -42,6 +42,7 @@ def test_methods_are_compared_and_saved(tmp_path, capsys):
     assert bupdate.report(az.from_netcdf(tmp_path / "result-tmcmc.nc")).method == "tmcmc"
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_ends_it_quietly_and_loses_nothing(tmp_path):
     command = [sys.executable, "-m", "bupdate", "run", "bump", "--quiet", f"--out={tmp_path}/r.nc"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
@@ -51,6 +52,7 @@ def test_a_closed_pipe_ends_it_quietly_and_loses_nothing(tmp_path):
     assert bupdate.report(az.from_netcdf(tmp_path / "r.nc")).calls > 0
 
 
+@pytest.mark.slow
 def test_a_model_in_a_file_with_workers(tmp_path):
     (tmp_path / "mine.py").write_text(MODEL)
     out = tmp_path / "result.nc"
@@ -98,6 +100,7 @@ def test_a_failure_probability_with_a_store(tmp_path, capsys):
     )
 
 
+@pytest.mark.slow
 def test_a_result_that_cannot_be_saved_loses_neither_file(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     main(["run", "bump", "--seed=0", "--quiet", "--out=r.nc", "--report=r.html"])
@@ -156,6 +159,7 @@ def assert_finishes(command, model, capsys):
     assert "emulator: converged" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_by_hand_through_a_workbook(by_hand, capsys):
     while by_hand("next", "cases", "--out=runs.xlsx", "--seed=0") == 0:
         book = openpyxl.load_workbook("runs.xlsx")

@@ -29,6 +29,7 @@ def run(page, folder, monkeypatch):
     return names
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES if "idata" in code_of(p)], ids=lambda p: p.name)
 def test_the_examples_converge(page, tmp_path, monkeypatch):
     assert bupdate.report(run(page, tmp_path, monkeypatch)["idata"]).converged

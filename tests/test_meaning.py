@@ -11,8 +11,8 @@ from scipy import stats
 
 import bupdate
 from bupdate.model.execution.residuals import normal_scores
-from bupdate.models import shear_building, tower18
-from tests.helpers import linear, solve
+from bupdate.models import tower18
+from tests.helpers import linear, solve, solved
 
 identity = bupdate.simulator(name="identity", vectorized=True)(lambda x: x)
 TMCMC = bupdate.TMCMC(particles=150)
@@ -70,6 +70,7 @@ def test_one_bad_reading_and_a_wave_in_the_residuals():
     assert said(waved, "correlated along the record.*too narrow")
 
 
+@pytest.mark.slow
 def test_the_third_mode_of_the_tower_does_not_fit_beside_the_first_two():
     table = bupdate.misfit(solve(tower18.model, 3, draws=200))
     assert table["readings"].tolist() == [3, 15]
@@ -111,8 +112,13 @@ def resonant():
     return model
 
 
-def test_a_poor_prediction_is_named_and_can_be_learnt():
-    plain = solve(resonant())
+@pytest.fixture(scope="module")
+def plain():
+    return solve(resonant())
+
+
+@pytest.mark.slow
+def test_a_poor_prediction_is_named_and_can_be_learnt(plain):
     assert said(plain, r"spread of 'peak'.*predict=\['peak'\]")
     assert not said(plain, "smooth")
     learnt = solve(resonant(), predict=["peak"])
@@ -132,8 +138,8 @@ def test_what_cannot_be_predicted_is_refused(options, message):
         solve(resonant(), **options)
 
 
-def test_a_fixed_sum_and_a_free_difference():
-    table = bupdate.identifiability(idata := solve(resonant()))
+def test_a_fixed_sum_and_a_free_difference(plain):
+    table = bupdate.identifiability(idata := plain)
     kept = 0.05 / np.hypot(0.05, 0.3 * np.sqrt(2))
     fixed, free = table.attrs["combinations"]
     assert (fixed["kept"], free["kept"]) == pytest.approx((kept, 1), rel=0.08)
@@ -148,7 +154,7 @@ def test_a_fixed_sum_and_a_free_difference():
 
 
 def test_two_modes_are_told_apart_with_their_weights():
-    table = bupdate.identifiability(idata := solve(shear_building.model))
+    table = bupdate.identifiability(idata := solved("shear"))
     assert table.attrs["mode_weights"] == pytest.approx([0.532, 0.468], abs=0.03)
     assert table.filter(like="mode 1").iloc[0, 0] < 1 < table.filter(like="mode 2").iloc[0, 0]
     assert said(idata, "2 separate modes")

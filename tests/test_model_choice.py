@@ -18,6 +18,7 @@ def model(terms):
     pyro.sample("y", dist.Normal(polynomial(coefficients), 0.2).to_event(1), obs=torch.tensor(Y))
 
 
+@pytest.mark.slow
 def test_nested_linear_models_have_their_closed_form_bayes_factors():
     table = bupdate.compare_models({terms: solve(model, terms) for terms in (1, 2, 3, 4)})
     designs = [np.vander(X, terms) for terms in table.index]

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from bupdate.core.errors import BupdateError, SettingError
+from bupdate.core.host import let_go
 from bupdate.core.points import Array, Asking
 from bupdate.learning.emulator.eligibility import warn_if_looped
 from bupdate.model.adapter import make_problem, provisional
@@ -230,6 +231,7 @@ def open_analysis(model: Bound, question: Question, options: RunOptions) -> Iter
         try:
             yield analysis
         except BaseException as error:
+            let_go(error)
             if store:
                 store.stop_waiting()
             with suppress(BupdateError):

@@ -20,11 +20,15 @@ def restoring(function: Callable[[], Result], restore: Callable[[], None]) -> Re
         restore()
         return result
     except BaseException as error:
-        if not isinstance(error, Exception):
-            # A context manager that was cut short cleans up only when nothing refers to it.
-            traceback.clear_frames(error.__traceback__)
+        let_go(error)
         restore()
         raise
+
+
+def let_go(error: BaseException) -> None:
+    """A context manager that an interrupt cut short cleans up only once nothing refers to it."""
+    if not isinstance(error, Exception):
+        traceback.clear_frames(error.__traceback__)
 
 
 class _InThisThread:

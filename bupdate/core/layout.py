@@ -18,10 +18,12 @@ class Layout:
 
     def split(self, rows: Any) -> dict[str, Any]:
         """(..., size) to arrays of shape (..., *shape) by name."""
-        return {
-            name: rows[..., self.columns[name]].reshape((*rows.shape[:-1], *shape))
-            for name, shape in self.shapes.items()
-        }
+        return {name: self.part(rows, name) for name in self.shapes}
+
+    def part(self, rows: Any, name: str) -> Any:
+        shape, columns = self.shapes[name], self.columns[name]
+        values = rows[..., columns if shape else columns.start]
+        return values.reshape((*rows.shape[:-1], *shape)) if len(shape) > 1 else values
 
     def width(self, name: str) -> int:
         return math.prod(self.shapes[name])

@@ -1,7 +1,6 @@
 """The runs that no acquisition function chooses: the first design, and gap fillers."""
 
 from collections.abc import Callable
-from contextlib import suppress
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -17,20 +16,31 @@ Design = Callable[[int, int, np.random.Generator], Array]
 BALL_RADIUS = 5.0  # in u, which reaches a probability of 3e-7
 LEAST_DESIGN = 7  # beside the inspection's run
 _CENTRAL_SPREAD = 0.7  # of the prior's
-_TRIES_A_SWAP = 20  # of two points' coordinates, after which a hypercube gets no more even
+_FUTILE_SWAPS = 100  # in a row, after which a hypercube is as even as it will get
+_MOST_WORK = 10**8  # terms of discrepancies, for swaps gain little in many dimensions
+_PROGRESS = 1 - 1e-6  # of its discrepancy, which rounding cannot explain
 _SPARE_DRAWS, _CHOICES = 20_000, 4  # of points to replace those ruled out; and how many for each
 
 
 def first_design(size: int, dim: int, rng: np.random.Generator) -> Array:
     """A Latin hypercube that reaches into the prior's tails."""
-    engine = qmc.LatinHypercube(dim, optimization="random-cd", rng=rng)
-    # SciPy can take rounding for progress, and then spends a second on a handful of points.
-    with suppress(AttributeError, KeyError):
-        limits = engine.optimization_method.keywords
-        limits["n_iters"] = min(limits["n_iters"], _TRIES_A_SWAP * dim * size**2 // 2)
-    cube = engine.random(size)
+    cube = _evened(qmc.LatinHypercube(dim, rng=rng).random(size), rng)
     centres = (np.floor(cube * size) + 0.5) / size
     return (2 * (centres + (cube - centres) / 2) - 1) * design_reach(dim)
+
+
+def _evened(cube: Array, rng: np.random.Generator) -> Array:
+    """By swaps of two points' coordinates that lower the discrepancy. SciPy's own search takes
+    rounding for progress, and can then spend a second on a handful of points."""
+    (size, dim), least, futile = cube.shape, qmc.discrepancy(cube), 0
+    for _ in range(_MOST_WORK // (size**2 * dim) if min(size, dim) > 1 else 0):
+        other, rows, column = cube.copy(), rng.integers(size, size=2), rng.integers(dim)
+        other[rows, column] = other[rows[::-1], column]
+        if (found := qmc.discrepancy(other)) < _PROGRESS * least:
+            cube, least, futile = other, found, 0
+        if (futile := futile + 1) == _FUTILE_SWAPS:
+            break
+    return cube
 
 
 def central_design(size: int, dim: int, rng: np.random.Generator) -> Array:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import traceback
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -13,7 +12,7 @@ import numpy as np
 import torch
 from scipy.special import log_ndtr
 
-from bupdate.core.errors import ModelError, SettingError
+from bupdate.core.errors import SettingError
 from bupdate.core.outputs import Output
 from bupdate.core.points import Array, Points
 from bupdate.model.execution.binding import Bound, bind
@@ -24,6 +23,7 @@ from bupdate.model.marked import Marked
 from bupdate.model.problem import Problem
 from bupdate.model.unmarked import Unmarked
 from bupdate.simulators.mark import Call
+from bupdate.simulators.outcome import outcomes
 
 _LEAST_BULK = 16  # points, for which it pays to spend a run on checking that they can be batched
 
@@ -118,9 +118,11 @@ class _InProcess:
     left = math.inf
 
     def try_once(self, calls: Sequence[Call]) -> list[Output | None]:
-        if calls and all(c.simulator.vectorized and c.nesting is calls[0].nesting for c in calls):
-            return self._run(calls)
-        return [self._run([call])[0] for call in calls]
+        together = all(c.simulator.vectorized and c.nesting is calls[0].nesting for c in calls)
+        found = outcomes(calls) if calls and together else [outcomes([call])[0] for call in calls]
+        for outcome in found:
+            self.executed(outcome.seconds, outcome.failure)
+        return [outcome.output for outcome in found]
 
     simulate = try_once
 
@@ -135,15 +137,3 @@ class _InProcess:
             self.first_failure = self.first_failure or failure
             cause = failure.strip().splitlines()[-1]
             warnings.warn(f"A run failed, and counts as zero likelihood: {cause}", stacklevel=1)
-
-    def _run(self, calls: Sequence[Call]) -> list[Output | None]:
-        try:
-            outputs = calls[0].simulator.run(calls)
-        except (ModelError, SettingError):
-            raise
-        except Exception:
-            self.executed(0, traceback.format_exc())
-            return [None] * len(calls)
-        flaws = [call.flaw(output) for call, output in zip(calls, outputs)]
-        self.executed(0, next(filter(None, flaws), None))
-        return [None if flaw else output for flaw, output in zip(flaws, outputs)]

@@ -1,7 +1,7 @@
 """Finding a posterior's tails, by umbrella sampling (Torrie and Valleau 1977).
 
 A proposal that is fitted to the particles does not reach a thin tail that they have lost, and the
-chains then agree on a posterior that is too narrow. So some particles, the tilted ones, follow a target
+chains then agree on a posterior that is too narrow. So some tilted particles follow a target
 that is tilted towards the tails. They show the proposal where those are, and how much they hold.
 """
 

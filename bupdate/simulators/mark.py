@@ -198,22 +198,6 @@ class Call:
         return f"{self.simulator.name}({listed})"
 
 
-@dataclasses.dataclass(frozen=True)
-class Outcome:
-    """How one run ended: with an output, or with the cause of its failure."""
-
-    output: Output | None
-    failure: str | None = None
-    seconds: float = 0.0
-    lost: bool = False
-    """The worker died, which says little about the inputs."""
-
-    def judged(self, call: Call) -> Outcome:
-        """A failure, if its output is not one that this call may give."""
-        flaw = None if self.output is None else call.flaw(self.output)
-        return Outcome(None, flaw, self.seconds) if flaw else self
-
-
 def flaw(output: Output, shape: Shape | None) -> str | None:
     """Why an output makes its run a failed one, if it does."""
     if shape not in (None, found := shape_of(output)) and squeezed(shape or ()) != squeezed(found):

@@ -15,6 +15,7 @@ from tests.helpers import LINEAR, assert_right, linear, solve
 LOG_C = np.log(2 * np.pi * 0.09)  # of `linear`
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "name"),
     [
@@ -29,6 +30,7 @@ def test_right(method, name):
     assert_right(solve(PROBLEMS[name].model, method=method), PROBLEMS[name].reference)
 
 
+@pytest.mark.slow
 def test_abus_needs_no_more_runs_in_many_dimensions():
     results = [solve(sum_of_variables.model, dim, method="abus") for dim in (2, 300)]
     for idata in results:
@@ -71,6 +73,7 @@ def test_buak_settings_on_an_unmarked_model(method):
     assert_right(solve(linear(), method=method), LINEAR)
 
 
+@pytest.mark.slow
 def test_buak_goes_on_until_it_has_met_the_peak_of_each_factor():
     def model():
         a, b = (pyro.sample(name, dist.Normal(0.0, 1.0)) for name in "ab")
@@ -96,6 +99,7 @@ def test_buak_corrects_a_constant_that_is_too_large():
         solve(tail.model, method=bupdate.BUAK(log_c=[0.0, 0.0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["abus", "rejection", "buak", "gpvc"])
 def test_failed_runs_are_handled_as_everywhere(method):
     solver = bupdate.simulator(lambda x: x if x[0] > -1 else x * np.nan)
@@ -103,6 +107,7 @@ def test_failed_runs_are_handled_as_everywhere(method):
         assert_right(solve(linear(solver), method=method, draws=300), LINEAR)
 
 
+@pytest.mark.slow
 def test_buak_learns_a_boundary_through_the_posterior():
     case = ROUGH["diverging"](0)
     with pytest.warns(UserWarning, match="beside failures"):

@@ -59,6 +59,7 @@ def test_right_counted_tidy_and_saved(method, tmp_path):
     np.testing.assert_array_equal(draws_of(reloaded), draws_of(idata))
 
 
+@pytest.mark.slow
 def test_the_seed_fixes_the_result_whatever_the_workers(method):
     model = linear(bupdate.simulator(lambda x: x, vectorized=True))
     serial, parallel, other = (

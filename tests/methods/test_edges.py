@@ -35,6 +35,7 @@ EDGES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["emulator", "pboq", "tmcmc"])
 @pytest.mark.parametrize("name", EDGES)
 def test_edge(name, method):

@@ -44,6 +44,7 @@ def test_believing_a_point_keeps_the_mean_and_lowers_the_variance(rule):
     assert rule.evidence_variance - believed.evidence_variance == pytest.approx(gain, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["sine", "shear_gpvc"])
 def test_right(name):
     assert_right(solve(PROBLEMS[name].model, method="gpvc"), PROBLEMS[name].reference)
@@ -64,11 +65,13 @@ def test_marginals_are_densities_in_the_users_units():
     assert np.trapezoid(x * density, x) == pytest.approx(1.1729, abs=0.05)
 
 
+@pytest.mark.slow
 def test_it_says_when_it_is_out_of_its_depth():
     with pytest.warns(bupdate.ConvergenceWarning, match="out of its depth"):
         solve(PROBLEMS["gauss2"].model, method="gpvc")
 
 
+@pytest.mark.slow
 def test_a_tail_that_hardly_moves_the_evidence_is_found():
     """A contact opens, and leaves a long ridge on which the first reading says nothing."""
 

@@ -13,6 +13,7 @@ from bupdate.learning.validation import Validation
 from tests.helpers import assert_right, linear, solve
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "published"),
     [("bump", 37), ("gauss2", 26), ("gauss10", 125), ("shear", 66), ("pier", 45)],
@@ -24,11 +25,13 @@ def test_right_in_few_runs(name, published):
     assert bupdate.report(idata).calls <= published
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "seed"), [("shear", 108), ("sine", 119)])
 def test_a_peak_that_only_the_trend_raises_is_not_believed(name, seed):
     assert_right(solve(PROBLEMS[name].model, method="pboq", seed=seed), PROBLEMS[name].reference)
 
 
+@pytest.mark.slow
 def test_agrees_with_tmcmc_on_the_measured_frame():
     case = PROBLEMS["frame4_shapes"]
     results = {method: solve(case.model, *case.args, method=method) for method in ("pboq", "tmcmc")}
@@ -43,6 +46,7 @@ def test_published_settings():
     assert (idata.run_stats["round"] <= 1).sum() == 10
 
 
+@pytest.mark.slow
 def test_a_likelihood_that_cannot_be_learnt_is_not_converged():
     def model():
         x = pyro.sample("x", dist.Normal(torch.zeros(2), 1.0).to_event(1))
@@ -72,6 +76,7 @@ def single_task(train_x, train_y):
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::botorch.exceptions.BotorchWarning")
 def test_a_users_botorch_model_solves_the_shear_building():
     sizes = []

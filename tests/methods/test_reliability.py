@@ -46,6 +46,7 @@ def assert_right(result, truth):
     assert result.value == pytest.approx(truth, rel=min(0.1, 3 * result.cov))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
@@ -65,6 +66,7 @@ def test_pabq_is_right_in_few_runs(name):
     assert result.calls < 80
 
 
+@pytest.mark.slow
 def test_the_bracket():
     pytest.importorskip("skfem")
     model, _, truth, _ = PROBLEMS["bracket"]
@@ -79,6 +81,7 @@ def test_the_dome_is_a_linear_truss():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
 def test_every_method_counts_its_runs_and_samples_the_failure_region(method):
     runs = []
@@ -94,6 +97,7 @@ def test_every_method_counts_its_runs_and_samples_the_failure_region(method):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["pabq", "direct", "subset"])
 def test_the_probability_given_the_data(method):
     result = assess(linear, True, method=METHODS[method])
@@ -103,6 +107,7 @@ def test_the_probability_given_the_data(method):
     assert method == "subset" or result.calls <= 40
 
 
+@pytest.mark.slow
 def test_the_last_round_on_record_agrees_with_the_probability_given_the_data():
     result = assess(frame.drift, True)
     assert result.history.value.iloc[-2] == pytest.approx(result.value, rel=0.1)
@@ -151,6 +156,7 @@ def test_two_opposite_regions_in_five_dimensions(mark):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("g", [lambda x: 1 + x[0] ** 2, lambda x: 1 + 0 * x[0]])
 @pytest.mark.parametrize(
     "method",
@@ -169,6 +175,7 @@ def test_never_failing_gives_a_bound_and_not_zero(method, g):
     assert str(result).startswith("P(failure) <")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*runs failed")
 @pytest.mark.parametrize("method", ["pabq", "direct", "mc"])
 def test_a_failed_run_is_not_safe(method):
@@ -186,6 +193,7 @@ def test_the_budget_is_kept(method):
     assert not result.converged
 
 
+@pytest.mark.slow
 def test_workers_and_the_store_change_nothing(tmp_path):
     first = assess(linear, True, workers=2, store=tmp_path / "runs.db")
     again = assess(linear, True, store=tmp_path / "runs.db")

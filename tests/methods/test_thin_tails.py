@@ -14,6 +14,7 @@ from tests.helpers import solve
 truth = functools.cache(lambda name: tails.truth(name, 2_000_000))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "log_evidence", "column", "sd"),
     [("funnel", -4.862, 1, 0.177), ("ridge", -1.153, 2, 0.457)],
@@ -23,6 +24,7 @@ def test_the_true_answers(name, log_evidence, column, sd):
     assert truth(name)[1][column] == pytest.approx(sd, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "tolerance"), [("emulator", 0.05), ("tmcmc", 0.1)])
 @pytest.mark.parametrize("name", tails.PROBLEMS)
 def test_widths_and_quantiles(name, method, tolerance):
@@ -32,6 +34,7 @@ def test_widths_and_quantiles(name, method, tolerance):
     assert abs(found["log_error"]) < 3 * bupdate.evidence(idata).log_se + 0.005  # the truth's own
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["lognormal_hierarchy", "bent_ridge"])
 def test_a_random_problem(family, tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
@@ -39,6 +42,7 @@ def test_a_random_problem(family, tmp_path, monkeypatch):
     assert len(list(tmp_path.rglob("*.json"))) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_small_mode_far_out_in_the_prior_is_kept(seed):
     """It holds 1% of the posterior, and two thirds of its variance."""

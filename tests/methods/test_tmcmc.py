@@ -11,6 +11,7 @@ from benchmarks.problems import PROBLEMS
 from tests.helpers import assert_right, solve
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["bump", "gauss2", "shear", "frame4"])
 def test_right(name):
     idata = solve(PROBLEMS[name].model, method="tmcmc")
@@ -18,6 +19,7 @@ def test_right(name):
     assert bupdate.report(idata).calls < 40_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "square", [torch.square, bupdate.simulator(np.square), lambda x: x.item() ** 2]
 )
@@ -40,6 +42,7 @@ def test_details_belong_to_their_draws(square):
     assert np.max(az.loo(idata, pointwise=True).pareto_k) < 0.7
 
 
+@pytest.mark.slow
 def test_too_few_particles_for_many_modes_is_noticed():
     def model():
         x = pyro.sample("x", dist.Normal(torch.zeros(2), 1.0).to_event(1))

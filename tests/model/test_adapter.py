@@ -1,5 +1,3 @@
-import time
-
 import numpy as np
 import pyro
 import pyro.distributions as dist
@@ -129,18 +127,18 @@ def test_draws_cost_no_runs_when_a_prior_follows_the_solver(marked):
     assert len(runs) == (1 if marked else 4)
 
 
-def test_a_dependence_hidden_in_numpy_is_found_and_named():
-    def model(pause):
+def test_a_dependence_hidden_in_numpy_is_found_and_named(monkeypatch):
+    def model():
         a = pyro.sample("a", dist.Normal(0.0, 1.0))
-        time.sleep(pause)
         pyro.factor("f", -pyro.sample("b", dist.Normal(np.exp(a.item()), 1.0)))
 
-    problem = BUSProblem.from_model(model, 0)
+    problem = BUSProblem.from_model(model)
     u = normals(problem)
     with pytest.warns(UserWarning, match="@bupdate.simulator"):
         np.testing.assert_allclose(problem.to_physical(u)["b"], np.exp(u[:, 0]) + u[:, 1])
-    with pytest.raises(ModelError, match=r"'b'.*@bupdate\.simulator"):
-        BUSProblem.from_model(model, 0.1).to_physical(u)
+    monkeypatch.setattr("bupdate.model.unmarked._CHEAP_SECONDS", 0)
+    with pytest.raises(ModelError, match=r"'b.*@bupdate\.simulator"):
+        BUSProblem.from_model(model).to_physical(u)
 
 
 def test_points_of_the_wrong_shape_are_refused():

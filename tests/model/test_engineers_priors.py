@@ -88,6 +88,7 @@ def test_both_work_in_plain_pyro():
     assert stats.kstest(y, stats.gamma(2).cdf).pvalue > 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:There is a performance drop")
 def test_ordered_parameters_and_a_truncated_likelihood():
     solver = bupdate.simulator(lambda a, b: a + b)

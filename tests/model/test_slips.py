@@ -131,6 +131,7 @@ def shifted(k):
     )
 
 
+@pytest.mark.slow
 @by_each_method
 def test_data_below_a_shifted_support_have_zero_likelihood(method):
     truth = on_grid(lambda k: stats.expon.logpdf(1, k, 0.5), stats.norm(1, 0.5), size=20001)
@@ -240,6 +241,7 @@ def test_no_run_is_made_where_the_model_has_said_no(method):
     assert bupdate.report(idata).calls == len(runs) == idata.runs.sizes["run"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sentinel", [-1e300, 1e30, -9999])
 def test_a_sentinel_counts_as_failure_with_one_message(sentinel):
     solver = bupdate.simulator(lambda x: x if x[0] > -1 else np.full(2, sentinel))

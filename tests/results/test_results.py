@@ -126,6 +126,16 @@ def test_files_of_format_1_open_whole():
     assert found.history.calls.iloc[-1] == found.calls
 
 
+def test_files_of_the_second_release_open_whole():
+    idata = az.from_netcdf(Path(__file__).with_name("result-format-1-with-residuals.nc"))
+    assert bupdate.evidence(idata).log == -2.4907584128893254
+    assert (bupdate.report(idata).calls, bupdate.report(idata).fits) == (12, True)
+    assert bupdate.misfit(idata)["readings"].tolist() == [2]
+    path = Path(__file__).with_name("probability-format-1-oscillator.nc")
+    found = bupdate.FailureProbability.load(path)
+    assert (found.value, found.calls) == (5.245657331398785e-06, 20)
+
+
 def test_a_tail_too_heavy_for_the_draws_is_named():
     normal = np.random.default_rng(0).standard_normal((4, 1000, 2))
     tame = {"normal": normal, "skewed": np.exp(0.5 * normal), "constant": 0 * normal}

@@ -1,6 +1,7 @@
 """Runs that are made elsewhere, and handed back."""
 
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -42,12 +43,26 @@ def test_solved_without_a_call_from_rounded_runs_that_come_back_in_part(method, 
         x = rounded(np.stack(table["x"]))[:0:-1]  # all but the first, in another order
         add_runs(options["store"], never, {"x": x}, np.c_[x, x.sum(axis=1)])
         assert len(bupdate.read_runs(options["store"])) < 40
-    idata = solve(model, seed=5, **options)
+    with pytest.warns(UserWarning, match="seed=5 is not used.*its own seed, 0"):
+        idata = solve(model, seed=5, **options)
+    assert idata.posterior.attrs["seed"] == "0"
     assert_right(idata, LINEAR)
     assert bupdate.report(idata).calls == 0
     assert any("1 of the points" in message for message in bupdate.report(idata).messages)
 
 
+@pytest.mark.parametrize("workers", [1, 4])
+def test_update_makes_the_runs_that_were_asked_for_by_hand(workers, tmp_path):
+    model, store = linear(solver), tmp_path / "runs.db"
+    asked = np.stack(next_runs(model, store=store)["x"])
+    with ThreadPoolExecutor(workers) as executor:
+        idata = solve(model, store=store, seed=None, executor=executor)
+    np.testing.assert_array_equal(idata.runs["x"][: len(asked)], asked)
+    assert bupdate.report(idata).calls == idata.runs.sizes["run"]
+    assert next_runs(model, store=store).empty
+
+
+@pytest.mark.slow
 def test_load_cases_and_failed_runs_by_hand(tmp_path):
     def model():
         x = pyro.sample("x", dist.Normal(torch.zeros(2), 1).to_event(1))

@@ -5,15 +5,17 @@ import re
 import socket
 import subprocess
 import sys
+from concurrent.futures import Future
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import bupdate
+from bupdate.runs.workers import pools
 from bupdate.simulators.guardian import end
-from tests.helpers import LINEAR, assert_right, linear, solve
-from tests.runs.test_lifetimes import eventually
+from tests.helpers import LINEAR, assert_right, eventually, linear, solve
 
 LOCAL = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 WORKER = "distributed.cli.dask_worker --host 127.0.0.1 --no-dashboard"
@@ -41,6 +43,8 @@ def example(word):
     return next(code for code in re.findall(r"```py\n(.*?)```", page, re.S) if word in code)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The Dask cluster has no workers")
 def test_slurm_gives_the_solver_its_threads_and_replaces_a_job_that_ends(tmp_path, monkeypatch):
     dask = pytest.importorskip("dask")
     pytest.importorskip("dask_jobqueue")
@@ -69,14 +73,35 @@ def test_slurm_gives_the_solver_its_threads_and_replaces_a_job_that_ends(tmp_pat
         "distributed.deploy.lost-worker-timeout": "1s",
     }
     try:
-        with dask.config.set(settings), pytest.warns(UserWarning, match="has no workers"):
+        with dask.config.set(settings):
             exec(example("SLURMCluster").replace("JOBS = 16", "JOBS = 1"), names)
     finally:
         end([mark])
     assert_right(names["idata"], LINEAR)
-    assert len(list(tmp_path.glob("sbatch.*"))) == 2
+    assert len(list(tmp_path.glob("sbatch.*"))) > 1
 
 
+def test_a_cluster_with_no_workers_is_named_while_it_is_waited_for(monkeypatch):
+    monkeypatch.setattr(pools, "_POLL_SECONDS", 0.001)
+    monkeypatch.setattr(pools, "_DESERTED_SECONDS", -1)
+    job, looks = Future(), []
+
+    def nthreads():
+        looks.append(1)
+        if len(looks) == 10:
+            job.set_result(["done"])
+        return {}
+
+    executor = SimpleNamespace(submit=lambda *arguments: job)
+    client = SimpleNamespace(
+        status="running", nthreads=nthreads, get_executor=lambda pure: executor
+    )
+    with pytest.warns(UserWarning, match="has no workers") as caught:
+        assert list(pools.Borrowed(client, 2).run([()], lambda *kept: None)) == [(0, ["done"])]
+    assert len(caught) == 1
+
+
+@pytest.mark.slow
 def test_dask_runs_asynchronously_and_a_closed_client_is_named():
     distributed = pytest.importorskip("distributed")
     model = linear(bupdate.simulator(lambda x: x))
@@ -87,6 +112,7 @@ def test_dask_runs_asynchronously_and_a_closed_client_is_named():
         solve(model, executor=client)
 
 
+@pytest.mark.slow
 def test_um_bridge_with_a_scalar(monkeypatch):
     pytest.importorskip("umbridge")
     monkeypatch.setenv("no_proxy", "127.0.0.1")

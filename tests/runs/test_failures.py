@@ -11,6 +11,7 @@ from benchmarks.rough import ROUGH
 from tests.helpers import LINEAR, assert_right, linear, solve
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["emulator", "pboq", "tmcmc"])
 def test_a_region_of_failure_has_zero_likelihood(method):
     case = ROUGH["diverging"](0)
@@ -105,6 +106,7 @@ def test_a_killed_worker_costs_only_its_own_run(tmp_path):
     assert bupdate.report(idata).calls == len(list(tmp_path.iterdir()))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*runs failed")
 def test_dask_survives_a_killed_worker(tmp_path):
     distributed = pytest.importorskip("distributed")

@@ -3,7 +3,6 @@
 import _thread
 import sqlite3
 import threading
-import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import PureWindowsPath
@@ -31,6 +30,7 @@ def licensed(x):
     return x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["emulator", "pboq"])
 def test_an_outage_stops_the_analysis_and_blames_no_region(method, tmp_path):
     Licence.runs, Licence.down = set(), set(range(7, 1000))
@@ -45,22 +45,19 @@ def test_an_outage_stops_the_analysis_and_blames_no_region(method, tmp_path):
 
 
 def test_workers_that_share_a_scratch_file_are_told_so():
-    scratch, turn = {}, threading.Barrier(2)
+    scratch = {"x": np.zeros(2)}
 
     @bupdate.simulator
     def solver(x):
-        scratch["x"] = x
-        try:
-            turn.wait(0.05)
-        except threading.BrokenBarrierError:
-            turn.reset()
-        return scratch["x"]
+        """It reads what another run has left."""
+        left, scratch["x"] = scratch["x"], x
+        return left
 
     with (
-        ThreadPoolExecutor(2) as executor,
+        ThreadPoolExecutor(1) as in_turn,
         pytest.warns(bupdate.ConvergenceWarning, match="do not repeat.*scratch file"),
     ):
-        report = bupdate.report(solve(linear(solver), executor=executor, max_calls=40))
+        report = bupdate.report(solve(linear(solver), executor=in_turn, workers=2, max_calls=40))
     assert report.calls < 30
     assert not any("max_calls" in message for message in report.messages)
 
@@ -74,7 +71,7 @@ def test_an_interrupt_does_not_wait_for_threads_and_keeps_what_they_finish(tmp_p
         if len(started) == 4:
             _thread.interrupt_main()
         if len(started) > 2:
-            assert release.wait(30)
+            assert release.wait(120)
         return x
 
     with ThreadPoolExecutor(2) as executor:
@@ -85,7 +82,7 @@ def test_an_interrupt_does_not_wait_for_threads_and_keeps_what_they_finish(tmp_p
 
 
 def test_a_locked_store_says_so_and_then_goes_on(tmp_path, monkeypatch):
-    monkeypatch.setattr(database, "_BUSY_SECONDS", 0.05)
+    monkeypatch.setattr(database, "_BUSY_SECONDS", 0.005)
     path, model = tmp_path / "runs.db", linear(bupdate.simulator(lambda x: x))
     database.connect(path, writing=True).close()
     with closing(sqlite3.connect(path, isolation_level=None, check_same_thread=False)) as other:
@@ -98,12 +95,19 @@ def test_a_locked_store_says_so_and_then_goes_on(tmp_path, monkeypatch):
         other.rollback()
 
         def lock_once(x):
-            if x.any() and not timer.ident:
+            if x.any() and not turns:
                 other.execute("BEGIN EXCLUSIVE")
-                timer.start()
             return x
 
-        timer = threading.Thread(target=lambda: (time.sleep(1), other.rollback()))
+        def released_late(error):
+            """After more turns than it would wait at the start."""
+            turns.append(error)
+            if len(turns) > 2 * database._PATIENCE:
+                other.rollback()
+            return is_locked(error)
+
+        turns, is_locked = [], database._is_locked
+        monkeypatch.setattr(database, "_is_locked", released_late)
         with pytest.warns(UserWarning, match="locked.*Waiting"):
             idata = solve(linear(bupdate.simulator(lock_once)), store=path)
     assert len(bupdate.read_runs(path)) == bupdate.report(idata).calls

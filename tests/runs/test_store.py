@@ -8,7 +8,6 @@ import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
-import torch
 from scipy import stats
 
 import bupdate
@@ -16,7 +15,7 @@ from benchmarks.harness import draws_of, on_grid
 from benchmarks.rough import ROUGH
 from bupdate import StoreError
 from bupdate.models import frame
-from tests.helpers import LINEAR, assert_right, linear, solve
+from tests.helpers import FRESH_START, LINEAR, assert_right, linear, solve
 
 FORMAT_1 = Path(__file__).parents[1] / "releases" / "format-1.db"
 
@@ -59,13 +58,15 @@ def test_ctrl_c_in_mid_batch_loses_nothing(store):
     assert len(runs) == len(set(runs)) + 1
 
 
+@pytest.mark.slow
 def test_new_data_start_from_the_stored_runs(store):
     solve(frame.model, store=store)
     idata = solve(frame.with_shapes, store=store)
     assert_right(idata, frame.REFERENCE_WITH_SHAPES)
-    assert bupdate.report(idata).calls <= 8
+    assert bupdate.report(idata).calls < FRESH_START
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("before", "after"), [("emulator", "pboq"), ("pboq", "emulator"), ("tmcmc", "emulator")]
 )
@@ -85,6 +86,7 @@ def test_another_prior_and_method_start_from_them(store, before, after):
     assert bupdate.report(idata).calls < bupdate.report(solve(model, method=after)).calls
 
 
+@pytest.mark.slow
 def test_runs_at_other_fixed_values_are_not_mistaken_for_ours(store):
     solver = bupdate.simulator(lambda x, load: x[:2] + x[2] + load)
     solve(linear(lambda x: solver([*x, 3.0], 0.0)), store=store)
@@ -92,6 +94,7 @@ def test_runs_at_other_fixed_values_are_not_mistaken_for_ours(store):
     assert_right(solve(linear(lambda x: solver([*x, 0.0], 0.0)), store=store), LINEAR)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*runs failed")
 def test_failures_are_recorded_and_not_paid_for_again(store):
     model = ROUGH["diverging"](0).model
@@ -130,6 +133,7 @@ def test_a_changed_simulator_is_refused_until_the_user_accepts_it(store):
     assert bupdate.report(solve(linear(solver), store=store)).calls == 0
 
 
+@pytest.mark.slow
 def test_a_changed_helper_is_refused_and_a_changed_integer_is_not_silent(store):
     def using(helper):
         return linear(bupdate.simulator(lambda x: helper(x)))
@@ -188,56 +192,3 @@ def test_two_analyses_share_a_store(store):
     for idata in results:
         assert_right(idata, LINEAR)
     assert len(bupdate.read_runs(store)) == sum(bupdate.report(idata).calls for idata in results)
-
-
-@bupdate.simulator(version="1.0")
-def decay(rate, time, mode):
-    """The simulator of the format 1 fixture. Changing its code would orphan that file."""
-    if rate > 5:
-        raise RuntimeError("too stiff")
-    return np.exp(-rate * time[::25])
-
-
-def decay_model():
-    predicted = decay(pyro.sample("rate", dist.LogNormal(0.0, 1.0)), np.arange(100) / 100, "fast")
-    data = torch.exp(-0.125 * torch.arange(4))
-    pyro.sample("y", dist.Normal(predicted, 0.02).to_event(1), obs=data)
-
-
-@pytest.mark.filterwarnings("ignore:.*runs had failed")
-def test_a_store_of_format_1_opens_whole(store):
-    shutil.copy(FORMAT_1, store)
-    runs = bupdate.read_runs(store)
-    assert list(runs) == [
-        "simulator",
-        "rate",
-        "time",
-        "mode",
-        "output",
-        "failure",
-        "seconds",
-        "finished",
-    ]
-    assert runs.failure.str.contains("too stiff").any()
-    for run in runs[runs.failure.isna()].itertuples():
-        np.testing.assert_allclose(run.output, np.exp(-run.rate * run.time[::25]))
-    idata = solve(decay_model, store=store, seed=1)
-    assert bupdate.report(idata).calls <= 4
-    assert float(idata.posterior["rate"].mean()) == pytest.approx(0.5, abs=0.01)
-
-
-@bupdate.simulator
-def parts(x):
-    return {"both": x, "sum": x.sum()}
-
-
-def test_a_store_of_format_2_opens_whole_and_goes_on(store):
-    """It was made by `next_runs` and `add_runs`, which handed back seven runs of eight."""
-    shutil.copy(FORMAT_1.with_name("format-2.db"), store)
-    runs = bupdate.read_runs(store)
-    assert [run["sum"] for run in runs["output"]] == [x.sum() for x in runs["x"]]
-    assert len(runs) == 7
-    idata = solve(linear(lambda x: parts(x)["both"]), store=store)
-    assert_right(idata, LINEAR)
-    assert bupdate.report(idata).calls < bupdate.report(solve(linear())).calls
-    assert any("1 of the points" in message for message in bupdate.report(idata).messages)

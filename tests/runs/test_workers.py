@@ -11,6 +11,7 @@ from benchmarks.harness import draws_of
 from tests.helpers import linear, solve
 
 
+@pytest.mark.slow
 def test_an_unmarked_closure_runs_in_other_processes(tmp_path):
     def response(x):
         with (tmp_path / "runs").open("a") as log:
@@ -26,6 +27,7 @@ def test_an_unmarked_closure_runs_in_other_processes(tmp_path):
     np.testing.assert_array_equal(draws_of(serial), draws_of(parallel))
 
 
+@pytest.mark.slow
 def test_a_script_with_no_main_guard(tmp_path):
     (tmp_path / "script.py").write_text(
         "import bupdate, pyro, pyro.distributions as dist\n"
@@ -46,6 +48,7 @@ def test_code_that_cannot_be_sent_is_explained():
         solve(linear(bupdate.simulator(lambda x: lock and x)), workers=2)
 
 
+@pytest.mark.slow
 def test_calls_of_an_unmarked_numpy_model_are_counted_exactly():
     runs = []
     model = linear(lambda x: runs.append(1) or x.new_tensor(x.tolist()))

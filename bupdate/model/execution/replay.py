@@ -53,14 +53,14 @@ class Plan:
     """Roughly how many numbers one execution handles."""
 
     @differentiable
-    @isolated
     def fixed(self, u: Tensor) -> Tensor:
         """(n, d) to (n, D): every site's value, were its prior the one first met."""
-        columns = []
-        for name, part in self.coordinates.split(u).items():
-            value = self.sites[name].prior.apply(part)
-            columns.append(value.reshape(len(u), self.physical.width(name)))
-        return torch.cat(columns, dim=1)
+        values = self._mapped(self.coordinates.split(u))
+        return torch.cat([x.reshape(len(u), self.physical.width(k)) for k, x in values.items()], 1)
+
+    @isolated
+    def _mapped(self, parts: dict[str, Tensor]) -> dict[str, Tensor]:
+        return {name: self.sites[name].prior.apply(u) for name, u in parts.items()}
 
     def is_latent(self, name: str, value: Any) -> bool:
         return name in self.sites
@@ -104,10 +104,9 @@ class Replay(Execution):
         if site is None or (*prior.batch_shape, *prior.event_shape) != plan.physical.shapes[name]:
             raise _changed(name)
         if site.dependent or site.doubtful:
-            u = self._u[plan.coordinates.columns[name]].reshape(site.prior.shape)
-            value = prior_map(name, prior).apply(u)
+            value = prior_map(name, prior).apply(plan.coordinates.part(self._u, name))
         else:
-            value = self.physical[plan.physical.columns[name]].reshape(plan.physical.shapes[name])
+            value = plan.physical.part(self.physical, name)
         if name == self._until:
             self.values[name] = value
             raise Stop
@@ -146,7 +145,6 @@ class Query:
 
 
 @differentiable
-@isolated
 def replay(
     plan: Plan, query: Query, u: Tensor, outputs: Tensor, batched: bool
 ) -> tuple[Tensor, dict[int, str]]:
@@ -177,15 +175,17 @@ def replay(
     return answers, failures
 
 
-@isolated
 def run(
     plan: Plan, query: Query, matrices: list[Tensor], batched: bool, drawing: Drawing | None
 ) -> Tensor:
     """One batch, or the one row of the matrices. Errors pass through."""
 
+    @isolated
+    def execute(rows: tuple[Tensor, ...]) -> list[Any]:
+        return list(query.extract(query.player(plan, rows, query.until, drawing).play()))
+
     def answer(*rows: Tensor) -> Tensor:
-        parts = query.extract(query.player(plan, rows, query.until, drawing).play())
-        flat = [torch.as_tensor(part, dtype=torch.float64).reshape(-1) for part in parts]
+        flat = [torch.as_tensor(part, dtype=torch.float64).reshape(-1) for part in execute(rows)]
         if sum(map(len, flat)) != query.width:
             raise ModelError(
                 "A site or a simulator's argument changes shape from one run of the model to "

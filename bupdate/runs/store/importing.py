@@ -23,7 +23,8 @@ from bupdate.core.outputs import (
     structured,
 )
 from bupdate.runs.store.run_store import Store, StoredRun, insert
-from bupdate.simulators.mark import Outcome, Simulator, flaw, is_numeric
+from bupdate.simulators.mark import Simulator, flaw, is_numeric
+from bupdate.simulators.outcome import Outcome
 from bupdate.tables.columns import gathered, numbers
 
 _SAME = 1e-4  # relative, of two outputs that differ only by rounding

@@ -27,7 +27,8 @@ from bupdate.runs.store.serialising import (
     encode_output,
     key_of,
 )
-from bupdate.simulators.mark import Call, Outcome, Simulator
+from bupdate.simulators.mark import Call, Simulator
+from bupdate.simulators.outcome import Outcome
 
 
 class StoredRun(NamedTuple):

@@ -8,11 +8,11 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from bupdate.core.advice import users_traceback
-from bupdate.core.errors import ModelError, SettingError, SimulatorError
+from bupdate.core.errors import SettingError
 from bupdate.core.points import Array
 from bupdate.simulators import lease
-from bupdate.simulators.mark import Call, Outcome
+from bupdate.simulators.mark import Call
+from bupdate.simulators.outcome import Outcome, outcomes
 
 
 class Parcel:
@@ -52,19 +52,8 @@ def perform(
 
 
 def simulate(simulator: Parcel, parts: Sequence[tuple[Any, ...]]) -> list[Outcome]:
-    """Run a simulator on the other fields of each `Call`, at once if it is vectorized."""
-    calls = [Call(simulator.content, *part) for part in parts]
-    started = time.perf_counter()
-    try:
-        outputs = simulator.content.run(calls)
-        failures = [call.flaw(output) for call, output in zip(calls, outputs)]
-    except (ModelError, SettingError):
-        raise
-    except (Exception, SystemExit) as error:
-        cause = str(error) if isinstance(error, SimulatorError) else users_traceback(error)
-        outputs, failures = [None] * len(calls), [cause] * len(calls)
-    seconds = (time.perf_counter() - started) / len(calls)
-    return [Outcome(None if bad else y, bad, seconds) for y, bad in zip(outputs, failures)]
+    """Run a simulator on the other fields of each `Call`."""
+    return outcomes([Call(simulator.content, *part) for part in parts])
 
 
 def execute(problem: Parcel, u: Array, batched: bool) -> list[Outcome]:

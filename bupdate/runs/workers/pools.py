@@ -20,7 +20,7 @@ from bupdate.core.errors import BupdateError, SettingError, SimulatorError
 from bupdate.runs.workers.jobs import perform
 from bupdate.simulators import guardian
 from bupdate.simulators.lease import Lease
-from bupdate.simulators.mark import Outcome
+from bupdate.simulators.outcome import Outcome
 
 Job = tuple[Any, ...]
 """A function, a `Parcel`, and further arguments."""

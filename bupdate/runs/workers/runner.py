@@ -18,7 +18,8 @@ from bupdate.runs.workers import jobs
 from bupdate.runs.workers.controls import Control, Controls, outage
 from bupdate.runs.workers.jobs import Parcel
 from bupdate.runs.workers.pools import Job, Pool, Results
-from bupdate.simulators.mark import Call, Outcome
+from bupdate.simulators.mark import Call
+from bupdate.simulators.outcome import Outcome
 
 _BATCHED_POINTS = 512  # a job's share is fixed, so that results do not depend on the workers
 _REPEATABLE = 3  # inputs that are tried again, with none recovering, before retries cease

@@ -214,6 +214,7 @@ def random_file(rng):
     return lines, table.ravel() if 1 in shape else table
 
 
+@pytest.mark.slow
 def test_no_digits_get_a_file_refused_or_misread(tmp_path):
     rng = np.random.default_rng(0)
     for _ in range(3000):
@@ -224,6 +225,7 @@ def test_no_digits_get_a_file_refused_or_misread(tmp_path):
             np.testing.assert_array_equal(read(tmp_path, content), table, content)
 
 
+@pytest.mark.slow
 def test_no_damage_crashes_the_reader_or_passes_in_silence(tmp_path):
     rng = np.random.default_rng(1)
     for _ in range(3000):

@@ -4,12 +4,12 @@ import os
 import signal
 import subprocess
 import sys
-import time
 
 import psutil
 import pytest
 
 from bupdate.simulators.guardian import is_alive
+from tests.helpers import eventually
 
 # Without a model, so that it starts in a moment.
 SCRIPT = """
@@ -19,7 +19,7 @@ from bupdate.simulators.mark import Call
 from bupdate.runs.workers import jobs
 from bupdate.runs.workers import pools
 
-script = "setsid sleep 60 & echo $! $$ $PPID >> {{ log }}; sleep 60"
+script = "setsid sleep 600 & echo $! $$ $PPID >> {{ log }}; sleep 600"
 solver = ExternalSolver(["sh", "-c", script], {}, "out", directory=".")
 call = Call.of(solver, {"values": {"log": sys.argv[2]}})
 executors = {"threads": cf.ThreadPoolExecutor, "processes": cf.ProcessPoolExecutor}
@@ -32,13 +32,7 @@ finally:
 """
 
 
-def eventually(condition, seconds=30):
-    deadline = time.monotonic() + seconds
-    while not condition() and time.monotonic() < deadline:
-        time.sleep(0.02)
-    return condition()
-
-
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("pool", "name", "target"),
     [
@@ -63,8 +57,8 @@ def test_the_whole_tree_ends(pool, name, target, tmp_path):
         victim = {"analysis": analysis.pid, "group": -analysis.pid, "worker": worker}[target]
         os.kill(victim, getattr(signal, name))
         try:
-            assert eventually(lambda: not any(map(is_alive, solver)), 10)
-            assert eventually(lambda: analysis.poll() is not None, 10)
+            assert eventually(lambda: not any(map(is_alive, solver)))
+            assert eventually(lambda: analysis.poll() is not None)
         finally:
             for process in family:  # the idle workers of an executor that was not ours
                 if process.is_running():

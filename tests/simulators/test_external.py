@@ -2,9 +2,9 @@ import re
 import shutil
 import sys
 from pathlib import Path, PureWindowsPath
+from types import SimpleNamespace
 
 import numpy as np
-import psutil
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -12,9 +12,11 @@ from hypothesis import strategies as st
 import bupdate
 from bupdate import ExternalSolver, SimulatorError
 from bupdate.models import cantilever
+from bupdate.simulators.external import process
 from bupdate.simulators.external.formats import fixed
 from bupdate.simulators.external.launching import for_windows
-from tests.helpers import LINEAR, assert_right, linear, solve
+from bupdate.simulators.guardian import is_alive
+from tests.helpers import LINEAR, assert_right, eventually, linear, solve
 
 COPY = "import shutil; shutil.copy('in.txt', 'out.txt')"
 
@@ -98,19 +100,29 @@ def test_an_output_of_changed_length_names_its_file(tmp_path):
         solve(linear(lambda x: program(x=x)), on_failure="raise")
 
 
-def test_a_timeout_ends_the_whole_tree(tmp_path):
+def test_a_timeout_ends_the_whole_tree(tmp_path, monkeypatch):
+    def children():
+        return [
+            int(pid) for log in tmp_path.glob("*/stdout.txt") for pid in log.read_text().split()
+        ]
+
+    def clock():
+        """It stands still until both have started."""
+        readings.append(100 * (bool(readings) and len(children()) == 2))
+        return readings[-1]
+
+    readings = []
+    monkeypatch.setattr(process, "time", SimpleNamespace(monotonic=clock))
     code = (
         "import subprocess, time\n"
         "for new in (False, True):\n"
-        "    print(subprocess.Popen(['sleep', '60'], start_new_session=new).pid, flush=True)\n"
-        "time.sleep(60)"
+        "    print(subprocess.Popen(['sleep', '600'], start_new_session=new).pid, flush=True)\n"
+        "time.sleep(600)"
     )
     with pytest.raises(SimulatorError, match="timed out"):
         solver(code, timeout=2, directory=tmp_path)(x=1.0)
-    children = [int(pid) for pid in next(tmp_path.glob("*/stdout.txt")).read_text().split()]
-    assert len(children) == 2
-    left = [p for p in psutil.process_iter() if p.pid in children]
-    assert all(p.status() == psutil.STATUS_ZOMBIE for p in psutil.wait_procs(left, timeout=2)[1])
+    assert len(children()) == 2
+    assert eventually(lambda: not any(map(is_alive, children())))
 
 
 @pytest.mark.parametrize(
@@ -223,6 +235,7 @@ def test_a_store_notices_a_changed_template(tmp_path):
         solve(linear(lambda x: second(x=x)), store=tmp_path / "runs.db")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("ccx"), reason="CalculiX is not installed")
 def test_calculix_recovers_known_parameters():
     idata = solve(cantilever.model, workers=2)
