@@ -34,6 +34,7 @@ def test_help_imports_nothing_heavy():
     assert "numpy" not in done.stderr
 
 
+@pytest.mark.slow
 def test_methods_are_compared_and_saved(tmp_path, capsys):
     arguments = ["run", "bump", "--method", "pboq", "--method", "tmcmc", "--seed", "0"]
     assert main([*arguments, f"--out={tmp_path}/result.nc", f"--plot={tmp_path}/page.png"]) == 0
@@ -177,6 +178,7 @@ def test_by_hand_through_a_workbook(by_hand, capsys):
     assert_finishes(by_hand, "cases", capsys)
 
 
+@pytest.mark.slow
 def test_by_hand_through_folders(by_hand, tmp_path, capsys):
     while by_hand("next", "external", "--out=runs.csv") == 0 and len(
         table := pd.read_csv("runs.csv")

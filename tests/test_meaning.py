@@ -51,6 +51,7 @@ def test_a_right_model_fits_and_a_factor_cannot_be_judged():
         assert bupdate.report(solve(linear(identity), max_calls=4)).fits is None
 
 
+@pytest.mark.slow
 def test_a_truth_far_out_in_the_prior_or_beyond_its_bound():
     far = solve(readings([4.5], noise=0.1))
     assert bupdate.report(far).fits is False
@@ -60,6 +61,7 @@ def test_a_truth_far_out_in_the_prior_or_beyond_its_bound():
     assert said(pressed, "pressed against a bound of the prior: k against 1")
 
 
+@pytest.mark.slow
 def test_one_bad_reading_and_a_wave_in_the_residuals():
     noise = np.random.default_rng(0).normal(0, 0.01, 200)
     spiked = solve(readings(noise + 0.06 * (np.arange(200) == 17)))

@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from bupdate.core.errors import BupdateError, SettingError
-from bupdate.core.host import let_go
 from bupdate.core.points import Array, Asking
 from bupdate.learning.emulator.eligibility import warn_if_looped
 from bupdate.model.adapter import make_problem, provisional
@@ -122,9 +121,9 @@ class Analysis:
 
     def solve(self, problem: Problem, may_restart: bool = True) -> tuple[Start, Any]:
         """With the method's answer."""
-        start = self.start(problem)
-        if start.method._bulk:
+        if self.question.choose(problem)._bulk:
             warn_if_looped(problem)
+        start = self.start(problem)
         if may_restart and isinstance(problem, Marked) and len(problem.stages) == 1:
             start.driver.check_first_design = partial(self._check_shapes, problem, start.method)
         self.display.begin(start.method._name, self.seed)
@@ -231,7 +230,6 @@ def open_analysis(model: Bound, question: Question, options: RunOptions) -> Iter
         try:
             yield analysis
         except BaseException as error:
-            let_go(error)
             if store:
                 store.stop_waiting()
             with suppress(BupdateError):

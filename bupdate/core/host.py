@@ -1,5 +1,6 @@
 """Leaving the user's process as it was, whatever its other threads do and wherever Ctrl-C lands."""
 
+import sys
 import threading
 import traceback
 import warnings
@@ -10,25 +11,29 @@ from typing import Any, TypeVar
 Result = TypeVar("Result")
 
 
-def restoring(function: Callable[[], Result], restore: Callable[[], None]) -> Result:
+def restoring(function: Callable[[], Result], restore: Callable[[], object]) -> Result:
     """Call a function, and then `restore`, which must bear being called twice.
 
     An interrupt can land in any clean-up, even a `finally`. But it cannot land in both of two.
     """
+    outer = sys.exception()
     try:
         result = function()
         restore()
         return result
     except BaseException as error:
-        let_go(error)
+        chain = [error]  # a clean-up that was cut short may have raised in the interrupt's place
+        while (cause := chain[-1].__context__) and cause is not outer:
+            chain.append(cause)
+        interrupt = next((each for each in chain if isinstance(each, KeyboardInterrupt)), None)
+        for each in chain if interrupt else ():
+            # A context manager that was left open closes only once nothing refers to it.
+            traceback.clear_frames(each.__traceback__)
         restore()
-        raise
-
-
-def let_go(error: BaseException) -> None:
-    """A context manager that an interrupt cut short cleans up only once nothing refers to it."""
-    if not isinstance(error, Exception):
-        traceback.clear_frames(error.__traceback__)
+        if interrupt in (None, error):
+            raise
+    assert interrupt
+    raise interrupt
 
 
 class _InThisThread:

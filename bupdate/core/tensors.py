@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bupdate.core.host import restoring
 from bupdate.core.points import Array
 
 CHUNK_VALUES = 400_000
@@ -48,6 +49,16 @@ def log_ndtr(x: Tensor) -> Tensor:
     lower, upper = x.clamp(max=-1) / math.sqrt(2), x.clamp(min=-1) / math.sqrt(2)
     tail = torch.log(torch.special.erfcx(-lower) / 2) - lower**2
     return torch.where(x < -1, tail, torch.log1p(-torch.erfc(upper) / 2))
+
+
+def over_rows(function: Callable[..., Any], *matrices: Tensor) -> Any:
+    """By `torch.vmap`, which an interrupt could leave switched on."""
+    functorch: Any = torch._C._functorch
+    depth = functorch.get_dynamic_layer_stack_depth()
+    return restoring(
+        lambda: torch.vmap(function, randomness="different")(*matrices),
+        lambda: functorch.pop_dynamic_layer_stack_and_undo_to_depth(depth),
+    )
 
 
 def in_chunks(function: Callable[..., Any], width: int, *matrices: Tensor) -> Any:

@@ -53,8 +53,8 @@ _LEAST_WEIGHT = 1e-3  # shared among the samples, so that a sure emulator still 
 _WORTH_EXPLORING = 0.1  # the share of the error that lies off the posterior
 _WORTH_WAITING = 0.03  # the odds of long shots, at which the stop waits for them
 _PATIENCE = 1 / 3  # the share of the default budget, after which it no longer does
-_MOST_SMOOTHING = 0.3  # in log L, by which the fit may miss its own runs on the posterior
-_RUNS_TO_TELL = 8
+_MOST_ROUGHNESS = 0.3  # in log L, by which the fit may miss its own runs on the posterior
+_RUNS_TO_TELL = 8  # on the posterior; as many for each input would settle a smooth response
 _SHARED_RUNS = 6  # that validate an emulator, if they come several to a point
 _SPARE_RUNS = 3  # in the first design of many inputs, beyond those that a linear trend takes
 _LENIENCE = 4  # on the error of validation runs, where only the answer is held to the tolerance
@@ -102,7 +102,9 @@ class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
     def start(self) -> Asking[Emulation]:
         task, problem = self.task, self.predictions.problem
         frames = input_frames(problem, task.rng)
-        runs, points = yield from first_runs(task, problem, frames, *self.design(frames))
+        runs = yield from first_runs(task, problem, frames, *self.design(frames))
+        points = task.runs.table.points
+        points = points[np.isfinite(points.outputs).min(axis=1)]
         best = points[np.argsort(-points.log_likelihood)[:1]]
         emulation = Emulation.fit(problem, frames, runs, Focus(best.u, best.outputs))
         if task.runs.table.stored or task.predict:
@@ -237,18 +239,22 @@ def _in_gaps(task: Task, emulation: Emulation, batch: Array, size: int) -> Array
     return u[farthest(frame(problem.inputs(u)[i]), frame(taken), size)]
 
 
-def _smoothing(task: Task, emulation: Emulation, draws: Points) -> float:
+def _roughness(steps: EmulatorSteps, learnt: Learnt[Emulation, Samples], draws: Points) -> float:
     """How far the fit is from the runs on the posterior, in log L, if there are enough to tell.
 
-    A nugget takes a kink for noise and rounds it off, which the emulator's error does not show.
+    A fit may round off a kink or noise, which its error does not show. Or it may follow every
+    wiggle, and never settle. So then, if runs abound, half of them are predicted from the rest.
     """
-    runs = task.runs.table.points
-    near = runs[runs.log_likelihood > np.quantile(draws.log_likelihood, 0.05)]
+    table, emulation = steps.task.runs.table, learnt.fitted
+    runs = table.points
+    near = np.flatnonzero(runs.log_likelihood > np.quantile(draws.log_likelihood, 0.05))
     if len(near) < _RUNS_TO_TELL:
         return 0.0
-    return rms(
-        (emulation.log_likelihood(near.u) - near.log_likelihood).clip(-MOST_ERROR, MOST_ERROR)
-    )
+    if not learnt.estimate.settled and len(near) >= _RUNS_TO_TELL * input_count(emulation.frames):
+        near = near[::2]
+        emulation = steps.refit(emulation, learnt.estimate, table.without(near))
+    misses = emulation.log_likelihood(runs.u[near]) - runs.log_likelihood[near]
+    return rms(misses.clip(-MOST_ERROR, MOST_ERROR))
 
 
 def _reservations(emulation: Emulation, samples: JointSamples) -> tuple[str, str]:
@@ -267,11 +273,11 @@ def _conclude(steps: EmulatorSteps, learnt: Learnt[Emulation, Samples]) -> Solut
     doubts = sampler_doubts(pooled, "The posterior may be too thin or too scattered.")
     if not estimate.settled:
         doubts += (
-            f"{task.runs.shortfall} The response is not yet learnt where the posterior lies. If it "
-            "is rough or oscillates, narrow the priors or compare smoother features, such as "
-            'frequencies; or use method="tmcmc".',
+            f"{task.runs.shortfall} The response is not yet learnt where the posterior lies. If "
+            "it is noisy or rough, or oscillates, narrow the priors or compare smoother features, "
+            'such as frequencies; or use method="tmcmc".',
         )
-    if (missed := _smoothing(task, emulation, pooled.points)) > _MOST_SMOOTHING:
+    if (missed := _roughness(steps, learnt, pooled.points)) > _MOST_ROUGHNESS:
         doubts += (
             f"The emulator misses its own runs by {missed:.2g} in the log-likelihood, so the "
             "response has a kink or noise on the posterior. Return smooth outputs, such as modes "

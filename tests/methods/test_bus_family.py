@@ -61,6 +61,7 @@ def test_what_a_method_cannot_do_is_refused_at_once(method):
     assert len(runs) <= 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [

@@ -28,7 +28,7 @@ def normals():
     [
         ("gauss10", 17),
         ("shear", 16),
-        ("sine", 21),
+        pytest.param("sine", 21, marks=pytest.mark.slow),
         pytest.param("bump", 25, marks=pytest.mark.slow),
         pytest.param("pier", 12, marks=pytest.mark.slow),
         pytest.param("frame4", 57, marks=pytest.mark.slow),
@@ -59,13 +59,16 @@ def test_a_ridge_is_followed_to_its_end():
 
 
 @pytest.mark.slow
-def test_solver_noise_near_the_size_of_the_datas_is_not_converged():
-    rng = np.random.default_rng(0)
+@pytest.mark.parametrize("seed", range(3))
+def test_solver_noise_near_the_size_of_the_datas_is_not_converged(seed):
+    """Some fits smooth the noise over, and others follow it."""
+    rng = np.random.default_rng(seed)
     model = linear(bupdate.simulator(lambda x: x + 0.2 * rng.standard_normal(x.shape)))
-    with pytest.warns(bupdate.ConvergenceWarning, match="misses its own runs"):
-        solve(model)
+    with pytest.warns(bupdate.ConvergenceWarning, match="misses its own runs.*noise"):
+        solve(model, seed=seed)
 
 
+@pytest.mark.slow
 def test_the_number_of_draws_decides_no_runs():
     one, two = solved("sine"), solve(PROBLEMS["sine"].model, draws=50, chains=2)
     np.testing.assert_array_equal(one.runs["amplitude"], two.runs["amplitude"])
@@ -126,6 +129,7 @@ def test_a_long_history_of_mixed_scales_with_constants():
     assert_right(solve(model, draws=400, chains=2), on_grid(log_likelihood, *NORMALS))
 
 
+@pytest.mark.slow
 def test_load_cases_and_several_simulators():
     runs = []
 

@@ -50,6 +50,7 @@ def test_right(name):
     assert_right(solve(PROBLEMS[name].model, method="gpvc"), PROBLEMS[name].reference)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [{"learning": "gus", "prior_power": 2}, {"variance_power": "sqrt", "likelihood_weight": 1}],
@@ -58,6 +59,7 @@ def test_learning_functions_and_schedules(settings):
     assert_right(solve(linear(), method=bupdate.GPVC(**settings)), LINEAR)
 
 
+@pytest.mark.slow
 def test_marginals_are_densities_in_the_users_units():
     idata = solve(PROBLEMS["shear_gpvc"].model, method="gpvc")
     x, density = idata.marginal_values["x1"].values, idata.marginal_densities["x1"].values

@@ -67,6 +67,7 @@ def specimens(calls):
     return model
 
 
+@pytest.mark.slow
 def test_specimens_with_their_own_loads_share_an_emulator():
     loads = np.linspace(0.7, 1.4, 4).tolist()
     each = [

@@ -141,6 +141,7 @@ def test_monte_carlo_weighs_by_the_data():
     assert_right(assess(model, method="mc"), stats.norm(0.5, np.sqrt(0.5)).sf(2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mark", [bupdate.simulator, unmarked])
 @pytest.mark.parametrize(("dim", "beta"), [(1, 7.5), (2, -1.0), (10, 5.2)])
 def test_very_small_and_large_probabilities(mark, dim, beta):
@@ -199,6 +200,16 @@ def test_workers_and_the_store_change_nothing(tmp_path):
     again = assess(linear, True, store=tmp_path / "runs.db")
     assert (again.value, again.calls) == (first.value, 0)
     assert assess(linear, True).value == first.value
+
+
+@pytest.mark.parametrize("method", ["pabq", "direct"])
+def test_stored_runs_near_the_centre_do_not_stand_for_the_first_design(method, tmp_path):
+    solver, x = bupdate.simulator(lambda x: 4 - x.sum()), np.random.default_rng(0).random((30, 2))
+    bupdate.add_runs(tmp_path / "runs.db", solver, {"x": x}, 4 - x.sum(axis=1))
+    model = declare(solver, mark=unmarked)
+    assert_right(assess(model, method=METHODS[method], store=tmp_path / "runs.db"), BEFORE)
+    made = np.stack(bupdate.read_runs(tmp_path / "runs.db")["x"])[30:]
+    assert (made.sum(axis=1) < -2).any()  # far from where it fails
 
 
 @pytest.mark.parametrize(("site", "cause"), [("h", "missing"), ("g", "not a scalar")])

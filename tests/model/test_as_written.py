@@ -171,6 +171,7 @@ def test_a_dict_may_change_its_order():
     assert_right(solve(model, method="pboq"), LINEAR)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["emulator", "pboq", bupdate.TMCMC(particles=200)], ids=str)
 def test_a_reparametrised_site_stays_in_the_posterior(method):
     model = pyro.poutine.reparam(linear(identity), {"x": LocScaleReparam(0.0)})
@@ -179,6 +180,7 @@ def test_a_reparametrised_site_stays_in_the_posterior(method):
     np.testing.assert_allclose(idata.posterior["x"].mean(["chain", "draw"]), LINEAR.mean, atol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")
 @pytest.mark.parametrize("shape", [(6,), (2, 3)])
 def test_cross_validation_leaves_out_masked_readings(shape):

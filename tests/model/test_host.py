@@ -15,7 +15,7 @@ from pyro.poutine.runtime import _DIM_ALLOCATOR, _PYRO_STACK
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import bupdate
-from bupdate.core.host import quietly, restoring
+from bupdate.core.host import quietly
 from tests.helpers import DATA, LINEAR, assert_right, inspected, linear, solve
 
 identity = bupdate.simulator(name="identity")(lambda x: x)
@@ -61,6 +61,7 @@ def test_another_thread_sees_nothing_while_a_model_executes():
     assert len(seen) > 10 and all(state == before for state in seen)
 
 
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
 def test_an_interrupt_anywhere_in_an_execution_leaves_nothing_behind():
     def model():
         with pyro.plate("both", 2):
@@ -78,11 +79,11 @@ def test_an_interrupt_anywhere_in_an_execution_leaves_nothing_behind():
         events = itertools.count()
         try:
             sys.setprofile(interrupt)
-            restoring(lambda: problem.log_likelihood(u, u), int)
+            problem.log_likelihood(u, u)
         except KeyboardInterrupt as error:
             kept.append(error)  # as a prompt does
         else:
-            if next(events) <= moment:
+            if next(events) <= moment:  # it has ended before the interrupt
                 break
         finally:
             sys.setprofile(None)

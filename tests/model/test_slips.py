@@ -91,6 +91,7 @@ def test_what_is_meant_is_scored(observe, repeats):
 shapes = st.lists(st.integers(1, 3), max_size=2).map(tuple)
 
 
+@pytest.mark.slow
 @settings(max_examples=120, derandomize=True, deadline=None)
 @given(shapes, shapes, shapes, st.integers(0, 2))
 def test_any_shapes_are_scored_as_by_pyro_or_refused(output, data, plates, events):
@@ -139,6 +140,7 @@ def test_data_below_a_shifted_support_have_zero_likelihood(method):
     assert_right(solve(bounded_model(shifted, 1.0), method=method), truth)
 
 
+@pytest.mark.slow
 @by_each_method
 def test_a_negative_rate_has_zero_likelihood_and_is_named(method):
     truth = on_grid(lambda k: np.where(k > 0.8, 0.8 - k, -np.inf), stats.norm(1, 0.5), size=20001)
@@ -202,6 +204,7 @@ def test_nan_far_from_the_posterior_is_a_note(method):
         assert bupdate.report(solve(rooted(-1.5), method=method)).converged
 
 
+@pytest.mark.slow
 @by_each_method
 @pytest.mark.parametrize("short", [1, 3])
 def test_the_shape_that_fits_the_data_is_the_right_one(short, method):
@@ -220,6 +223,7 @@ def test_adaptive_steps_are_told_to_interpolate(steps, most):
     assert len(runs) == most
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [*METHODS, "buak"], ids=str)
 def test_no_run_is_made_where_the_model_has_said_no(method):
     runs = []

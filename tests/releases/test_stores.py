@@ -61,6 +61,7 @@ def test_a_store_of_format_2_opens_whole_and_goes_on(opened):
     assert any("1 of the points" in message for message in bupdate.report(idata).messages)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "count"), [("finished", 16), ("interrupted", 10)])
 def test_an_ordinary_analysis_goes_on_from_its_runs(opened, name, count):
     before = bupdate.read_runs(store := opened(f"2-{name}"))
@@ -70,6 +71,7 @@ def test_an_ordinary_analysis_goes_on_from_its_runs(opened, name, count):
     assert_kept_and_not_repeated(store, before)
 
 
+@pytest.mark.slow
 def test_an_asynchronous_analysis_that_was_killed_goes_on(opened, monkeypatch):
     """Four of its 18 runs were under way."""
     before = bupdate.read_runs(store := opened("2-asynchronous"))
@@ -80,6 +82,7 @@ def test_an_asynchronous_analysis_that_was_killed_goes_on(opened, monkeypatch):
     assert_kept_and_not_repeated(store, before)
 
 
+@pytest.mark.slow
 def test_runs_that_were_outstanding_by_hand_are_listed_first_and_finish_it(opened):
     before = bupdate.read_runs(store := opened("2-by-hand"))
     table = bupdate.next_runs(shear_building.model, store=store)

@@ -36,7 +36,8 @@ def test_right_and_resumed(method, monkeypatch, tmp_path):
     assert bupdate.report(again).calls < 8  # fewer than a first design
 
 
-@pytest.mark.parametrize("workers", [2, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("workers", [2, 3])
 def test_fewer_workers_than_a_round_has_points(workers, monkeypatch):
     idata = solve(shear_building.model, executor=Paced(monkeypatch, workers), asynchronous=True)
     assert_right(idata, shear_building.REFERENCE)

@@ -44,6 +44,7 @@ def test_a_solver_that_fails_at_the_median_is_inspected_elsewhere():
     assert_right(idata, LINEAR)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nonsense", [None, np.full(2, 1j)])
 def test_a_solver_that_stops_giving_real_numbers_has_only_failed_a_run(nonsense):
     solver = bupdate.simulator(lambda x: x if x[0] > -1.5 else nonsense)
@@ -51,6 +52,7 @@ def test_a_solver_that_stops_giving_real_numbers_has_only_failed_a_run(nonsense)
         assert_right(solve(linear(solver)), LINEAR)
 
 
+@pytest.mark.slow
 def test_one_bad_input_does_not_spoil_a_vectorized_batch():
     @bupdate.simulator(vectorized=True)
     def solver(x):
@@ -98,6 +100,7 @@ def dies_once(folder, at):
     return solver
 
 
+@pytest.mark.slow
 def test_a_killed_worker_costs_only_its_own_run(tmp_path):
     with pytest.warns(UserWarning, match="worker was lost"):
         idata = solve(linear(dies_once(tmp_path, 5)), workers=2)
@@ -117,6 +120,7 @@ def test_dask_survives_a_killed_worker(tmp_path):
     assert len(list(tmp_path.iterdir())) > idata.runs.sizes["run"]  # the killed run was made again
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mark", [bupdate.simulator, lambda function: function])
 def test_the_batch_grows_to_the_executor(mark):
     with ThreadPoolExecutor(6) as executor:

@@ -115,6 +115,7 @@ def test_an_outage_does_not_poison_the_store(store):
     assert_right(solve(model, store=store), LINEAR)
 
 
+@pytest.mark.slow
 def test_a_changed_simulator_is_refused_until_the_user_accepts_it(store):
     @bupdate.simulator
     def solver(x):
@@ -186,6 +187,7 @@ def test_an_unmarked_model_is_shown_the_fix(store):
         solve(linear(), store=store)
 
 
+@pytest.mark.slow
 def test_two_analyses_share_a_store(store):
     with ThreadPoolExecutor(2) as threads:
         results = list(threads.map(lambda seed: solve(scaled(1.0), store=store, seed=seed), (1, 2)))

@@ -27,6 +27,7 @@ def solver(code=COPY, template="{{ x }}\n", **options):
     )
 
 
+@pytest.mark.slow
 def test_calibrated_with_workers_and_tidy(tmp_path):
     program = solver(directory=tmp_path)
     assert_right(solve(linear(lambda x: program(x=x)), workers=2), LINEAR)

@@ -1,11 +1,12 @@
 """The runs from which an emulator starts."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from bupdate.core.points import Array, Asking, Points
+from bupdate.core.points import Array, Asking
 from bupdate.learning.design import LEAST_DESIGN, Design, allowed, first_design
 from bupdate.learning.emulator.emulation import Frames, pooled
 from bupdate.model.call_sites import SimulatorRuns
@@ -29,14 +30,20 @@ def known_runs(table: Table, problem: Marked, frames: Frames) -> list[SimulatorR
 
 
 def first_runs(
-    task: Task, problem: Marked, frames: Frames, size: int | None, design: Design = first_design
-) -> Asking[tuple[list[SimulatorRuns], Points]]:
-    """Each call site's runs after a first design, and the points that ran."""
+    task: Task,
+    problem: Marked,
+    frames: Frames,
+    size: int | None,
+    design: Design,
+    stored: bool = True,
+) -> Asking[list[SimulatorRuns]]:
+    """Each call site's runs after a first design, towards which the `stored` ones may count."""
     inputs = max([0, *(min(choices[0].dim, problem.dim) for choices in frames.values())])
     wanted = (size or max(LEAST_DESIGN, inputs + 2)) if frames else 0
     groups, sharing = [group for group in problem.groups if group[0] in frames], problem.sharing
-    runs = known_runs(task.runs.table, problem, frames)
     for _ in range(_MOST_DESIGNS):
+        table = task.runs.table
+        runs = known_runs(table if stored else replace(table, stored=None), problem, frames)
         known = [pooled(runs, group) for group in groups]
         tried = min([wanted + 1, *(len(each.inputs) for each in known)])
         fewest = min([wanted + 1, *(each.successes for each in known)])
@@ -47,9 +54,7 @@ def first_runs(
             yield allowed(task, _covering(problem, frames, groups[0], count, task.rng))
         else:
             yield allowed(task, design(count, problem.dim, task.rng))
-        runs = known_runs(task.runs.table, problem, frames)
-    points = task.runs.table.points
-    return runs, points[np.isfinite(points.outputs).min(axis=1)]
+    return known_runs(task.runs.table, problem, frames)
 
 
 def _covering(

@@ -13,7 +13,7 @@ from bupdate.core.errors import ModelError
 from bupdate.core.numerics import bounded
 from bupdate.core.points import Array, Asking
 from bupdate.core.tensors import array, in_chunks, tensor
-from bupdate.learning.design import ball_design
+from bupdate.learning.design import BALL_RADIUS, ball_design
 from bupdate.learning.emulator.eligibility import emulable, input_frames
 from bupdate.learning.emulator.emulation import MOST_NUDGES, Emulation, Focus
 from bupdate.learning.emulator.first_runs import first_runs, known_runs
@@ -31,6 +31,7 @@ from bupdate.task import Task
 UPPER_SDS = 2
 MOST_GAIN = 50  # in a log weight, so that it stays finite
 _ANCHORS = 3
+_TAILS = 0.7  # of the ball's radius, beyond which most of a first design lies
 _NOTICEABLE = 0.01  # an error in g, over its usual size
 
 
@@ -57,8 +58,8 @@ class DirectLimit:
 
     @classmethod
     def start(cls, task: Task, site: str, size: int) -> Asking[DirectLimit]:
-        """Whatever the store holds, for other analyses keep out of the tails."""
-        while len(task.runs.table.points) <= size and task.runs.affordable:
+        needed = not _stored_reach_the_tails(task.runs.table, size)
+        while needed and len(task.runs.table.points) <= size and task.runs.affordable:
             yield ball_design(task.beside_inspection(size), task.problem.dim, task.rng)
         return cls.fit(task, site, task.runs.table, None)
 
@@ -129,7 +130,10 @@ class EmulatedLimit:
     def start(cls, task: Task, site: str, size: int) -> Asking[EmulatedLimit]:
         problem = emulable(task.problem)
         frames = input_frames(problem, task.rng)
-        runs, points = yield from first_runs(task, problem, frames, size, ball_design)
+        stored = _stored_reach_the_tails(task.runs.table, size)
+        runs = yield from first_runs(task, problem, frames, size, ball_design, stored)
+        points = known_points(task.runs.table)
+        points = points[np.isfinite(points.outputs).min(axis=1)]
         g = problem.limit_state(site, points)
         nearest = points[_require_values(site, g)][np.argsort(np.abs(g[np.isfinite(g)]))[:_ANCHORS]]
         limit = cls(site, Emulation(problem, frames, runs, {}, {}), nearest.u[:0])
@@ -182,6 +186,12 @@ class EmulatedLimit:
             self,
             emulation=Emulation.fit(problem, previous.frames, runs, focus, earlier, measure, logs),
         )
+
+
+def _stored_reach_the_tails(table: Table, size: int) -> bool:
+    """As a first design of this size would. Those of an update keep near the prior's centre."""
+    radii = np.linalg.norm(table.stored.points.u, axis=1) if table.stored else np.empty(0)
+    return len(radii) >= size and (radii > _TAILS * BALL_RADIUS).sum() >= size / 2
 
 
 def _is_an_output(problem: Marked, site: str, u: Array, outputs: Array) -> bool:

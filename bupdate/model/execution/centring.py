@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from scipy import special
 from torch import Tensor
 
 from bupdate.core.points import Array
-from bupdate.core.tensors import array, in_chunks, tensor
+from bupdate.core.tensors import array, in_chunks, over_rows, tensor
 from bupdate.model.execution.handler import Execution, Stop
 from bupdate.model.execution.isolation import isolated
 from bupdate.model.execution.replay import Plan
@@ -127,7 +128,7 @@ class Centring:
                     give(name, plan.sites[name].distribution)
             return tuple(part.reshape(-1) for name in self.names for part in answers[name])
 
-        return array(in_chunks(torch.vmap(walk), rows.shape[1], tensor(rows)))
+        return array(in_chunks(partial(over_rows, walk), rows.shape[1], tensor(rows)))
 
 
 @isolated

@@ -13,7 +13,7 @@ from bupdate.core.drawing import Drawing
 from bupdate.core.errors import ModelError
 from bupdate.core.layout import Layout
 from bupdate.core.outputs import Output, Shape, structured
-from bupdate.core.tensors import CHUNK_VALUES, array, differentiable
+from bupdate.core.tensors import CHUNK_VALUES, array, differentiable, over_rows
 from bupdate.model.execution.handler import Execution, Stop
 from bupdate.model.execution.isolation import isolated
 from bupdate.model.priors.maps import PriorMap, prior_map
@@ -193,8 +193,5 @@ def run(
             )
         return torch.cat([*flat, rows[0][:0]])
 
-    if batched:
-        answers = torch.vmap(answer, randomness="different")(*matrices)
-    else:
-        answers = answer(*(matrix[0] for matrix in matrices))
+    answers = over_rows(answer, *matrices) if batched else answer(*(rows[0] for rows in matrices))
     return answers if any(matrix.requires_grad for matrix in matrices) else answers.detach()
