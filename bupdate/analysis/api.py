@@ -86,13 +86,7 @@ def update(
         seed, max_calls, workers, executor, store, retries, on_failure, progress, asynchronous
     )
     given, labels = registry.updating(method), Labels.of(coords, dims)
-    question = Question(
-        given,
-        lambda found: given or registry.automatic(found)[0],
-        draws,
-        chains,
-        predict=checks.names("predict", predict),
-    )
+    question = Question(given, draws, chains, predict=checks.names("predict", predict))
     with open_analysis(bind(model, args, model_kwargs), question, options) as analysis:
         problem = analysis.inspect()
         labels.check(problem.site_shapes)
@@ -167,7 +161,7 @@ def failure_probability(
         seed, max_calls, workers, executor, store, retries, on_failure, progress, asynchronous
     )
     chosen = registry.reliability(method)
-    question = Question(chosen, lambda found: chosen, draws, site=limit_state)
+    question = Question(chosen, draws, site=limit_state)
     with open_analysis(bind(model, args, model_kwargs), question, options) as analysis:
         problem = analysis.inspect()
         _warn((), remarks := problem.remarks)

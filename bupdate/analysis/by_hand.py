@@ -74,11 +74,7 @@ def wanted_calls(
         raise SettingError("next_runs needs store=, a file in which to keep the runs.")
     if given and not given._streams:
         raise SettingError(f"next_runs works with the emulator and PBOQ, and not with {given!r}.")
-    question = Question(
-        given,
-        lambda problem: given or registry.automatic(problem)[0],
-        predict=checks.names("predict", predict),
-    )
+    question = Question(given, predict=checks.names("predict", predict))
     with open_analysis(model, question, RunOptions(seed=seed, store=store)) as analysis:
         analysis.workers, analysis.by_hand, problem, needed = workers, True, None, []
         try:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import secrets
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from bupdate.analysis import registry
 from bupdate.core.errors import BupdateError, SettingError
 from bupdate.core.points import Array, Asking
 from bupdate.learning.emulator.eligibility import warn_if_looped
@@ -43,15 +44,18 @@ class Question:
 
     given: Any
     """The method's settings, or None if they are to suit the problem."""
-    choose: Callable[[Problem], Any]
     draws: int = 1000
     chains: int = 4
     site: str | None = None
     """The limit state."""
     predict: tuple[str, ...] = ()
 
+    @property
+    def bulk(self) -> bool:
+        return bool(self.given and self.given._bulk)
+
     def method_for(self, problem: Problem) -> Any:
-        method = self.choose(problem)
+        method = self.given or registry.automatic(problem)[0]
         if unknown := [site for site in self.predict if site not in problem.deterministic_sites]:
             raise SettingError(
                 f"predict names {unknown}, and the deterministic sites are "
@@ -80,18 +84,16 @@ class _StoppedEarly(Exception):
     """The inspection's run gave too few values. The argument is a point to inspect instead."""
 
 
+@dataclass
 class Analysis:
-    def __init__(
-        self,
-        model: Bound,
-        question: Question,
-        options: RunOptions,
-        runner: Runner,
-        display: Display,
-    ) -> None:
-        self.model, self.question, self.options = model, question, options
-        self.runner, self.display = runner, display
-        self.workers, self.by_hand = runner.pool.size, False
+    model: Bound
+    question: Question
+    options: RunOptions
+    runner: Runner
+    display: Display
+
+    def __post_init__(self) -> None:
+        options, self.workers, self.by_hand = self.options, self.runner.pool.size, False
         self.streams = options.asynchronous and self.workers > 1
         self.stream: Stream | None = None
         self.seed = secrets.randbits(63) if options.seed is None else int(options.seed)
@@ -113,7 +115,7 @@ class Analysis:
         with suppress(NotYetRun):
             if problem := from_store(model, runner, site):
                 return problem
-        if not getattr(self.question.given, "_bulk", False) and (rehearsed := rehearsal(model)):
+        if not self.question.bulk and (rehearsed := rehearsal(model)):
             self._shares_first_round = not (runner.store and runner.store.last_run)
             if self.workers > 1 and (found := provisional(rehearsed)) and found.groups:
                 at = self._head_start(found)
@@ -121,11 +123,11 @@ class Analysis:
 
     def solve(self, problem: Problem, may_restart: bool = True) -> tuple[Start, Any]:
         """With the method's answer."""
-        if self.question.choose(problem)._bulk:
+        if self.question.bulk:
             warn_if_looped(problem)
         start = self.start(problem)
         if may_restart and isinstance(problem, Marked) and len(problem.stages) == 1:
-            start.driver.check_first_design = partial(self._check_shapes, problem, start.method)
+            start.driver.check_first_design = partial(self._check_shapes, problem)
         self.display.begin(start.method._name, self.seed)
         try:
             return start, start.driver.drive(start.asking)
@@ -172,7 +174,7 @@ class Analysis:
             if self._carries_on(store, problem, method):
                 key = model_key(problem)
             elif inspected:
-                key = _digest(f"{method} {call} {_probe(problem)}")
+                key = hashlib.sha256(f"{method} {call} {_probe(problem)}".encode()).hexdigest()
             self.seed, horizon = store.begin(key, self.seed, None if key == opening else opening)
             if not method._bulk and (key == model_key(problem) or not self.streams):
                 ledger = Ledger(store, problem, key, horizon, batch_size)
@@ -203,8 +205,8 @@ class Analysis:
         self.stream = self.stream or Stream(self.runner, problem.cost)
         return self.stream
 
-    def _check_shapes(self, problem: Marked, method: Any, u: Array) -> None:
-        u = u[:_SHAPE_RUNS] if method._bulk else u
+    def _check_shapes(self, problem: Marked, u: Array) -> None:
+        u = u[:_SHAPE_RUNS] if self.question.bulk else u
         results = self.runner.run_ahead([call for _, _, call in problem.first_calls(u)])
         if (better := problem.longer_point(u, results)) is not None:
             raise _StoppedEarly(better)
@@ -246,7 +248,3 @@ def _probe(problem: Marked) -> list[str]:
     probe = problem.score(u, np.repeat(problem.first.outputs, 3, axis=0))
     numbers = np.c_[probe.log_likelihood, probe.physical, *problem.inputs(u)]
     return [f"{value:.8g}" for value in numbers.ravel()]
-
-
-def _digest(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()

@@ -142,9 +142,8 @@ class Ledger:
         gaps = np.array(
             [np.abs((known.runs.inputs - x) / own).max(axis=1) for x, own in zip(wanted, room)]
         )
-        alike = (gaps <= np.where(known.imported, 1, _LAST_DIGITS)) & (
-            known.ids > horizons[:, None]
-        )
+        alike = gaps <= np.where(known.imported, 1, _LAST_DIGITS)
+        alike &= known.ids > horizons[:, None]
         requests, runs = linear_sum_assignment(np.where(alike, gaps, len(gaps) + 1))
         found = np.zeros(len(wanted), int)
         found[requests] = np.where(alike[requests, runs], known.ids[runs], 0)
