@@ -168,25 +168,22 @@ class Analysis:
         gives it the seed that it had."""
         store, question, ledger = self.runner.store, self.question, None
         if store and isinstance(problem, Marked):
+            key = model_key(problem)
+            asked = store.rows("SELECT 1 FROM requests WHERE model = ? LIMIT 1", key)
+            # Its runs are, or once were, made by hand or asynchronously.
+            loose = (self.streams or self.by_hand or asked) and method._streams
+            loose = loose and len(problem.stages) == 1
             # Until a run has shown the likelihood, the call alone must name the analysis.
             call = f"{question.site} {question.predict} {self.options.seed}"
-            opening = key = f"opening {question.given} {call}"
-            if self._carries_on(store, problem, method):
-                key = model_key(problem)
-            elif inspected:
-                key = hashlib.sha256(f"{method} {call} {_probe(problem)}".encode()).hexdigest()
+            opening = f"opening {question.given} {call}"
+            if not loose:
+                key = _digest(f"{method} {call} {_probe(problem)}") if inspected else opening
             self.seed, horizon = store.begin(key, self.seed, None if key == opening else opening)
-            if not method._bulk and (key == model_key(problem) or not self.streams):
-                ledger = Ledger(store, problem, key, horizon, batch_size)
+            if loose or not (method._bulk or self.streams):
+                ledger = Ledger(store, problem, key, None if loose else horizon, batch_size)
         # Rounds that are taken as one are not drawn again, so the random numbers must move on.
         skipped = ledger.skipped if ledger else 0
         return np.random.default_rng([self.seed, skipped] if skipped else self.seed), ledger
-
-    def _carries_on(self, store: Store, problem: Marked, method: Any) -> bool:
-        """Whether its runs are, or once were, made by hand or asynchronously."""
-        asked = store.rows("SELECT 1 FROM requests WHERE model = ? LIMIT 1", model_key(problem))
-        able = method._streams and len(problem.stages) == 1
-        return able and bool(self.streams or self.by_hand or asked)
 
     def _head_start(self, problem: Marked) -> Array | None:
         """Run the first design beside the inspection. Returns where to inspect, if not as usual."""
@@ -248,3 +245,7 @@ def _probe(problem: Marked) -> list[str]:
     probe = problem.score(u, np.repeat(problem.first.outputs, 3, axis=0))
     numbers = np.c_[probe.log_likelihood, probe.physical, *problem.inputs(u)]
     return [f"{value:.8g}" for value in numbers.ravel()]
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()

@@ -106,11 +106,13 @@ def _adopt_first(problem: Marked, runner: Runner) -> bool:
     if not len(points := points[~problem.ruled_out(points.u)]):
         return False
     problem.first = first = points[[np.abs(points.u).max(axis=1).argmin()]]
+    adopted = set()
     for site, own in zip(problem.call_sites, known):
         same = (own.runs.outputs == first.outputs[0, site.columns]).all(axis=1)
         gaps = np.abs(
             own.runs.inputs - problem.inputs(first.u)[problem.call_sites.index(site)]
         ).sum(axis=1)
-        runner.store.met.add(int(own.ids[np.where(same, gaps, np.inf).argmin()]))
-    runner.reused += 1
+        adopted.add(int(own.ids[np.where(same, gaps, np.inf).argmin()]))
+    runner.store.met |= adopted
+    runner.reused += len(adopted)
     return True

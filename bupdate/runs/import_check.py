@@ -20,7 +20,7 @@ class ImportCheck:
     """
 
     def __init__(self, ledger: Ledger) -> None:
-        self.archive, self.requested, self.settled = ledger.archive, ledger.requested, False
+        self.ledger, self.archive, self.settled = ledger, ledger.archive, False
         self.suspicion: str | None = self.archive.store.noted(_SUSPICION)
 
     def consider(self, errors: Array, sds: Array) -> None:
@@ -66,7 +66,8 @@ class ImportCheck:
 
     def _runs(self) -> tuple[int, Array, Array] | None:
         """A call site, and the inputs and outputs that were imported for it unasked."""
-        runs = [r for r in self.archive.store.runs(imported=True) if r.id not in self.requested]
+        requested = self.ledger.requested
+        runs = [r for r in self.archive.store.runs(imported=True) if r.id not in requested]
         for index, own in enumerate(self.archive.sort([r for r in runs if r.output is not None])):
             if len(own.ids) and own.runs.inputs.size:
                 return index, own.runs.inputs, own.runs.outputs

@@ -32,7 +32,6 @@ def fit_single_task(x: Array, y: Array, previous: Kriging | None = None) -> Krig
     values = torch.tensor(ratio(y - y.mean(), y.std()))[:, None]
     with ExitStack() as stack:
         stack.enter_context(quietly())
-        stack.enter_context(gpytorch.settings.min_fixed_noise(double_value=_NOISE))
         stack.enter_context(torch.enable_grad())
         # A fit that fails keeps the length scales it had reached.
         stack.enter_context(suppress(ModelFittingError, NanError, NotPSDError))
@@ -43,6 +42,7 @@ def fit_single_task(x: Array, y: Array, previous: Kriging | None = None) -> Krig
             covar_module=gpytorch.kernels.ScaleKernel(kernel),
             outcome_transform=None,
         )
+        model.likelihood.noise = torch.full_like(values[:, 0], _NOISE)  # below the floor
         likelihood = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
         fit_gpytorch_mll_scipy(likelihood, options={"maxiter": 50, "ftol": 1e-5})
     fitted = np.nan_to_num(kernel.lengthscale.detach().numpy().ravel(), nan=1.0)

@@ -1,5 +1,7 @@
 """No other thread, and no interrupt, sees torch, Pyro or the warning filters changed."""
 
+import copy
+import io
 import itertools
 import sys
 import warnings
@@ -61,8 +63,7 @@ def test_another_thread_sees_nothing_while_a_model_executes():
     assert len(seen) > 10 and all(state == before for state in seen)
 
 
-@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
-def test_an_interrupt_anywhere_in_an_execution_leaves_nothing_behind():
+def test_an_interrupt_anywhere_in_an_execution_leaves_nothing_behind(monkeypatch):
     def model():
         with pyro.plate("both", 2):
             x = pyro.sample("x", dist.Normal(0.0, 1.0))
@@ -73,6 +74,7 @@ def test_an_interrupt_anywhere_in_an_execution_leaves_nothing_behind():
         if event in ("call", "c_return") and next(events) == moment:
             raise KeyboardInterrupt
 
+    monkeypatch.setattr(sys, "unraisablehook", lambda lost: None)  # as a generator is closed
     problem, u, before = inspected(model), np.zeros((3, 2)), shared_state()
     expected, kept = problem.log_likelihood(u, u), []
     for moment in itertools.count():
@@ -138,6 +140,10 @@ def weighted_steps():
         (lambda: dist.Normal(0.1, 0.3).mean, 0.1),
         (lambda: torch.distributions.Normal(0.1, -0.3).mean, 0.1),
         (lambda: weighted_steps() / 7, 8 / 7),
+        (lambda: WEIGHTS * torch.from_numpy(WEIGHTS) / 7, 5 / 7),
+        (lambda: SINGLE[0] * [0.1, 0.2], 0.4),
+        (lambda: torch.fft.rfftfreq(3), 1 / 3),
+        (lambda: SINGLE[1] / 3, 4 / 3),
     ],
 )
 def test_a_model_computes_in_double_precision(make, expected):
@@ -146,3 +152,62 @@ def test_a_model_computes_in_double_precision(make, expected):
 
     found = bupdate.BUSProblem.from_model(model).log_likelihood([0.0])
     assert found == pytest.approx(expected, rel=1e-14)
+
+
+def test_operators_that_every_tensor_must_have_act_in_one_thread_only():
+    def refused():
+        with pytest.raises(TypeError):
+            weighted_steps()
+        return (STEPS + STEPS).tolist(), hasattr(STEPS, "__array_ufunc__")
+
+    def model():
+        pyro.factor("f", identity(pyro.sample("x", dist.Normal(0.0, 1.0))) * weighted_steps())
+        seen.append(other.submit(refused).result())
+
+    seen, before = [], shared_state()
+    with ThreadPoolExecutor(1) as other:
+        assert bupdate.BUSProblem.from_model(model).log_likelihood([0.5]) == 4
+    assert seen and all(found == ([2, 4, 6], False) for found in seen)
+    assert shared_state() == before
+
+
+def through_a_row(a):
+    matrix = torch.Tensor([[1, 0], [0, 1]])
+    matrix[0][0] = a
+    return matrix[0, 0]
+
+
+def through_an_index(a):
+    vector = torch.ones(3).float()
+    vector[torch.tensor([0, 2])] = torch.stack([a, a])
+    return vector[2]
+
+
+def through_a_file(a):
+    torch.save(a, file := io.BytesIO())
+    return torch.load(io.BytesIO(file.getvalue()))
+
+
+@pytest.mark.parametrize(
+    "same",
+    [
+        through_a_row,
+        through_an_index,
+        through_a_file,
+        lambda a: float(f"{a:.6e}"),
+        lambda a: float(f"{a}"),
+        lambda a: a + ("Mixing" in repr(a)),
+        lambda a: copy.deepcopy({"a": a})["a"],
+        lambda a: (torch.eye(2).to_sparse() @ (a * torch.ones(2)))[0],
+    ],
+)
+def test_a_sampled_value_is_an_ordinary_tensor(same):
+    def model():
+        a = pyro.sample("a", dist.Normal(0.0, 1.0))
+        for i in torch.arange(2):
+            pyro.factor(f"f{i}", torch.as_tensor(same(a)))
+        pyro.factor("mixed", 0 * a * np.ones(2))
+
+    problem = bupdate.BUSProblem.from_model(model)
+    assert problem._problem.plan.observed == ("f0", "f1", "mixed")
+    np.testing.assert_allclose(problem.log_likelihood([[0.25], [-2.0]]), [0.5, -4])

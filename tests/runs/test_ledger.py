@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import bupdate
-from bupdate.runs.store.ledger import Ledger, model_key, unclaimed
+from bupdate.runs.store.ledger import Ledger, unclaimed
 from bupdate.runs.store.run_store import Store
 from tests.helpers import inspected, linear
 
@@ -42,11 +42,11 @@ def test_rounds_come_back_as_they_were_asked_for_and_only_once(store, problem):
 
 
 def test_by_hand_there_are_three_rounds_however_many_were_asked_for(store, problem):
-    ledger = Ledger(store, problem, model_key(problem), 0, 4)
+    ledger = Ledger(store, problem, "by hand", None, 4)
     ledger.add(U[:7], chosen=0)
     ledger.add(U[7:], chosen=1)
     hand_back(store, U[:0:-1].round(3))
-    ledger = Ledger(store, problem, model_key(problem), 0, 4)
+    ledger = Ledger(store, problem, "by hand", None, 4)
     np.testing.assert_array_equal(ledger.outstanding, U[:1])
     for rows in slice(1, 12), slice(12, 16), slice(16, 20):
         np.testing.assert_allclose(ledger.replay()[0], U[rows].round(3), atol=1e-9)
@@ -56,9 +56,9 @@ def test_by_hand_there_are_three_rounds_however_many_were_asked_for(store, probl
 
 def test_a_run_answers_no_request_that_came_after_it_or_is_far_from_it(store, problem):
     hand_back(store, U[:1])
-    Ledger(store, problem, model_key(problem), 0, 4).add(U[:2], chosen=1)
+    Ledger(store, problem, "by hand", None, 4).add(U[:2], chosen=1)
     hand_back(store, 1.1 * U[1:2])
-    ledger = Ledger(store, problem, model_key(problem), 0, 4)
+    ledger = Ledger(store, problem, "by hand", None, 4)
     assert len(ledger.outstanding) == len(ledger.unasked(False)[0].inputs) == 2
 
 

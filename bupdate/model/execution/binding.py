@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -12,11 +14,17 @@ from typing import Any
 import pandas as pd
 
 from bupdate.core.errors import ModelError
-from bupdate.model.execution.interop import mixable, on_mixing
+from bupdate.model.execution.interop import mixable, on_mixing, with_every_tensor
 from bupdate.model.execution.isolation import scope
 from bupdate.model.execution.precision import widen
 from bupdate.model.priors.conversion import as_tensor, is_data
 from bupdate.simulators.mark import Simulator
+
+_REFUSED = re.compile(
+    "unsupported operand|not supported between|Concatenation operation|Cannot interpret 'torch"
+    "|only integer tensors|multiply sequence|can only concatenate|Unable to coerce"
+)
+"""How torch, NumPy, pandas and Python refuse arithmetic between data and a plain tensor."""
 
 
 @dataclass
@@ -26,7 +34,10 @@ class Bound:
     kwargs: dict[str, Any]
     mixes: bool = True
     """Arrays and pandas objects may mix with its tensors."""
+    everywhere: bool = False
+    """Even with those that it has not made itself."""
     has_mixed: bool = False
+    was_refused: bool = False
 
     def __call__(self) -> None:
         """From an isolated function."""
@@ -34,8 +45,12 @@ class Bound:
         own.mixes = self.mixes
         on_mixing.set(self._note_mixing)
         args, kwargs = mixable((self.args, self.kwargs)) if self.mixes else (self.args, self.kwargs)
+        call = functools.partial(self.function, *args, **kwargs)
         try:
-            self.function(*args, **kwargs)
+            with_every_tensor(call) if self.everywhere else call()
+        except (TypeError, ValueError) as error:
+            self.was_refused |= bool(_REFUSED.search(str(error)))
+            raise
         finally:
             own.mixes = False
 
@@ -43,18 +58,11 @@ class Bound:
         """Other readings of a model that has raised.
 
         One has tensors for all its data. One is plain Python, for code that counts on a Series
-        less a tensor being a Series.
+        less a tensor being a Series. In the last, data mix with every tensor.
         """
         changes: list[Any] = []
-        met: dict[FunctionType, FunctionType] = {}
 
         def convert(value: Any) -> Any:
-            home = getattr(self.function, "__globals__", None)
-            if isinstance(value, FunctionType) and value.__globals__ is home and value not in met:
-                met[value] = value  # the model, or a helper beside it, which may call itself
-                met[value] = _with_variables(value, convert)
-            if isinstance(value, FunctionType):
-                return met.get(value, value)
             if type(value) is dict:
                 known = len(changes)
                 items = {key: convert(item) for key, item in value.items()}
@@ -65,11 +73,14 @@ class Bound:
                         changes.append(value := tensor)
             return value
 
-        converted = Bound(convert(self.function), (*map(convert, self.args),), convert(self.kwargs))
+        function = _with_variables(self.function, convert)
+        converted = Bound(function, tuple(map(convert, self.args)), convert(self.kwargs))
         if changes:
             yield converted
         if self.has_mixed:
             yield replace(self, mixes=False)
+        if self.was_refused:
+            yield replace(self, everywhere=True, has_mixed=True)
 
     def _note_mixing(self) -> None:
         self.has_mixed = True
@@ -92,8 +103,10 @@ def bind(model: Any, args: Sequence[Any], kwargs: dict[str, Any] | None) -> Boun
     return Bound(model, widen(tuple(args)), widen(dict(kwargs or {})))
 
 
-def _with_variables(function: FunctionType, convert: Callable[[Any], Any]) -> FunctionType:
-    """A copy, in which the variables that it reads are converted."""
+def _with_variables(function: Any, convert: Callable[[Any], Any]) -> Any:
+    """A copy of a plain function, in which the variables that it reads are converted."""
+    if not isinstance(function, FunctionType):
+        return function
     read = inspect.getclosurevars(function)
     copy = FunctionType(
         function.__code__,
@@ -101,5 +114,5 @@ def _with_variables(function: FunctionType, convert: Callable[[Any], Any]) -> Fu
         argdefs=tuple(map(convert, function.__defaults__ or ())),
         closure=tuple(CellType(convert(value)) for value in read.nonlocals.values()),
     )
-    copy.__kwdefaults__, copy.__dict__ = function.__kwdefaults__, function.__dict__
+    copy.__kwdefaults__ = function.__kwdefaults__
     return copy

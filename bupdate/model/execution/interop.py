@@ -1,6 +1,7 @@
 """NumPy arrays, pandas objects and lists, in the places where torch and Pyro want tensors."""
 
 import functools
+import inspect
 import operator
 from collections.abc import Callable
 from contextvars import ContextVar
@@ -10,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bupdate.core.host import restoring
 from bupdate.model.execution.precision import each_tensor
 from bupdate.model.priors.conversion import as_real, as_tensor, is_data
 
@@ -17,6 +19,7 @@ _ARITHMETIC = ("add", "sub", "mul", "truediv", "pow", "matmul", "and", "or")
 _OPERATORS = [f"__{side}{name}__" for name in _ARITHMETIC for side in ("", "r")]
 _OPERATORS += ["__iadd__", "__isub__", "__imul__", "__itruediv__"]
 _OPERATORS += ["__lt__", "__le__", "__gt__", "__ge__"]
+_PROTOCOLS = ("__array_ufunc__", "__array_function__", "__pandas_priority__")
 _UFUNCS: dict[Any, Callable[..., Tensor]] = {
     np.power: torch.pow,
     np.matmul: operator.matmul,
@@ -39,7 +42,7 @@ _REDUCTIONS: dict[Any, Callable[..., Tensor]] = {
 }
 
 
-on_mixing: ContextVar[Callable[[], object]] = ContextVar("on_mixing", default=int)
+on_mixing: ContextVar[Callable[[], object]] = ContextVar("on_mixing")
 """It is called whenever such data meet a tensor or a distribution."""
 
 
@@ -53,7 +56,7 @@ class MixingTensor(Tensor):
     __pandas_priority__ = 5000  # above a DataFrame's, so that pandas leaves the operation to us
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        on_mixing.get()()
+        on_mixing.get(int)()
         if method == "__call__" and ufunc in _UFUNCS and not options:
             return _UFUNCS[ufunc](*(as_tensor(as_real(value)) for value in inputs))
         arrays = [np.asarray(value) if isinstance(value, Tensor) else value for value in inputs]
@@ -62,10 +65,24 @@ class MixingTensor(Tensor):
 
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
         if function in _REDUCTIONS and len(args) == 1 and kwargs.keys() <= {"axis"}:
-            on_mixing.get()()
+            on_mixing.get(int)()
             axis = kwargs.get("axis")
             return _REDUCTIONS[function](self, () if axis is None else axis)
         return getattr(function, "_implementation", function)(*args, **kwargs)
+
+    # In all else it passes for a plain tensor.
+
+    def __format__(self, style: str) -> str:
+        return format(self.item() if self.ndim == 0 else self.as_subclass(Tensor), style)
+
+    def __repr__(self) -> str:  # type: ignore[override]
+        return repr(self.as_subclass(Tensor))
+
+    def __deepcopy__(self, memo: Any) -> Tensor:
+        return self.clone()
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return self.as_subclass(Tensor).__reduce_ex__(protocol)
 
 
 def _taking_data(original: Callable[[Tensor, Any], Any]) -> Callable[[Tensor, Any], Any]:
@@ -73,7 +90,7 @@ def _taking_data(original: Callable[[Tensor, Any], Any]) -> Callable[[Tensor, An
     def operate(self: Tensor, other: Any) -> Any:
         # An integer tensor times a list is Python's repetition.
         if is_data(other) and (self.is_floating_point() or not isinstance(other, list)):
-            on_mixing.get()()
+            on_mixing.get(int)()
             other = as_real(other)
         return original(self, other)
 
@@ -86,7 +103,48 @@ for _name in _OPERATORS:
 
 def mixable(value: Any) -> Any:
     """`value`, with each plain tensor in it seen as a `MixingTensor`."""
-    return each_tensor(lambda t: t.as_subclass(MixingTensor) if type(t) is Tensor else t, value)
+
+    def seen(tensor: Tensor) -> Tensor:
+        plain = type(tensor) is Tensor and tensor.layout is torch.strided
+        return tensor.as_subclass(MixingTensor) if plain else tensor
+
+    return each_tensor(seen, value)
+
+
+class _Lent:
+    """An attribute of `MixingTensor`, on `Tensor` itself. Other threads get the one it had."""
+
+    def __init__(self, name: str) -> None:
+        self._name, self.replaced = name, vars(Tensor).get(name)
+        self._theirs = inspect.getattr_static(Tensor, name, None)
+
+    def __get__(self, tensor: Any, kind: Any) -> Any:
+        found = vars(MixingTensor)[self._name] if on_mixing.get(None) else self._theirs
+        if found is None:
+            raise AttributeError(self._name)
+        return found.__get__(tensor, kind) if callable(found) else found
+
+
+_LENT = {name: _Lent(name) for name in (*_OPERATORS, *_PROTOCOLS)}
+
+
+def with_every_tensor(function: Callable[[], object]) -> None:
+    """The last resort, for a model in which data meet a tensor that no mode has seen: one that is
+    kept in an object, say. It is the only case in which `Tensor` is touched."""
+
+    def lend() -> None:
+        for name, attribute in _LENT.items():
+            setattr(Tensor, name, attribute)
+        function()
+
+    def take_back() -> None:
+        for name, attribute in _LENT.items():
+            if attribute.replaced is not None:
+                setattr(Tensor, name, attribute.replaced)
+            elif name in vars(Tensor):
+                delattr(Tensor, name)
+
+    restoring(lend, take_back)
 
 
 def as_parameters(kind: Any, args: Any, kwargs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
@@ -100,6 +158,6 @@ def as_parameters(kind: Any, args: Any, kwargs: dict[str, Any]) -> tuple[Any, di
             return value
         return as_real(list(value) if type(value) is tuple else value)
 
-    on_mixing.get()()
+    on_mixing.get(int)()
     names = [*kind.__signature__.parameters, *[""] * len(args)]
     return [*map(converted, names, args)], {k: converted(k, v) for k, v in kwargs.items()}

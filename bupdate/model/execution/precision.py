@@ -9,8 +9,7 @@ from torch.distributions import Distribution, Transform
 
 _NARROW = {torch.float32: torch.float64, torch.complex64: torch.complex128}
 _OF_FLOATS = {"zeros", "ones", "empty", "eye", "rand", "randn", "linspace", "logspace"}
-_OF_NUMBERS = {"tensor", "as_tensor", "asarray", "scalar_tensor", "full", "arange"}
-_AS_ASKED = {"__get__", "__set__", "to", "float", "cfloat", "type", "type_as"}
+_AS_ASKED = {"__get__", "__set__", "to", "float", "cfloat", "type", "type_as", "detach"}
 
 
 def in_double(func: Callable[..., Any], name: str, args: Any, kwargs: dict[str, Any]) -> Any:
@@ -21,19 +20,24 @@ def in_double(func: Callable[..., Any], name: str, args: Any, kwargs: dict[str, 
     try:
         result = func(*args, **kwargs)
     except RuntimeError as error:
-        if writes(name) or not (_has_narrow((args, kwargs)) or "overflow" in str(error)):
+        if not (_has_narrow((args, kwargs)) or "overflow" in str(error)):
             raise
+        if writes(name):  # the target stays as it is, and the values take its precision
+            target, *rest = args
+            cast = each_tensor(lambda t: t.to(target.dtype) if t.is_floating_point() else t, rest)
+            return func(target, *cast, **kwargs)
         return _widened(func, name, args, kwargs, torch.float64)
     first = result[0] if isinstance(result, tuple) and result else result
     if not isinstance(first, Tensor) or first.dtype not in _NARROW:
         return result
-    if name in _AS_ASKED or writes(name):
+    # A copy of a view would lose what is written to it.
+    if name in _AS_ASKED or writes(name) or first._base is not None:
         return result
     return _widened(func, name, args, kwargs, _NARROW[first.dtype])
 
 
 def _widened(func: Callable[..., Any], name: str, args: Any, kwargs: Any, dtype: Any) -> Any:
-    if name in _OF_NUMBERS:
+    if name in ("tensor", "as_tensor", "asarray") or not [*tensors_in((args, kwargs))]:
         return func(*args, **kwargs | {"dtype": dtype})
     if _has_narrow((args, kwargs)):
         return func(*widen(args), **widen(kwargs))

@@ -59,10 +59,10 @@ def discover(
     """
     search = _Search(host, limit_state, at)
     found = search.inspect(model)
-    for other in model.alternatives() if found.error else ():
+    for raised, other in enumerate(model.alternatives() if found.error else (), 1):
         if not (second := search.inspect(other)).error:
-            if not (found.calls or second.calls):
-                host.executed(0, None)  # the execution that raised
+            for _ in range(0 if found.calls or second.calls else raised):
+                host.executed(0, None)  # each execution that raised
             found, model = second, other
             break
     if error := found.error:

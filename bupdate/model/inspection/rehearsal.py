@@ -1,5 +1,6 @@
 """A model before any of its simulators has run: enough of it to choose the first design."""
 
+import itertools
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -24,7 +25,7 @@ def rehearsal(model: Bound) -> Inspection | None:
 
     None if it cannot go on without them: it branches on one, or a prior or a call needs one.
     """
-    for reading in (model, *model.alternatives()):
+    for reading in itertools.chain([model], model.alternatives()):
         for parts in _PARTS:
             with suppress(Exception):
                 hollow = _Hollow(reading, parts)

@@ -40,13 +40,14 @@ class Round(NamedTuple):
 
 class Ledger:
     def __init__(
-        self, store: Store, problem: Marked, key: str, horizon: int, batch_size: int
+        self, store: Store, problem: Marked, key: str, horizon: int | None, batch_size: int
     ) -> None:
-        """Of the analysis under this `key`, which starts from the runs up to its `horizon`."""
+        """Of the analysis under this `key`, which starts from the runs up to its `horizon`. One
+        that is made by hand or asynchronously has none, and always knows them all."""
         self.archive, self._store, self._problem = Archive(store, problem), store, problem
-        self.in_rounds = key != model_key(problem)
+        self.in_rounds = horizon is not None
         """It makes its own runs, a batch at a time."""
-        self._key, self.horizon = key, horizon if self.in_rounds else store.last_run
+        self._key, self.horizon = key, store.last_run if horizon is None else horizon
         query = "SELECT point, chosen, horizon, coalesce(round, 0) FROM requests WHERE model = ?"
         rows = store.rows(f"{query} ORDER BY id", key)
         self._u = np.reshape([json.loads(row[0]) for row in rows], (-1, problem.dim))
