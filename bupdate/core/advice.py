@@ -31,6 +31,10 @@ _REMEDIES = {
         "torch wants a tensor here. Convert the data with "
         "torch.tensor(numpy.asarray(data, dtype=float)), or with dtype=bool for a mask."
     ),
+    r"must have the same dtype|expected scalar type": (
+        "A model runs in double precision, but TorchScript and other threads make new tensors in "
+        "single. Give those dtype=torch.float64."
+    ),
     r"reinterpreted_batch_ndims": (
         "to_event(n) needs a distribution with n axes. Remove it for a single value."
     ),

@@ -1,6 +1,7 @@
 """No other thread, and no interrupt, sees torch, Pyro or the warning filters changed."""
 
 import copy
+import gc
 import io
 import itertools
 import sys
@@ -74,21 +75,26 @@ def test_an_interrupt_anywhere_in_an_execution_leaves_nothing_behind(monkeypatch
         if event in ("call", "c_return") and next(events) == moment:
             raise KeyboardInterrupt
 
+    def watched():
+        try:
+            gc.disable()  # or other objects' finalisers would be interrupted
+            sys.setprofile(interrupt)
+            problem.log_likelihood(u, u)
+        finally:
+            sys.setprofile(None)
+            gc.enable()
+
     monkeypatch.setattr(sys, "unraisablehook", lambda lost: None)  # as a generator is closed
     problem, u, before = inspected(model), np.zeros((3, 2)), shared_state()
     expected, kept = problem.log_likelihood(u, u), []
     for moment in itertools.count():
         events = itertools.count()
         try:
-            sys.setprofile(interrupt)
-            problem.log_likelihood(u, u)
+            watched()
         except KeyboardInterrupt as error:
             kept.append(error)  # as a prompt does
-        else:
-            if next(events) <= moment:  # it has ended before the interrupt
-                break
-        finally:
-            sys.setprofile(None)
+        if next(events) <= moment:  # it has ended before the interrupt
+            break
         assert not (COERCIONS or _PYRO_STACK or _DIM_ALLOCATOR._stack), moment
         assert not torch._C._len_torch_function_stack(), moment
         assert not torch._C._are_functorch_transforms_active(), moment
