@@ -3,23 +3,27 @@
 import argparse
 import json
 import os
+import re
 import resource
 import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import arviz as az
 import loky
 import numpy as np
 import pandas as pd
 from loky.backend.context import LokyContext
 from scipy import stats
 
+import bupdate
 from bupdate.models import Reference
 from bupdate.results.inference_data import components
 
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _FIRST_SEED = 1000  # lower seeds are for tests, and for choosing defaults
+_STATED = r"shift a mean by up to ([\d.]+) .*? by up to ([\d.]+)%"
 RESULTS = Path(__file__).parent / "results"
 
 
@@ -41,6 +45,21 @@ def is_right(found):
     return bool(
         abs(found["log_error"]) <= 0.25 and found["mean_error"] <= 0.2 and found["sd_error"] <= 0.15
     )
+
+
+def moments_covered(idata, draws, reference):
+    """The shares of the means and the sds that lie within two errors: those that the report states,
+    together with ArviZ's for the draws themselves."""
+    stated = re.search(_STATED, " ".join(bupdate.report(idata).messages))
+    mean, percent = map(float, stated.groups()) if stated else (0, 0)
+    chains = draws.T.reshape(draws.shape[1], idata.posterior.sizes["chain"], -1)
+    moments = ("mean", np.mean, reference.mean, mean), ("sd", np.std, reference.sd, percent / 100)
+    covered = {}
+    for name, moment, true, allowed in moments:
+        sampling = 2 * np.ravel([az.mcse(own, method=name) for own in chains])
+        room = np.hypot(sampling, allowed * np.array(reference.sd))
+        covered[f"{name}s_covered"] = np.mean(np.abs(moment(draws, axis=0) - true) <= room)
+    return covered
 
 
 def on_grid(log_likelihood, *priors, size=601):

@@ -83,7 +83,8 @@ def trial(name, method, seed, folder):
     problem, answer = STRUCTURES[name](folder), answer_to(name, folder)
     started = time.process_time()
     draws, log_evidence, cost = (run_peer if method in PEERS else run_ours)(problem, method, seed)
-    found = judging.errors(draws, log_evidence or answer.log_evidence, answer)
+    draws, reference = judging.judged(draws, answer)
+    found = harness.errors(draws, log_evidence or answer.log_evidence, reference)
     right = harness.is_right(found)
     return (
         found

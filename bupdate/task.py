@@ -13,6 +13,7 @@ from bupdate.runs.source import LEAST_BATCH, Source
 from bupdate.sampling.pooling import Pooled
 
 MOST_COV = 0.15  # of a probability that has converged
+_GROWTH = 0.3  # of the runs so far, in one batch: a thousand take twenty rounds
 _MOST_UNSOLVED = 0.05  # of a probability, that may lie where the solver fails
 
 
@@ -29,6 +30,13 @@ class Task:
     """And those that run at the same time, which is the same unless they are asynchronous."""
     predict: tuple[str, ...] = ()
     """Deterministic sites that are to be as sure as the posterior."""
+    grows: bool = False
+    """The user has not fixed the size of a batch."""
+
+    def grown(self, need: float) -> int:
+        """The size of the next batch. It grows with the runs so far, by a `need` from 0 to 1."""
+        size = int(need * _GROWTH * len(self.runs.table.points))
+        return max(self.batch_size, size - size % self.at_once) if self.grows else self.batch_size
 
     def whole_batches(self, size: int) -> int:
         """`size`, rounded up so that no worker stands idle."""

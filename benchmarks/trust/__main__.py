@@ -6,7 +6,8 @@ import os
 
 from benchmarks import harness
 from benchmarks.trust.families import FAMILIES
-from benchmarks.trust.judging import summarise, trial
+from benchmarks.trust.hard import HARD
+from benchmarks.trust.judging import EVERY, summarise, trial
 from benchmarks.trust.many import MANY
 
 
@@ -15,12 +16,15 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.trust", description=__doc__)
     parser.add_argument("--seed", type=int, default=today, help="by default, today's date")
     parser.add_argument("--problems", type=int, default=150)
-    parser.add_argument("--families", nargs="+", choices=FAMILIES | MANY)
+    parser.add_argument("--families", nargs="+", choices=EVERY)
     parser.add_argument("--many", action="store_true", help="the families of 12 to 60 parameters")
+    parser.add_argument("--hard", action="store_true", help="vague priors and rough responses")
     parser.add_argument("--method", default="auto")
     parser.add_argument("--processes", type=int, default=os.cpu_count())
     options = parser.parse_args()
-    families = options.families or list(MANY if options.many else FAMILIES)
+    families = options.families or list(
+        HARD if options.hard else MANY if options.many else FAMILIES
+    )
     turns = (divmod(i, len(families)) for i in range(options.problems))
     cases = [(families[i], options.seed, number, options.method) for number, i in turns]
     rows = harness.study("trust", trial, cases, options.processes)

@@ -9,26 +9,25 @@ import bupdate
 from benchmarks import harness
 from benchmarks.trust.answers import SCORES, cached
 from benchmarks.trust.families import FAMILIES
+from benchmarks.trust.hard import HARD
 from benchmarks.trust.many import MANY
 from bupdate.models import Reference
 
+EVERY = FAMILIES | MANY | HARD
 _HEAVY = 20  # the kurtosis from which 4,000 exact draws leave an sd unsure by 3.5%
 
 
 def pose(family, seed, number):
-    problem = (FAMILIES | MANY)[family](
-        np.random.default_rng([seed, zlib.crc32(family.encode()), number])
-    )
-    return problem, cached(f"{family}-{seed}-{number}", problem.answer, (FAMILIES | MANY)[family])
+    problem = EVERY[family](np.random.default_rng([seed, zlib.crc32(family.encode()), number]))
+    return problem, cached(f"{family}-{seed}-{number}", problem.answer, EVERY[family])
 
 
-def errors(draws, log_evidence, answer):
+def judged(draws, answer):
     """A heavy-tailed parameter is judged by its quantiles: as the normal score of its true rank."""
     heavy = np.greater(answer.kurtosis, _HEAVY)
     scores = np.column_stack([np.interp(x, q, SCORES) for x, q in zip(draws.T, answer.quantiles)])
     mean, sd = np.where(heavy, 0, answer.mean), np.where(heavy, 1, answer.sd)
-    reference = Reference(answer.log_evidence, mean, sd)
-    return harness.errors(np.where(heavy, scores, draws), log_evidence, reference)
+    return np.where(heavy, scores, draws), Reference(answer.log_evidence, mean, sd)
 
 
 def trial(family, seed, number, method):
@@ -38,7 +37,8 @@ def trial(family, seed, number, method):
         return {"family": family, "number": number}
     idata = bupdate.update(problem.model, method=method, seed=seed + number, progress=False)
     report, evidence = bupdate.report(idata), bupdate.evidence(idata)
-    found = errors(harness.draws_of(idata), evidence.log, answer)
+    draws, reference = judged(harness.draws_of(idata), answer)
+    found = harness.errors(draws, evidence.log, reference)
     right = harness.is_right(found)
     return found | {
         "family": family,
@@ -48,6 +48,7 @@ def trial(family, seed, number, method):
         "solved": right and report.converged,
         "wrong_yet_converged": report.converged and not right,
         "covered": abs(found["log_error"]) <= 2 * evidence.log_se,
+        **harness.moments_covered(idata, draws, reference),
         "does_not_fit": report.fits is False,
         "log_se": evidence.log_se,
         "runs": report.calls,
@@ -59,12 +60,13 @@ def trial(family, seed, number, method):
 
 def summarise(rows):
     counts = ["right", "solved", "wrong_yet_converged", "covered", "does_not_fit"]
+    means = ["means_covered", "sds_covered", "runs", "rounds", "own_seconds"]
     return (
         pd.concat([rows, rows.assign(family="all")])
         .groupby("family", sort=False)
         .agg(
             problems=("number", "size"),
             **{name: (name, "sum") for name in counts},
-            **{name: (name, "mean") for name in ("runs", "rounds", "own_seconds")},
+            **{name: (name, "mean") for name in means},
         )
     )

@@ -142,7 +142,7 @@ def origin(analysis: Analysis, start: Start) -> str:
     model, task, method = analysis.model, start.task, start.method
     function = getattr(model.function, "func", model.function)
     name = getattr(function, "__name__", type(function).__name__)
-    if hasattr(method, "batch_size"):
+    if hasattr(method, "batch_size") and not task.grows:
         method = replace(method, batch_size=task.at_once)
     settings = f"bupdate.{method!r}"
     if settings.startswith("bupdate.Published"):
@@ -152,6 +152,7 @@ def origin(analysis: Analysis, start: Start) -> str:
         "chains": task.chains,
         "seed": analysis.seed,
         "max_calls": analysis.options.max_calls,
+        "workers": analysis.workers if task.grows and analysis.workers > 1 else None,
         "predict": list(task.predict) or None,
     }
     words = [name, *(["*data"] if model.args else []), f"method={settings}"]

@@ -155,9 +155,9 @@ class Analysis:
             raise SettingError(
                 f"max_calls={self.options.max_calls} leaves no runs once the model is inspected."
             )
-        task = Task(
-            problem, driver, rng, question.draws, question.chains, chosen, size, question.predict
-        )
+        grows = getattr(method, "batch_size", 0) is None and not self.streams
+        sizes = question.draws, question.chains, chosen, size
+        task = Task(problem, driver, rng, *sizes, question.predict, grows)
         asking = method._solve(task, *([question.site] if question.site else []))
         return Start(method, task, driver, asking, ledger)
 

@@ -15,7 +15,6 @@ Design = Callable[[int, int, np.random.Generator], Array]
 
 BALL_RADIUS = 5.0  # in u, which reaches a probability of 3e-7
 LEAST_DESIGN = 7  # beside the inspection's run
-_CENTRAL_SPREAD = 0.7  # of the prior's
 _FUTILE_SWAPS = 100  # in a row, after which a hypercube is as even as it will get
 _MOST_WORK = 10**8  # terms of discrepancies, for swaps gain little in many dimensions
 _PROGRESS = 1 - 1e-6  # of its discrepancy, which rounding cannot explain
@@ -43,14 +42,14 @@ def _evened(cube: Array, rng: np.random.Generator) -> Array:
     return cube
 
 
-def central_design(size: int, dim: int, rng: np.random.Generator) -> Array:
-    """For many inputs: orthogonal columns, which fix a linear trend best, near the prior's centre.
+def orthogonal_design(size: int, dim: int, rng: np.random.Generator) -> Array:
+    """A Latin hypercube, turned so that its columns fix a linear trend best.
 
-    The full spread would spend runs far out, where a trend cannot reach.
+    With many inputs it keeps near the prior's centre, for a trend cannot reach far.
     """
-    drawn = rng.standard_normal((size, dim))
-    left, _, right = np.linalg.svd(drawn - drawn.mean(axis=0), full_matrices=False)
-    return _CENTRAL_SPREAD * np.sqrt(max(size, dim)) * left @ right
+    cube = first_design(size, dim, rng)
+    left, _, right = np.linalg.svd(cube - cube.mean(axis=0) * (size > 1), full_matrices=False)
+    return (0.45 + 1.25 / np.sqrt(dim)) * np.sqrt(max(size, dim)) * left @ right
 
 
 def ball_design(size: int, dim: int, rng: np.random.Generator) -> Array:

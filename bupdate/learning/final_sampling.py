@@ -23,7 +23,7 @@ _EXAMINED = (4, 1000)  # chains and draws; they are fixed, so that the user's de
 _MEMORY, _SD_ERROR = 0.1, 0.01
 _MOST_PARTICLES = 4000
 _MORE_PARTICLES = 5  # times as many, before a result is doubted
-_MOST_FOR_MIXTURES = 10  # parameters; with more, gradients do the work, and need fewer particles
+MOST_FOR_MIXTURES = 10  # parameters; with more, gradients do the work, and need fewer particles
 _FEWER_IF_LOOPED = 3
 
 
@@ -43,7 +43,7 @@ def sample_surrogate(
     task: Task, log_likelihood: LogLikelihood, hint: Array | None = None
 ) -> Pooled:
     """Independent chains by tempering. The `hint` is where the posterior was last thought to be."""
-    problem, kernel = task.problem, kernel_for(task, log_likelihood)
+    problem, kernel = task.problem, MarkovKernel(task.problem.centring)
 
     def evaluate(u: Array) -> Points:
         return Points.of(u, log_likelihood(u))
@@ -58,15 +58,13 @@ def sample_surrogate(
             temper(problem.dim, particles, kernel, rng) for rng in task.rng.spawn(task.chains)
         ]
         tempered, hints = answer(together(chains), evaluate), [] if hint is None else [hint]
-        if problem.dim <= _MOST_FOR_MIXTURES and not task.problem.looped:
+        if problem.dim <= MOST_FOR_MIXTURES and not task.problem.looped:
             hints += outlying(tempered, evaluate, *task.rng.spawn(1))
         return answer(collector.collect(tempered, task.draws, hints), evaluate)
 
-    particles = affordable_particles(
-        task, min(500 + 150 * problem.dim, 1400 if kernel.gradient else 4000)
-    )
-    if kernel.gradient and problem.dim > _MOST_FOR_MIXTURES:
-        particles, kernel = 400 + 5 * problem.dim, replace(kernel, most_moves=6, most_leapfrogs=15)
+    particles = affordable_particles(task, 500 + 150 * problem.dim)
+    if problem.dim > MOST_FOR_MIXTURES and (steered := kernel_for(task, log_likelihood)).gradient:
+        particles, kernel = 400 + 5 * problem.dim, replace(steered, most_moves=6, most_leapfrogs=15)
     pooled = sample(particles)
     # More particles cost no runs, so an answer is never doubted for want of trying them.
     return sample(_MORE_PARTICLES * particles) if pooled.doubts else pooled

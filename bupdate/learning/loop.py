@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
+
+import numpy as np
 
 from bupdate.core import checks
 from bupdate.core.points import Array, Asking, Points
@@ -18,6 +21,8 @@ PLAUSIBLE = 3.0
 """Standard deviations of a surrogate, within which nothing is ruled out."""
 MOST_ERROR = 10.0
 """In a logarithm. A larger error says no more than this one: the answer is unknown."""
+_MOST_EXCESS, _SLOWNESS = 8, 0.7  # runs grow as this power of the error over the tolerance
+_MOST_POINTS, _MOST_VALUES = 2500, 100_000_000  # of a default budget, and of all their outputs
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,6 +42,25 @@ class LearningSettings(Settings):
         return min(100 + 30 * problem.dim, 600)
 
 
+def finishing_budget(problem: Problem) -> int:
+    """The points allowed to a method that can finish on real runs."""
+    return int(np.clip(_MOST_VALUES // max(problem.plan.outputs.size, 1), 200, _MOST_POINTS))
+
+
+def has_stalled(task: Task, inputs: int) -> Callable[[Estimate], bool]:
+    """Whether a Gaussian process has had its chance: sooner, if it has never come near."""
+    least = np.inf
+
+    def stalled(located: Estimate) -> bool:
+        nonlocal least
+        made, least = len(task.runs.table.points), min(least, located.error)
+        return made >= 80 + 20 * inputs or (
+            made >= min(40 + 2 * inputs**2, 40 + 12 * inputs) and least > 1
+        )
+
+    return stalled
+
+
 @dataclass(frozen=True, kw_only=True)
 class Estimate:
     """What a surrogate makes of the answer. Each method adds its candidates for the next runs."""
@@ -53,6 +77,8 @@ class Estimate:
     """Points that show where the posterior may lie."""
     draws: Pooled | None = None
     """The final draws, if the stopping rule has examined them."""
+    obstacle: str = ""
+    """What holds the answer back, if that is more than the surrogate's error."""
 
 
 Fitted = TypeVar("Fitted")
@@ -70,6 +96,26 @@ class Steps(ABC, Generic[Chosen, Fitted, Located]):
 
     def awaits_only_validation(self, located: Located) -> bool:
         return located.error < self.settings.tolerance
+
+    def batch_size(self, located: Located) -> int:
+        """It grows with the runs so far, while the error is far above the tolerance."""
+        return self.task.grown(np.log10(max(located.error / self.settings.tolerance, 1)).clip(0, 1))
+
+    def outlook(self, located: Located) -> str:
+        """What holds the answer back, and roughly how many more runs it needs."""
+        if located.settled:
+            return ""
+        if self.awaits_only_validation(located):
+            return "the answer awaits a check on fresh runs; about a round more"
+        excess, problem = located.error / self.settings.tolerance, self.task.problem
+        points = len(self.task.runs.table.points) * (min(excess, _MOST_EXCESS) ** _SLOWNESS - 1)
+        more = f"{float(f'{max(points, self.task.batch_size) * problem.cost:.1g}'):,.0f} more runs"
+        if excess > _MOST_EXCESS:
+            return f"{located.obstacle or 'the surrogate is far from sure'}; {more} at least"
+        return f"{located.obstacle or 'the surrogate is not yet sure enough'}; about {more}"
+
+    def shortfall(self, located: Located) -> str:
+        return f"{self.task.runs.shortfall} As it stands, {self.outlook(located)}."
 
     @abstractmethod
     def start(self) -> Asking[Fitted]:
@@ -105,8 +151,10 @@ class Learnt(Generic[Fitted, Located]):
     validation: Validation
 
 
-def learn(steps: Steps[Chosen, Fitted, Located]) -> Asking[Learnt[Fitted, Located]]:
-    """The five steps of docs/methods.md."""
+def learn(
+    steps: Steps[Chosen, Fitted, Located], stalled: Callable[[Located], bool] = lambda _: False
+) -> Asking[Learnt[Fitted, Located]]:
+    """The five steps of docs/methods.md, unless they have `stalled`."""
     runs, validation, located = steps.task.runs, steps.first_validation(), None
     fitted = yield from steps.start()  # 1 and 2
     while True:
@@ -114,8 +162,9 @@ def learn(steps: Steps[Chosen, Fitted, Located]) -> Asking[Learnt[Fitted, Locate
         located = steps.stop(fitted, located, validation)  # 4
         if located.settled and runs.owes(located.hint):
             located = replace(located, settled=False)
-        runs.note(located.log, located.error, steps.awaits_only_validation(located))
-        if located.settled or located.abandoned or not runs.affordable:
+        confirming = steps.awaits_only_validation(located)
+        runs.note(located.log, located.error, confirming, steps.outlook(located))
+        if located.settled or located.abandoned or stalled(located) or not runs.affordable:
             return Learnt(fitted, located, validation)
         if not len((yield steps.select(fitted, located))):  # 5
             continue

@@ -1,20 +1,27 @@
 """The stopping rule of the emulator and PBOQ, and how much an error matters to it."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from bupdate.core.numerics import TINY, bounded, ratio
-from bupdate.core.points import Array
+from bupdate.core.numerics import TINY, bounded
+from bupdate.core.points import Array, Points
 from bupdate.learning.final_sampling import LogLikelihood, sample_to_examine
-from bupdate.learning.loop import Located
+from bupdate.learning.loop import MOST_ERROR, Located
 from bupdate.sampling.pooling import Pooled
+from bupdate.surrogate.likelihood import relevant_depth
 from bupdate.task import Task
 
 _SLACK = 1.5  # on the tolerance: the last look is for what the candidates missed, not their noise
 _BULK = 6  # squared standard deviations, within which an error matters as it does to the evidence
 _MOST_SQUARES = 400
+_MOST_SCORE = 6  # farther draws are too few to be weighed, and `unchecked` sees to them
+_BEYOND_RUNS = 3  # in the spread of the draws, as far as a surrogate is believed
+_DECIDES = 0.06  # of a variance
 
 
 def confirmed(
@@ -32,11 +39,78 @@ def confirmed(
     return examined
 
 
-def leverage(physical: Array, weights: Array) -> Array:
+class AnswerError(NamedTuple):
+    """Standard errors. Of the means and the sds, the largest, in posterior sds."""
+
+    log_evidence: float
+    mean: float
+    sd: float
+
+    @classmethod
+    def of(cls, errors: Array) -> AnswerError:
+        """From one for each column of `influences`."""
+        return cls(float(errors[0]), *(float(half.max()) for half in np.split(errors[1:], 2)))
+
+    @classmethod
+    def unknown(cls) -> AnswerError:
+        return cls(MOST_ERROR, MOST_ERROR, MOST_ERROR)
+
+    @property
+    def combined(self) -> float:
+        """As an error in log Z. A tolerance of 0.1 allows 0.05 in a mean, and 4% in an sd."""
+        return min(max(self.log_evidence, 2 * self.mean, 2.5 * self.sd), MOST_ERROR)
+
+    def describe(self, cause: str) -> str:
+        """By two standard errors, rounded up."""
+        mean, sd = np.ceil(200 * np.array([self.mean, self.sd])).clip(1)
+        return (
+            f"{cause} may shift a mean by up to {mean / 100:g} standard deviations, and change a "
+            f"standard deviation by up to {sd:g}%."
+        )
+
+
+def influences(values: Array, share: Array) -> Array:
+    """(n, 1 + 2 D) how more weight at each sample moves log Z, the means and the sds."""
+    scores = Leverage.of(values, share).scores(values).clip(-_MOST_SCORE, _MOST_SCORE)
+    return np.hstack([np.ones((len(share), 1)), scores, (scores**2 - 1) / 2])
+
+
+class Leverage(NamedTuple):
     """How much an error at each sample would matter: 1 in the bulk of the posterior.
 
     A far tail adds little to the evidence, and may still decide a standard deviation.
     """
-    weights = (weights + TINY) / (weights + TINY).sum()
-    squares = bounded(np.nan_to_num(physical - weights @ np.nan_to_num(physical))) ** 2
-    return ratio(squares, weights @ squares).max(axis=1).clip(_BULK, _MOST_SQUARES) / _BULK
+
+    mean: Array
+    sd: Array
+
+    @classmethod
+    def of(cls, values: Array, weights: Array) -> Leverage:
+        weights, values = (weights + TINY) / (weights + TINY).sum(), bounded(np.nan_to_num(values))
+        return cls(mean := weights @ values, np.sqrt(weights @ (values - mean) ** 2))
+
+    def scores(self, values: Array) -> Array:
+        offsets = bounded(np.nan_to_num(values)) - self.mean
+        return bounded(offsets / np.where(self.sd > 0, self.sd, np.inf))
+
+    def __call__(self, values: Array) -> Array:
+        return (self.scores(values) ** 2).max(axis=1).clip(_BULK, _MOST_SQUARES) / _BULK
+
+
+def leverage(physical: Array, weights: Array) -> Array:
+    return Leverage.of(physical, weights)(physical)
+
+
+def unchecked(draws: Points, runs: Points, coordinates: Callable[[Array], Array]) -> Array:
+    """The draws that lie far beyond all the runs on the posterior, if they decide an sd.
+
+    A surrogate invents modes where it has not run.
+    """
+    near = runs.log_likelihood > np.median(draws.log_likelihood) - relevant_depth(draws.u.shape[1])
+    if not near.any():
+        return draws.u
+    x, seen = coordinates(draws.u), coordinates(runs.u[near])
+    room = _BEYOND_RUNS * np.ptp(np.quantile(x, [0.16, 0.84], axis=0), axis=0) / 2
+    far = ((x < seen.min(axis=0) - room) | (x > seen.max(axis=0) + room)).any(axis=1)
+    squares = Leverage.of(draws.u, np.ones(len(x))).scores(draws.u) ** 2
+    return np.unique(draws.u[far & ((far @ squares).max() > _DECIDES * len(x))], axis=0)

@@ -7,8 +7,10 @@ cost no runs. Each round
 2. samples the parameters and z together. That is the posterior under the expected likelihood,
    which keeps every mode that is still plausible;
 3. weights the samples by the spread of log L over z, and runs one point of each weighted cluster;
-4. stops once that spread is small, no unexplored place or long shot could hold a mode, the
+4. stops once the answer's error is small, no unexplored place or long shot could hold a mode, the
    validation runs were predicted well, and the final draws do not fade out for want of runs.
+
+If that stalls, or rounds off a kink, the analysis finishes on real runs.
 """
 
 from __future__ import annotations
@@ -18,46 +20,57 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from bupdate.core.numerics import rms
+from bupdate.core.numerics import bounded, rms
 from bupdate.core.points import Array, Asking, Points
 from bupdate.learning.acquisition import values_of
 from bupdate.learning.clustering import representatives
-from bupdate.learning.design import Design, central_design, design_reach, farthest, first_design
-from bupdate.learning.emulator import few_inputs, many_inputs
+from bupdate.learning.design import design_reach, farthest, orthogonal_design
+from bupdate.learning.emulator import guards
 from bupdate.learning.emulator.eligibility import (
     emulable,
     emulated_inputs,
     emulator_batch,
     input_frames,
 )
-from bupdate.learning.emulator.emulation import Emulation, Focus, Frames, input_count
-from bupdate.learning.emulator.few_inputs import Samples
+from bupdate.learning.emulator.emulated_guide import EmulatedGuide, emulated
+from bupdate.learning.emulator.emulation import Emulation, Focus, input_count
 from bupdate.learning.emulator.first_runs import first_runs, known_runs
+from bupdate.learning.emulator.locating import Samples, approach, sample_jointly
 from bupdate.learning.emulator.long_shots import long_shots
-from bupdate.learning.emulator.many_inputs import JointSamples
 from bupdate.learning.emulator.predictions import Predictions
 from bupdate.learning.emulator.spread import LikelihoodSpread
 from bupdate.learning.final_sampling import final_sample
-from bupdate.learning.loop import MOST_ERROR, LearningSettings, Learnt, Steps, learn
+from bupdate.learning.finishing.conclusion import finish
+from bupdate.learning.loop import (
+    MOST_ERROR,
+    PLAUSIBLE,
+    LearningSettings,
+    Learnt,
+    Steps,
+    finishing_budget,
+    has_stalled,
+    learn,
+)
 from bupdate.learning.stopping import confirmed
+from bupdate.learning.twins import with_probes
 from bupdate.learning.validation import Validation
 from bupdate.model.call_sites import SimulatorRuns
 from bupdate.model.problem import Problem
 from bupdate.runs.source import Table
-from bupdate.surrogate.response import FEW_INPUTS
 from bupdate.task import Method, Solution, Task, sampler_doubts
 
 _FAR_OFF = 3.0  # an error in log Z above which the posterior need only be located roughly
 _NEAR = 1.0  # and one below which long shots can be told from plain ignorance
+_NEARLY = 4  # times the tolerance, from which a batch may be the last
 _LEAST_WEIGHT = 1e-3  # shared among the samples, so that a sure emulator still spreads its runs
 _WORTH_EXPLORING = 0.1  # the share of the error that lies off the posterior
 _WORTH_WAITING = 0.03  # the odds of long shots, at which the stop waits for them
-_PATIENCE = 1 / 3  # the share of the default budget, after which it no longer does
+_PATIENCE = 70  # runs, after which it no longer does
 _MOST_ROUGHNESS = 0.3  # in log L, by which the fit may miss its own runs on the posterior
 _RUNS_TO_TELL = 8  # on the posterior; as many for each input would settle a smooth response
 _SHARED_RUNS = 6  # that validate an emulator, if they come several to a point
-_SPARE_RUNS = 3  # in the first design of many inputs, beyond those that a linear trend takes
-_LENIENCE = 4  # on the error of validation runs, where only the answer is held to the tolerance
+_MOST_LENIENCE = 4  # times the tolerance, that a validation run may miss by
+_MOST_BLIND, _PRIOR_DRAWS = 0.3, 200  # the share of the prior that may be unknown, by these draws
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,28 +78,34 @@ class Emulator(LearningSettings, Method):
     """Learns the outputs of the marked simulators. It needs the fewest runs.
 
     Args:
-        batch_size: Points in each round. By default 4, or the number of workers if that is larger.
+        batch_size: Points in each round. By default at least 4, and the number of workers,
+            and more as a hard analysis goes on.
         initial: Points in the first design. By default 7, or 2 more than the simulator's inputs.
-        tolerance: The emulator's error in the log evidence at which to stop.
+        tolerance: The emulator's error in the log evidence at which to stop. That in a mean, in
+            standard deviations, is held to half of it.
     """
 
     _name = "emulator"
     _streams = _predicts = True
 
     def _points_allowed(self, problem: Problem) -> int:
-        inputs = sum(call_site.inputs.size for call_site in problem.call_sites)
-        return min(80 + 20 * min(inputs, problem.dim), max(500, 10 * min(inputs, problem.dim)))
+        return finishing_budget(problem)
 
     def _default_batch(self, problem: Problem, workers: int) -> int:
         return emulator_batch(problem, workers)
 
     def _steps(self, task: Task) -> EmulatorSteps:
-        many = emulated_inputs(task.problem) > FEW_INPUTS
-        return (ManyInputSteps if many else EmulatorSteps)(self, task)
+        return EmulatorSteps(self, task)
 
     def _solve(self, task: Task) -> Asking[Solution]:
         steps = self._steps(task)
-        return _conclude(steps, (yield from learn(steps)))
+        learnt = yield from learn(steps, has_stalled(task, emulated_inputs(task.problem)))
+        if learnt.estimate.settled or not task.runs.affordable:
+            missed = _roughness(steps, learnt)
+            sound = missed <= _MOST_ROUGHNESS and _blind_share(task, learnt.fitted) < _MOST_BLIND
+            if sound or not task.runs.affordable:
+                return _conclude(steps, learnt, missed)
+        return (yield from finish(self, task, EmulatedGuide(learnt.fitted), learnt.estimate.u))
 
 
 class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
@@ -94,15 +113,12 @@ class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
     def predictions(self) -> Predictions:
         return Predictions(emulable(self.task.problem), self.task.predict)
 
-    @property
-    def exploring(self) -> int:
-        """The points of a batch that may look for other modes."""
-        return self.task.batch_size // 4
-
     def start(self) -> Asking[Emulation]:
         task, problem = self.task, self.predictions.problem
         frames = input_frames(problem, task.rng)
-        runs = yield from first_runs(task, problem, frames, *self.design(frames))
+        runs = yield from first_runs(
+            task, problem, frames, self.settings.initial, orthogonal_design
+        )
         points = task.runs.table.points
         points = points[np.isfinite(points.outputs).min(axis=1)]
         best = points[np.argsort(-points.log_likelihood)[:1]]
@@ -112,9 +128,6 @@ class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
             return self._fit(emulation, runs, self.locate(emulation, Validation(), None), None)
         return emulation
 
-    def design(self, frames: Frames) -> tuple[int | None, Design]:
-        return self.settings.initial, first_design
-
     def first_validation(self) -> Validation:
         """A point counts for more, if it runs one simulator several times."""
         return Validation(
@@ -122,39 +135,47 @@ class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
         )
 
     def locate(self, emulation: Emulation, validation: Validation, last: Samples | None) -> Samples:
-        samples = self.sample(emulation, validation, last)
+        task, tolerance, surprise = self.task, self.settings.tolerance, validation.surprise
+        if not (last and last.arrived) and self._keeps_close(emulation, validation):
+            return self.predictions.weighed(emulation, approach(task, emulation))
+        rough = last is None or last.error > _FAR_OFF
+        samples = sample_jointly(task, emulation, surprise, rough)
+        if emulation.frames and samples.error < tolerance:
+            samples = guards.with_unexplored(task, emulation, samples, surprise)
+        if emulation.frames and task.batch_size >= 4 and samples.error < _NEAR:
+            shots = long_shots(task, emulation, samples.log, samples.floor, samples.typical)
+            samples = replace(samples, long_shots=shots)
         return self.predictions.weighed(emulation, samples)
 
-    def sample(self, emulation: Emulation, validation: Validation, last: Samples | None) -> Samples:
-        rough = last is None or last.error > _FAR_OFF
-        samples = few_inputs.sample_jointly(self.task, emulation, validation.surprise, rough)
-        if emulation.frames and samples.error < self.settings.tolerance:
-            samples = few_inputs.with_unexplored(self.task, emulation, samples, validation.surprise)
-        if emulation.frames and self.exploring and samples.error < _NEAR:
-            shots = long_shots(self.task, emulation, samples.log, samples.floor, samples.typical)
-            samples = replace(samples, long_shots=shots)
-        return samples
-
     def stop(self, emulation: Emulation, samples: Samples, validation: Validation) -> Samples:
-        tolerance = self.settings.tolerance
-        if samples.error >= tolerance or (emulation.frames and not validation.passes(tolerance)):
+        """With more inputs the error in log L averages out more, and fresh runs may show more."""
+        task, tolerance = self.task, self.settings.tolerance
+        lenience = np.clip(np.sqrt(input_count(emulation.frames)), 1, _MOST_LENIENCE)
+        passes = validation.passes(lenience * tolerance) or not emulation.frames
+        if not (passes and samples.arrived and samples.error < tolerance):
             return samples
         if self._awaits_long_shots(emulation, samples):
             return samples
         return confirmed(
-            self.task,
+            task,
             samples,
             tolerance,
             emulation.where_it_works,
-            lambda draws: few_inputs.examine(self.task, emulation, samples, draws.points),
+            lambda draws: guards.examine(
+                task, emulation, samples, draws.points, validation.surprise
+            ),
         )
 
     def select(self, emulation: Emulation, samples: Samples) -> Array:
-        """Some points explore: the long shots, or anywhere if the batch only validates."""
-        pick = partial(_pick, self.task, emulation, samples)
-        size, exploring = self.task.batch_size, self.exploring
+        batch = self._chosen(emulation, samples, self.batch_size(samples))
+        in_doubt = np.mean(emulation.margin(samples.u) < PLAUSIBLE) > _WORTH_EXPLORING
+        return with_probes(self.task, batch, batch[:0]) if in_doubt else batch
+
+    def _chosen(self, emulation: Emulation, samples: Samples, size: int) -> Array:
+        """A quarter may explore: the long shots, or anywhere if the batch only validates."""
+        pick, exploring = partial(_pick, self.task, emulation, samples), size // 4
         inside = emulation.log_likelihood(samples.u) > samples.floor(samples.u)
-        validating = samples.error < self.settings.tolerance and inside.any()
+        validating = samples.error < _NEARLY * self.settings.tolerance and inside.any()
         if not (validating or samples.long_shots):
             return pick(slice(None), size)
         batch = pick(inside if validating else slice(None), size - exploring)
@@ -178,10 +199,15 @@ class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
         runs = known_runs(table, emulation.problem, emulation.frames)
         return self._fit(emulation, runs, samples, emulation)
 
+    def _keeps_close(self, emulation: Emulation, validation: Validation) -> bool:
+        """Until the runs could cover the prior, or the emulator has roughly passed a check."""
+        covered = _most_runs(emulation) >= 2 ** input_count(emulation.frames)
+        checked = validation.passes(_MOST_LENIENCE * self.settings.tolerance)
+        return not (covered or checked) and self.task.runs.affordable
+
     def _awaits_long_shots(self, emulation: Emulation, samples: Samples) -> bool:
         """Not for long: a response that is rough everywhere never runs out of them."""
-        made = max(len(runs.inputs) for runs in emulation.runs)
-        early = made < _PATIENCE * self.settings._points_allowed(emulation.problem)
+        early = _most_runs(emulation) < min(27 + 7 * input_count(emulation.frames), _PATIENCE)
         likely = samples.long_shots is not None and samples.long_shots.odds > _WORTH_WAITING
         return early and likely and self.task.runs.affordable
 
@@ -192,28 +218,8 @@ class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
         return Emulation.fit(last.problem, last.frames, runs, focus, start, measure)
 
 
-class ManyInputSteps(EmulatorSteps):
-    """The error in log L never gets small with many inputs, and need not: it averages out."""
-
-    def design(self, frames: Frames) -> tuple[int, Design]:
-        return self.settings.initial or input_count(frames) + _SPARE_RUNS, central_design
-
-    def sample(self, emulation: Emulation, validation: Validation, last: Samples | None) -> Samples:
-        tolerance = self.settings.tolerance
-        arrived = isinstance(last, JointSamples) or validation.passes(_LENIENCE * tolerance)
-        if arrived or not self.task.runs.affordable:
-            return many_inputs.sample_for_answer(
-                self.task, emulation, validation.surprise, tolerance
-            )
-        return many_inputs.approach(self.task, emulation)
-
-    def stop(self, emulation: Emulation, samples: Samples, validation: Validation) -> Samples:
-        tolerance = self.settings.tolerance
-        passes = validation.passes(_LENIENCE * tolerance)
-        return replace(samples, settled=passes and samples.error < tolerance)
-
-    def select(self, emulation: Emulation, samples: Samples) -> Array:
-        return _pick(self.task, emulation, samples, slice(None), self.task.batch_size)
+def _most_runs(emulation: Emulation) -> int:
+    return max(len(runs.inputs) for runs in emulation.runs)
 
 
 def _pick(
@@ -239,7 +245,7 @@ def _in_gaps(task: Task, emulation: Emulation, batch: Array, size: int) -> Array
     return u[farthest(frame(problem.inputs(u)[i]), frame(taken), size)]
 
 
-def _roughness(steps: EmulatorSteps, learnt: Learnt[Emulation, Samples], draws: Points) -> float:
+def _roughness(steps: EmulatorSteps, learnt: Learnt[Emulation, Samples]) -> float:
     """How far the fit is from the runs on the posterior, in log L, if there are enough to tell.
 
     A fit may round off a kink or noise, which its error does not show. Or it may follow every
@@ -247,7 +253,9 @@ def _roughness(steps: EmulatorSteps, learnt: Learnt[Emulation, Samples], draws: 
     """
     table, emulation = steps.task.runs.table, learnt.fitted
     runs = table.points
-    near = np.flatnonzero(runs.log_likelihood > np.quantile(draws.log_likelihood, 0.05))
+    draws = learnt.estimate.draws.points.u if learnt.estimate.draws else learnt.estimate.u
+    low = np.quantile(bounded(emulation.log_likelihood(draws)), 0.05)
+    near = np.flatnonzero(runs.log_likelihood > low)
     if len(near) < _RUNS_TO_TELL:
         return 0.0
     if not learnt.estimate.settled and len(near) >= _RUNS_TO_TELL * input_count(emulation.frames):
@@ -257,53 +265,36 @@ def _roughness(steps: EmulatorSteps, learnt: Learnt[Emulation, Samples], draws: 
     return rms(misses.clip(-MOST_ERROR, MOST_ERROR))
 
 
-def _reservations(emulation: Emulation, samples: JointSamples) -> tuple[str, str]:
-    """Its errors are two standard errors."""
-    return (
-        f"The emulator's error may shift a mean by {2 * samples.answer.mean:.2g} standard "
-        f"deviations, and change a standard deviation by {2 * samples.answer.sd:.0%}.",
-        f"With {input_count(emulation.frames)} inputs, these runs cannot cover the prior. Another "
-        "mode, of which they show no sign, cannot be ruled out.",
-    )
+def _blind_share(task: Task, emulation: Emulation) -> float:
+    """Of the prior, where another mode could lie for all that the emulator knows."""
+    u = task.rng.standard_normal((_PRIOR_DRAWS, task.problem.dim))
+    return emulation.is_blind(u, task.rng)[emulation.margin(u) > 0].sum() / len(u)
 
 
-def _conclude(steps: EmulatorSteps, learnt: Learnt[Emulation, Samples]) -> Solution:
+def _conclude(steps: EmulatorSteps, learnt: Learnt[Emulation, Samples], missed: float) -> Solution:
     task, emulation, estimate = steps.task, learnt.fitted, learnt.estimate
     pooled = final_sample(task, emulation.where_it_works, estimate)
     doubts = sampler_doubts(pooled, "The posterior may be too thin or too scattered.")
-    if not estimate.settled:
+    if not estimate.settled or missed > _MOST_ROUGHNESS:
         doubts += (
-            f"{task.runs.shortfall} The response is not yet learnt where the posterior lies. If "
-            "it is noisy or rough, or oscillates, narrow the priors or compare smoother features, "
-            'such as frequencies; or use method="tmcmc".',
+            f"{steps.shortfall(replace(estimate, settled=False))} A response that is noisy or "
+            "rough, or oscillates, takes many: narrow the priors, or compare smoother features.",
         )
-    if (missed := _roughness(steps, learnt, pooled.points)) > _MOST_ROUGHNESS:
+    if missed > _MOST_ROUGHNESS:
         doubts += (
             f"The emulator misses its own runs by {missed:.2g} in the log-likelihood, so the "
             "response has a kink or noise on the posterior. Return smooth outputs, such as modes "
-            'in a fixed order, tighten the solver\'s tolerances, or use method="tmcmc".',
+            "in a fixed order, or tighten the solver's tolerances.",
         )
-    points = replace(pooled.points, physical=emulation.physical(pooled.points.u))
-    note = "The response, deterministic sites, predictions and pointwise likelihood are emulated."
-    fails = (lambda u: emulation.margin(u) < 0) if emulation.boundaries else None
-    notes: tuple[str, ...] = (learnt.validation.describe(), note)
-    if emulation.sentinel:
-        sign = (
-            f"The output {emulation.sentinel:g} is taken as a sign of failure, and so as zero "
-            "likelihood. Return NaN for that."
+    notes = []
+    if len(task.runs.table.points) < 2 ** (inputs := input_count(emulation.frames)) / 8:
+        notes.append(
+            f"With {inputs} inputs, these runs cannot cover the prior. Another mode, of which they "
+            "show no sign, cannot be ruled out."
         )
-        notes = (sign, *notes)
-    if isinstance(estimate, JointSamples):
-        notes = (*_reservations(emulation, estimate), *notes)
+    notes.append(learnt.validation.describe())
+    if emulation.frames and estimate.error < _NEAR:
+        notes.append(estimate.answer.describe("The emulator's error"))
     log_se = float(np.hypot(pooled.log_se, estimate.error))
-    cautions = steps.predictions.notes(emulation, points.u)
-    return Solution(
-        points,
-        pooled.log_evidence,
-        log_se,
-        doubts,
-        notes,
-        emulation.outputs,
-        fails,
-        cautions=cautions,
-    )
+    solution = Solution(pooled.points, pooled.log_evidence, log_se, doubts, tuple(notes))
+    return emulated(solution, emulation, steps.predictions)

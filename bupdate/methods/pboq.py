@@ -23,17 +23,27 @@ from bupdate.core.errors import SettingError
 from bupdate.core.points import Array, Asking, Points
 from bupdate.learning.emulator.eligibility import refuse_many_inputs
 from bupdate.learning.final_sampling import final_sample
+from bupdate.learning.finishing.conclusion import finish
 from bupdate.learning.likelihood.candidates import Candidates, candidates_among, find_candidates
 from bupdate.learning.likelihood.first_points import (
     first_points,
     known_points,
     likelihood_design_size,
 )
+from bupdate.learning.likelihood.likelihood_guide import LikelihoodGuide
 from bupdate.learning.likelihood.log_likelihood import LearntLikelihood
-from bupdate.learning.loop import LearningSettings, Learnt, Steps, learn
+from bupdate.learning.loop import (
+    LearningSettings,
+    Learnt,
+    Steps,
+    finishing_budget,
+    has_stalled,
+    learn,
+)
 from bupdate.learning.stopping import confirmed
 from bupdate.learning.validation import Validation
 from bupdate.methods.pboq_published import learn_as_published
+from bupdate.model.problem import Problem
 from bupdate.runs.source import Table
 from bupdate.surrogate.custom import Fit, rehearse
 from bupdate.surrogate.feasibility import margin_of
@@ -48,7 +58,8 @@ class PBOQ(LearningSettings, Method):
     """Learns the log-likelihood, and needs nothing else of the model.
 
     Args:
-        batch_size: Runs in each round. By default 4, or the number of workers if that is larger.
+        batch_size: Runs in each round. By default at least 4, and the number of workers, and
+            more as a hard analysis goes on.
         initial: Runs in the first design. By default 7, or two for each parameter and 3 more.
         tolerance: The surrogate's error in the log evidence at which to stop.
         surrogate: `fit(train_X, train_Y)`, which returns a fitted BoTorch model to use in place of
@@ -78,7 +89,15 @@ class PBOQ(LearningSettings, Method):
         return PublishedPBOQ(batch_size=batch_size, initial=10, tolerance=0.1)
 
     def _solve(self, task: Task) -> Asking[Solution]:
-        return _conclude(task, (yield from learn(PBOQSteps(self, task))))
+        steps = PBOQSteps(self, task)
+        learnt = yield from learn(steps, has_stalled(task, task.problem.dim))
+        if learnt.estimate.settled or not task.runs.affordable:
+            return _conclude(task, learnt, steps.shortfall(learnt.estimate))
+        guide = LikelihoodGuide(task.problem)
+        return (yield from finish(self, task, guide, learnt.fitted.runs.u))
+
+    def _points_allowed(self, problem: Problem) -> int:
+        return finishing_budget(problem)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,7 +107,10 @@ class PublishedPBOQ(PBOQ):
     _streams = False
 
     def _solve(self, task: Task) -> Asking[Solution]:
-        return _conclude(task, (yield from learn_as_published(task, self)))
+        learnt = yield from learn_as_published(task, self)
+        return _conclude(task, learnt, "" if task.runs.affordable else task.runs.shortfall)
+
+    _points_allowed = LearningSettings._points_allowed
 
 
 class PBOQSteps(Steps[PBOQ, LearntLikelihood, Candidates]):
@@ -121,14 +143,11 @@ class PBOQSteps(Steps[PBOQ, LearntLikelihood, Candidates]):
 
     def select(self, learnt: LearntLikelihood, found: Candidates) -> Array:
         """While much is plausible, half of the runs go where the posterior is expected to be."""
-        task = self.task
+        task, size = self.task, self.batch_size(found)
         if found.error < found.surprise:
-            return found.batch(task, task.batch_size)
-        near = (task.batch_size + len(learnt.runs) % 2) // 2
-        shares = (
-            (find_candidates(task, learnt, sds=_LIKELY), near),
-            (found, task.batch_size - near),
-        )
+            return found.batch(task, size)
+        near = (size + len(learnt.runs) % 2) // 2
+        shares = (find_candidates(task, learnt, sds=_LIKELY), near), (found, size - near)
         return np.concatenate([candidates.batch(task, size) for candidates, size in shares if size])
 
     def validate(
@@ -141,17 +160,18 @@ class PBOQSteps(Steps[PBOQ, LearntLikelihood, Candidates]):
         return LearntLikelihood.fit(runs, self.task.problem, learnt, self.settings.surrogate)
 
 
-def _conclude(task: Task, outcome: Learnt[LearntLikelihood, Candidates]) -> Solution:
+def _conclude(
+    task: Task, outcome: Learnt[LearntLikelihood, Candidates], shortfall: str
+) -> Solution:
     """Sample the surrogate. Subset simulation is too noisy to give the evidence itself."""
     learnt, estimate = outcome.fitted, outcome.estimate
     pooled = final_sample(task, learnt.log_likelihood, estimate)
     doubts = sampler_doubts(pooled, "The posterior may be too thin or too scattered for PBOQ.")
     if not estimate.settled:
-        advice = "" if task.runs.affordable else task.runs.shortfall + " "
         doubts += (
-            f"{advice}The log-likelihood is not yet learnt. It is often much rougher than the "
+            f"{shortfall} The log-likelihood is not yet learnt. It is often much rougher than the "
             "simulator's outputs, which "
-            'method="emulator" learns for a simulator marked with @bupdate.simulator.',
+            'method="emulator" learns for a simulator marked with @bupdate.simulator.'.strip(),
         )
     fails = (lambda u: margin_of(learnt.feasibility, u) < 0) if learnt.runs.failed.any() else None
     log_se = float(np.hypot(pooled.log_se, estimate.error))

@@ -132,7 +132,7 @@ class LongOutput:
 
     @differentiable
     def log_likelihood(self, u: Tensor, squares: Tensor) -> Tensor:
-        rest, noise = replay(self.plan, self.query, u, u[:, :0], True)[0].T
+        rest, noise = replay(self.plan, self.query, u, squares[:, None][:, :0], True)[0].T
         own = self.constant - self.count * noise.log() - squares / (2 * noise**2)
         return finite_or_impossible(rest + own)
 

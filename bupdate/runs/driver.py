@@ -20,7 +20,8 @@ Result = TypeVar("Result")
 
 _MOST_IDLE = 60  # rounds that need no run, and so would never reach a budget
 _REPEATS, _BULK_REPEATS = 3, 8  # runs that are made again, to see if they repeat
-_STALLED, _LEAST_STALLED = 0.3, 12  # an error in the logarithm, after at least so many runs
+_STALLED = 0.3  # an error in the logarithm
+_PATIENCE = 12, 80  # the fewest and the most runs, after which that error is a stall
 _LEAST_BULK = 100
 
 
@@ -81,8 +82,8 @@ class Driver:
         """The next round on record, unless it begins another stage."""
         return bool(self.ledger and self.ledger.rounds and self.ledger.rounds[0].chosen > 1)
 
-    def note(self, log: float, log_se: float, confirming: bool = False) -> None:
-        self.record.estimates.append(estimate := Progress(self.runner.calls, log, log_se))
+    def note(self, log: float, log_se: float, confirming: bool = False, outlook: str = "") -> None:
+        self.record.estimates.append(estimate := Progress(self.runner.calls, log, log_se, outlook))
         self._show(self.rounds, estimate)
 
     def note_prediction(self, fresh: Points, log_likelihood: Array, sd: Array) -> None:
@@ -170,12 +171,12 @@ class Driver:
             self._stored = Stored(archive.problem, runs, archive.has_imports)
 
     def _should_repeat(self) -> bool:
-        """Whether workers disturb each other is checked once: when learning has stalled at half
-        the budget, or at the start where runs are cheap."""
+        """Whether workers disturb each other is checked once: when learning has stalled,
+        or at the start where runs are cheap."""
         runner, estimates = self.runner, self.record.estimates
         if self._has_repeated or runner.pool.size == 1:
             return False
         if self._bulk:
             return runner.calls > _LEAST_BULK
         stalled = bool(estimates) and estimates[-1].log_se > _STALLED
-        return stalled and runner.calls >= max(runner.budget / 2, _LEAST_STALLED)
+        return stalled and runner.calls >= np.clip(runner.budget / 2, *_PATIENCE)

@@ -40,6 +40,8 @@ def failure_note(
     )
     if not fails and not runs.failed.any():
         return (f"{count}, and other runs made up for them.{first}",)
+    if fails and runs.failed.any() and not fails(runs.u).any():
+        return (f"{count}. They seem to fail by chance, so no region is ruled out.{first}",)
     sample = draws[rng.integers(len(draws), size=1000)]
     moved = sample + (sample - rng.permutation(sample)) / np.sqrt(2)
     beside = (fails(moved) if fails else runs.failed[_nearest(moved, runs.u, draws)]).mean()

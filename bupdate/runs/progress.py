@@ -42,7 +42,8 @@ class Display:
     def show(self, rounds: int, estimate: Progress | None) -> None:
         text = f"round {rounds}"
         if estimate:
-            text += f", log estimate {estimate.log:.2f} +/- {estimate.log_se:.2g}"
+            text += f", log estimate {round(estimate.log, 2):g} +/- {estimate.log_se:.2g}"
+            text += f"; {estimate.outlook}" * bool(estimate.outlook)
             self._state |= {"log": estimate.log, "log_se": estimate.log_se}
         self._bar.set_postfix_str(text)
         self._keep(rounds=rounds)

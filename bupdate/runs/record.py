@@ -16,6 +16,7 @@ class Progress:
     calls: int
     log: float
     log_se: float
+    outlook: str = ""
 
 
 class Record:

@@ -71,7 +71,7 @@ class Source(Protocol):
     def owes(self, posterior: Array | None) -> bool:
         """Whether runs are still to come that could change an answer with these samples."""
 
-    def note(self, log: float, log_se: float, confirming: bool = False) -> None:
+    def note(self, log: float, log_se: float, confirming: bool = False, outlook: str = "") -> None:
         """Take the current estimate. If it is `confirming`, it lacks only a round of validation."""
 
     def note_prediction(self, fresh: Points, log_likelihood: Array, sd: Array) -> None:

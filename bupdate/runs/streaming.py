@@ -42,9 +42,9 @@ class StreamingDriver(Driver):
         self._waiting = super().owes(posterior) or self._needs_stragglers(posterior)
         return self._waiting
 
-    def note(self, log: float, log_se: float, confirming: bool = False) -> None:
+    def note(self, log: float, log_se: float, confirming: bool = False, outlook: str = "") -> None:
         """What is left of the last plan is now out of date, and the method may want no more."""
-        super().note(log, log_se)
+        super().note(log, log_se, outlook=outlook)
         self._confirming = confirming
         self.stream.plan([])
 

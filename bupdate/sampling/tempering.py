@@ -3,6 +3,7 @@
 Equation numbers are those of Betz, Papaioannou and Straub (2014), section 2.4.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,9 +40,13 @@ class Chain:
 
 
 def temper(
-    dim: int, particles: int, kernel: MarkovKernel, rng: np.random.Generator
+    dim: int,
+    particles: int,
+    kernel: MarkovKernel,
+    rng: np.random.Generator,
+    watch: Callable[[Chain], object] = lambda stage: None,
 ) -> Asking[Chain]:
-    """Sample prior x likelihood."""
+    """Sample prior x likelihood. `watch` is shown the chain after each stage."""
     points = yield from _first_population(dim, particles, rng)
     if not np.isfinite(points.log_likelihood).any():
         return Chain(points, -np.inf, np.inf, finished=False)
@@ -59,6 +64,7 @@ def temper(
         moved = yield from equilibrate(points, weights, particles, beta, kernel, rng)
         points, kernel, stopped = moved.points, moved.kernel, moved.interrupted
         stale = moved.memory.mean()
+        watch(Chain(points, log_evidence, variance, False, moved))
         if beta == 1 and not stopped:
             break
     return Chain(points, log_evidence, variance, True, moved)

@@ -1,11 +1,15 @@
 """All that the learning loop asks of a surrogate of a simulator's outputs."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
 from torch import Tensor
 
 from bupdate.core.points import Array
+from bupdate.sampling.weights import thin
 from bupdate.surrogate.scaling import Inputs
 
 
@@ -24,6 +28,20 @@ class Examples(NamedTuple):
     """(m,) how much a change of each output matters to the likelihood."""
     logs: bool = True
     """Outputs that have kept their sign so far may be taken to keep it."""
+
+    @property
+    def distance(self) -> Array:
+        """(n,) from each response to the nearest that matters."""
+        each = (np.linalg.norm((self.y - own) * self.sensitivity, axis=1) for own in self.focus)
+        return np.min([*each], axis=0)
+
+    def thinned(self, most: int) -> Examples:
+        """Of more runs than that: the latest, the nearest, and ever fewer of the rest."""
+        if len(self.x) <= most:
+            return self
+        latest = np.arange(len(self.x))[-most // 2 :]
+        rows = np.union1d(thin(np.argsort(self.distance), most // 2), latest)
+        return self._replace(x=self.x[rows], y=self.y[rows])
 
 
 class Prediction(Protocol):

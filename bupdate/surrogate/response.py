@@ -21,6 +21,7 @@ from bupdate.surrogate.warping import fit_warped
 
 FEW_INPUTS = 10
 """With more, runs are too few for a kernel to carry the fit, and the trend must."""
+_MOST_RUNS = 400  # that one fit takes, unless it has many inputs
 _FITTED_OUTPUTS = 40  # of a long history, this many decide the kernel for all
 _WARPED_OUTPUTS = 400  # or this many, in a warped fit, which compresses them
 _NEGLIGIBLE = 1e-3  # of the change in an output that the likelihood would notice
@@ -82,16 +83,20 @@ class _Response(NamedTuple):
 
 def fit_response(examples: Examples, previous: ResponseSurrogate | None) -> ResponseSurrogate:
     """Fit several forms, and keep the best."""
-    x, y, frames, focus, sensitivity, logs = examples
-    distance = distance_from(focus, y, sensitivity) + TINY
+    examples = examples.thinned(max(_MOST_RUNS, 10 * examples.frames[0].dim))
+    (x, y, frames, focus, sensitivity, logs), distance = examples, examples.distance + TINY
     remoteness = (distance / np.quantile(distance, 0.75)).clip(max=2) ** 4
     weights = np.where(distance <= np.median(distance), 1, _FAR_WEIGHT)
     most = _WARPED_OUTPUTS if frames[0].dim > FEW_INPUTS else _FITTED_OUTPUTS
     fitted = _telling_outputs(sensitivity * y.std(axis=0), most)
+    lost = (sensitivity > 0) & (np.abs(y).min(axis=0) * sensitivity < _NEGLIGIBLE)
+    floor = np.where(
+        lost, 1 / (sensitivity + 1 / HUGE), 0
+    )  # for an output that sinks into the noise
     starts = previous.tried if previous else {}
     scored = []
     for form in shortlist(_forms(x, y[:, fitted], frames, logs), list(starts), len(x)):
-        columns = Columns.of(y[:, fitted], form.log_outputs)
+        columns = Columns.of(y[:, fitted], form.log_outputs, floor[fitted])
         scaled = frames[form.inputs](x), columns(y[:, fitted])
         log_slope = columns.log_slope(y[:, fitted])
         negligible = _NEGLIGIBLE * np.exp(log_slope) / (sensitivity[fitted] + 1 / HUGE)
@@ -109,20 +114,15 @@ def fit_response(examples: Examples, previous: ResponseSurrogate | None) -> Resp
         scored.append((score, form, parameters, kriging, frame))
     scored.sort(key=lambda entry: -entry[0])
     _, form, _, best, frame = scored[0]
-    outputs = Columns.of(y, form.log_outputs)
+    outputs = Columns.of(y, form.log_outputs, floor)
     surrogate = ResponseSurrogate(
         Kriging(replace(best.data, y=outputs(y)), best.log_parameters, best.features),
         frame,
         outputs,
-        sensitivity * outputs.scale * np.where(outputs.sign, np.abs(focus).mean(axis=0), 1),
+        sensitivity * outputs.scale * np.where(outputs.sign, np.abs(focus).mean(axis=0) + floor, 1),
     )
     surrogate.tried = {form: parameters for _, form, parameters, *_ in scored}
     return surrogate
-
-
-def distance_from(focus: Array, y: Array, sensitivity: Array) -> Array:
-    """(n,) from each response to the nearest in `focus`."""
-    return np.min([np.linalg.norm((y - centre) * sensitivity, axis=1) for centre in focus], axis=0)
 
 
 def _telling_outputs(importance: Array, most: int) -> Array:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from bupdate.core.numerics import TINY
+from bupdate.core.numerics import TINY, svd
 from bupdate.core.points import Array
 from bupdate.core.tensors import differentiable, tensor
 from bupdate.surrogate.warping import Warp
@@ -16,6 +16,7 @@ from bupdate.surrogate.warping import Warp
 _MOST_LOG = 300  # of an output, so that it stays finite
 _MOST_SKEW = 3  # of an input that is left as it is: a long tail would squeeze the bulk together
 _LEAST_QUARTILE_RANGE = 0.5  # in standard deviations; a normal's is 1.35
+_RESOLVED = 1e-5  # of the largest spread of the inputs, in a direction that counts
 _FARTHEST = 8  # in standard deviations of the prior, for a run from elsewhere to be of use
 
 
@@ -27,21 +28,24 @@ class Columns:
     centre: Array
     scale: Array
     """Zero for a constant column."""
+    floor: Array | float = 0.0
+    """Added before the logarithm, so that values too small to matter do not dominate."""
 
     @classmethod
-    def of(cls, values: Array, logged: Array | bool) -> Columns:
+    def of(cls, values: Array, logged: Array | bool, floor: Array | float = 0.0) -> Columns:
         """A column is logged only if it is asked for, varies and keeps its sign."""
         varies = np.ptp(values, axis=0) > 1e-13 * np.abs(values).max(axis=0)
         sign = (values.min(axis=0) > 0).astype(int) - (values.max(axis=0) < 0)
-        sign = sign * (logged & varies)
-        warped = cls(sign, np.zeros(1), np.ones(1))(values)
-        return cls(sign, warped.mean(axis=0), warped.std(axis=0) * varies)
+        sign, floor = sign * (logged & varies), floor + np.zeros(len(sign))
+        warped = cls(sign, np.zeros(1), np.ones(1), floor)(values)
+        return cls(sign, warped.mean(axis=0), warped.std(axis=0) * varies, floor)
 
     @differentiable
     def __call__(self, values: Tensor) -> Tensor:
         if self.sign.any():
             sign = tensor(self.sign)
-            values = torch.where(sign != 0, (values * sign).clamp_min(TINY).log(), values)
+            logs = (values * sign + torch.as_tensor(self.floor)).clamp_min(TINY).log()
+            values = torch.where(sign != 0, logs, values)
         return (values - tensor(self.centre)) / tensor(np.where(self.scale > 0, self.scale, np.inf))
 
     @differentiable
@@ -49,15 +53,51 @@ class Columns:
         values = torch.addcmul(tensor(self.centre), standard, tensor(self.scale))
         if self.sign.any():
             sign = tensor(self.sign)
-            values = torch.where(
-                sign != 0, sign * values.clamp(-_MOST_LOG, _MOST_LOG).exp(), values
-            )
+            sizes = values.clamp(-_MOST_LOG, _MOST_LOG).exp() - torch.as_tensor(self.floor)
+            values = torch.where(sign != 0, sign * sizes, values)
         return values
 
     def log_slope(self, values: Array) -> Array:
         """Of the standardised value by the raw one, for columns that vary."""
-        size = np.where(self.sign, np.abs(values), 1) * self.scale
+        size = np.where(self.sign, np.abs(values) + self.floor, 1) * self.scale
         return -np.log(np.where(size > 0, size, 1))
+
+
+@dataclass(frozen=True)
+class Unmixing:
+    """From arguments that are linear in fewer parameters, as a stiffness matrix is, to those."""
+
+    matrix: Array
+    """(k + 1, r), with the offset last."""
+    back: Array
+    room: Array
+    """(k,) for rounding, in arguments from elsewhere."""
+
+    @classmethod
+    def of(cls, x: Array, parameters: Array) -> Unmixing | None:
+        """From prior draws of both."""
+        standard, wanted = (Columns.of(own, False)(own) for own in (x, parameters))
+        left, sizes, right = svd(standard)
+        rank = int((sizes > _RESOLVED * sizes[0]).sum())
+        slopes = left[:, :rank].T @ wanted
+        exact = (np.abs(left[:, :rank] @ slopes - wanted).max(axis=0) < 1e-8) & wanted.any(axis=0)
+        if not exact.sum() == rank < standard.any(axis=0).sum():
+            return None
+        found, scale = parameters[:, exact], np.where(standard.any(axis=0), x.std(axis=0), np.inf)
+        spread = found.std(axis=0)
+        matrix = right[:rank].T / sizes[:rank] @ slopes[:, exact] * spread / scale[:, None]
+        matrix = np.vstack([matrix, found.mean(axis=0) - x.mean(axis=0) @ matrix])
+        back = np.linalg.lstsq(np.c_[(found - matrix[-1]) / spread, np.ones(len(x))], x)[0]
+        back[:-1] /= spread[:, None]
+        return cls(matrix, back, 1e-3 * x.std(axis=0) + 1e-9 * np.abs(x).max(axis=0))
+
+    @differentiable
+    def __call__(self, x: Tensor) -> Tensor:
+        return x @ tensor(self.matrix[:-1]) + tensor(self.matrix[-1])
+
+    def explains(self, x: Array) -> Array:
+        again = x @ self.matrix[:-1] @ self.back[:-1] + self.back[-1]
+        return (np.abs(again - x) <= self.room).all(axis=1)
 
 
 @dataclass(frozen=True)
@@ -70,11 +110,15 @@ class Inputs:
     axes: Array
     """Drops what is constant or redundant: a stiffness matrix has more entries than parameters."""
     warp: Warp | None = None
+    unmixing: Unmixing | None = None
 
     @classmethod
-    def choices(cls, prior: Array) -> list[Inputs]:
+    def choices(cls, prior: Array, parameters: Array | None = None) -> list[Inputs]:
         """From (n, k) prior draws: with logs of the skewed columns, of all, and of none."""
-        prior = prior[np.isfinite(prior).all(axis=1)]
+        known = np.isfinite(prior).all(axis=1)
+        prior = prior[known]
+        if parameters is not None and (unmixing := Unmixing.of(prior, parameters[known])):
+            return [replace(own, unmixing=unmixing) for own in cls.choices(unmixing(prior))]
         raw, logs = Columns.of(prior, False), Columns.of(prior, True)
         skews = [np.abs((columns(prior) ** 3).mean(axis=0)) for columns in (raw, logs)]
         options = [Columns.of(prior, skews[1] < skews[0] - 0.1), logs]
@@ -107,6 +151,9 @@ class Inputs:
 
     def covers(self, values: Array) -> Array:
         """Whether inputs from elsewhere lie near the prior, and differ only along the axes."""
+        if self.unmixing:
+            plain = replace(self, unmixing=None)
+            return self.unmixing.explains(values) & plain.covers(self.unmixing(values))
         standard, constant = self._standardise(values), self.columns.scale == 0
         aside = standard - standard @ self.axes @ np.linalg.pinv(self.axes)
         same = np.isclose(values[:, constant], self.columns.centre[constant], rtol=1e-9, atol=0)
@@ -118,6 +165,7 @@ class Inputs:
 
     @differentiable
     def __call__(self, values: Tensor) -> Tensor:
+        values = self.unmixing(values) if self.unmixing else values
         x = self._standardise(values) @ tensor(self.axes)
         return self.warp(x) if self.warp else x
 
@@ -133,7 +181,7 @@ def _axes(standard: Array) -> Array:
     """The columns that vary, or their principal axes if some follow from the others."""
     varies = np.flatnonzero(standard.any(axis=0))
     _, sizes, directions = np.linalg.svd(standard, full_matrices=False)
-    rank = int((sizes > 1e-5 * sizes[0]).sum())
+    rank = int((sizes > _RESOLVED * sizes[0]).sum())
     if rank < len(varies):
         return directions[:rank].T * np.sqrt(len(standard)) / np.sqrt(sizes[:rank] * sizes[0])
     return (np.arange(standard.shape[1])[:, None] == varies).astype(float)

@@ -10,7 +10,6 @@ from bupdate.learning.emulator.emulation import Frames, input_count
 from bupdate.model.marked import Marked
 from bupdate.model.problem import Problem
 from bupdate.runs.source import LEAST_BATCH
-from bupdate.surrogate.response import FEW_INPUTS
 from bupdate.surrogate.scaling import Inputs
 
 MOST_INPUTS = 40  # of a likelihood or a limit state
@@ -37,7 +36,8 @@ def input_frames(problem: Marked, rng: np.random.Generator) -> Frames:
         # An input that is clipped may vary only far out in the prior.
         x = tails if ((np.ptp(bulk, axis=0) == 0) & (np.ptp(tails, axis=0) > 0)).any() else bulk
         if (x != x[0]).any():
-            frames |= dict.fromkeys(group, Inputs.choices(x))
+            behind = problem.plan.fixed(u) if len(group) == 1 and x is bulk else None
+            frames |= dict.fromkeys(group, Inputs.choices(x, behind))
     return dict(sorted(frames.items()))
 
 
@@ -51,7 +51,7 @@ def emulated_inputs(problem: Problem) -> int:
 def emulator_batch(problem: Problem, workers: int) -> int:
     """Points in a round: with many inputs half as many, so that rounds do not grow with them."""
     inputs = emulated_inputs(problem)
-    runs = max(LEAST_BATCH, workers, math.ceil(inputs / 2) * (inputs > FEW_INPUTS))
+    runs = max(LEAST_BATCH, workers, (inputs - 1) // 2)
     return math.ceil(runs / problem.sharing) if inputs else runs
 
 

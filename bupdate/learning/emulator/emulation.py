@@ -11,16 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bupdate.core.numerics import bounded, is_jump
+from bupdate.core.numerics import bounded, correlated, is_jump
 from bupdate.core.points import Array
 from bupdate.core.tensors import array, differentiable, in_chunks, tensor
 from bupdate.model.call_sites import SimulatorRuns
 from bupdate.model.long_output import Basis
 from bupdate.model.marked import Marked
-from bupdate.sampling.weights import thin
 from bupdate.surrogate.feasibility import Feasibility
 from bupdate.surrogate.protocol import Examples, Fitter, Prediction, Surrogate
-from bupdate.surrogate.response import FEW_INPUTS, distance_from, fit_response
+from bupdate.surrogate.response import fit_response
 from bupdate.surrogate.scaling import Inputs
 from bupdate.surrogate.sentinels import sentinels
 
@@ -33,19 +32,16 @@ _FITTER: Fitter = fit_response
 MOST_NUDGES = 48  # a long history is probed a stretch at a time
 _NUDGE = 0.1  # of an output's spread over the runs
 _SLOPE_WEIGHT = 0.05  # beside the curvature, in how much an output matters
-_MOST_ERROR_COORDINATES = 6
+_ERROR_COORDINATES = 6, 18  # the most that are sampled, with few inputs and with many
 _ERROR_HELD = 0.99  # of the error that matters, by the coordinates that are sampled
 _LEAST_ERROR = 1e-6  # over the largest, in a direction that counts
-_MOST_RUNS, _MOST_FAILED_RUNS = 400, 50  # that one fit takes, unless it has many inputs
+_DRAWS = 6  # of the error, that show its size
+_MOST_SPREAD = 5  # times an output's typical distance from the focus, for some runs blow up
 
 
 def input_count(frames: Frames) -> int:
     """Of the simulator that has the most."""
     return max([0, *(min(choice.dim for choice in choices) for choices in frames.values())])
-
-
-def has_many_inputs(frames: Frames) -> bool:
-    return input_count(frames) > FEW_INPUTS
 
 
 def pooled(runs: list[SimulatorRuns], group: list[int]) -> SimulatorRuns:
@@ -69,6 +65,7 @@ class Emulation:
     runs: list[SimulatorRuns]
     surrogates: dict[int, Surrogate]
     boundaries: dict[int, Feasibility]
+    examples: dict[int, Examples]
     basis: Basis | None = None
     """In which a long output is emulated and scored."""
     sentinel: float | None = None
@@ -84,10 +81,12 @@ class Emulation:
         previous: Emulation | None = None,
         measure: Measure | None = None,
         logs: bool = True,
+        fitter: Fitter | None = None,
     ) -> Emulation:
         """The fit favours the outputs that move the `measure`, by default the log-likelihood."""
         surrogates: dict[int, Surrogate] = {}
         boundaries: dict[int, Feasibility] = {}
+        given: dict[int, Examples] = {}
         basis, whole, sentinel = None, runs, None
         if measure is None:
             runs, sentinel = _without_sentinels(problem, runs, focus)
@@ -100,26 +99,22 @@ class Emulation:
         for group in (group for group in problem.groups if group[0] in frames):
             known, choices = pooled(runs, group), frames[group[0]]
             x, y, ran = known.inputs, known.outputs, np.isfinite(known.outputs).min(axis=1)
-            places, scale = [problem.call_sites[i].columns for i in group], y[ran].std(axis=0)
-            sensitivity = np.max(
-                [_sensitivity(measure or problem.log_likelihood, focus, c, scale) for c in places],
-                axis=0,
-            )
+            places = [problem.call_sites[i].columns for i in group]
             centres = np.concatenate([focus.outputs[:, columns] for columns in places])
-            most = max(_MOST_RUNS, 10 * choices[0].dim)
-            kept = _working_set(distance_from(centres, y, sensitivity), most)
-            x, y, ran = x[kept], y[kept], ran[kept]
+            score, scale = measure or problem.log_likelihood, _spread(y[ran], centres[0])
+            sensitivity = np.max([_sensitivity(score, focus, c, scale) for c in places], axis=0)
             earlier = previous.surrogates[group[0]] if previous else None
             examples = Examples(x[ran], y[ran], choices, centres, sensitivity, logs)
-            surrogates |= dict.fromkeys(group, _FITTER(examples, earlier))
+            surrogates |= dict.fromkeys(group, (fitter or _FITTER)(examples, earlier))
+            given |= dict.fromkeys(group, examples)
             if boundary := Feasibility.fit(choices[0](x), ran):
                 boundaries |= dict.fromkeys(group, boundary)
-        return cls(problem, frames, whole, surrogates, boundaries, basis, sentinel)
+        return cls(problem, frames, whole, surrogates, boundaries, given, basis, sentinel)
 
     @cached_property
     def ranks(self) -> dict[int, int]:
         """How many error coordinates of each call site are sampled beside the parameters."""
-        total = _MOST_ERROR_COORDINATES * (3 if has_many_inputs(self.frames) else 1)
+        total = int(np.clip(2 * input_count(self.frames) - 4, *_ERROR_COORDINATES))
         most = max(1, total // max(len(self.surrogates), 1))
         held = {i: surrogate.error_sizes.cumsum() for i, surrogate in self.surrogates.items()}
         return {i: min(int((h < _ERROR_HELD * h[-1]).sum()) + 1, most) for i, h in held.items()}
@@ -164,13 +159,11 @@ class Emulation:
         def score(u: Tensor, *errors: Tensor) -> tuple[Tensor, ...]:
             predicted = self._predict(inputs := self.problem.inputs(u))
             outputs = [self._sampled(predicted, z) for z in errors]
-            values = self._score(u.repeat(len(errors), 1), torch.cat(outputs)).view(
-                len(errors), len(u)
-            )
+            values = self._score(u, torch.cat(outputs)).view(len(errors), len(u))
             ignorance = sum((own.ignorance for own in predicted.values()), u.new_zeros(len(u)))
             return *values, self._margin(len(u), inputs), ignorance
 
-        return self._chunks(score, u, *errors)
+        return in_chunks(score, max(self._width, self._outputs * len(errors) // 8), u, *errors)
 
     def drawn(self, u: Tensor, rng: np.random.Generator, noisy: bool) -> Tensor:
         """The log-likelihood under a fresh draw of all the errors at each point."""
@@ -179,6 +172,31 @@ class Emulation:
     def drawn_outputs(self, u: Array, rng: np.random.Generator) -> Array:
         drawn = array(self._chunks(lambda u: self._drawn(u, rng, False), tensor(u)))
         return self.basis.decode(drawn) if self.basis else drawn
+
+    def paths(self, u: Array, rng: np.random.Generator, count: int, wider: float) -> Array:
+        """(count, n) `where_it_works`, under whole emulators that the runs allow, if their errors
+        are so much `wider`."""
+        pairs = zip(self.correlations(u), self.ranks.values())
+        z = [correlated(own, (count, rank), rng) for own, rank in pairs]
+        errors = wider * np.concatenate([np.empty((count, 0, len(u))), *z], axis=1)
+        values = np.array(self.with_errors(u, *errors.mT.copy())[:count])
+        for i, inputs in enumerate(self.problem.inputs(u) if self.boundaries else ()):
+            if boundary := self.boundaries.get(i):
+                x = self.frames[i][0](inputs)
+                shifts = correlated(boundary.correlation(x), (count,), rng)
+                values[shifts > boundary.margin(x)] = -np.inf
+        return values
+
+    def is_blind(self, u: Array, rng: np.random.Generator) -> Array:
+        """(n,) where its error is larger than the distance from the response that matters."""
+        errors, distances = np.zeros((2, len(u)))
+        for i, predicted in self._predict(self.problem.inputs(tensor(u))).items():
+            known, mean = self.examples[i], array(predicted.mean)
+            distances += known._replace(y=mean).distance ** 2
+            for z in rng.standard_normal((_DRAWS, len(u), self.ranks[i])):
+                change = (array(predicted.sample(tensor(z))) - mean) * known.sensitivity
+                errors += (bounded(change) ** 2).sum(axis=1) / _DRAWS
+        return errors > distances + 1
 
     def shifted(self, u: Array, sds: float, measure: Measure) -> tuple[Array, Array]:
         """The measure at the mean outputs, and (r, 2, n, ...) with each main error that many
@@ -217,7 +235,11 @@ class Emulation:
     @property
     def _width(self) -> int:
         widths = (surrogate.width for surrogate in self.surrogates.values())
-        return max([1 if self.basis else self.problem.plan.outputs.size, *widths])
+        return max([self._outputs, *widths])
+
+    @property
+    def _outputs(self) -> int:
+        return len(self.basis.data) if self.basis else self.problem.plan.outputs.size
 
     def _chunks(self, function: Callable[..., Any], *matrices: Tensor) -> Any:
         """So that memory does not grow with the points times the outputs."""
@@ -272,14 +294,9 @@ def _without_sentinels(
     return cleaned, sentinel
 
 
-def _working_set(distance: Array, most: int) -> Array:
-    """Of thousands of runs: the latest, some that failed, and the rest thinned by `distance`."""
-    if len(distance) <= most:
-        return np.arange(len(distance))
-    failed, order = np.flatnonzero(np.isnan(distance)), np.argsort(distance)
-    thinned = thin(order[: len(order) - len(failed)], most // 3)
-    latest = np.arange(len(distance))[-most // 3 :]
-    return np.unique(np.r_[thinned, failed[:: len(failed) // _MOST_FAILED_RUNS + 1], latest])
+def _spread(y: Array, centre: Array) -> Array:
+    typical = np.median(np.abs(y - centre), axis=0)
+    return np.minimum(y.std(axis=0), np.where(typical > 0, _MOST_SPREAD * typical, np.inf))
 
 
 def _sensitivity(measure: Measure, focus: Focus, columns: slice, scale: Array) -> Array:

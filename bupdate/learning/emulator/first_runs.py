@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from bupdate.core.points import Array, Asking
-from bupdate.learning.design import LEAST_DESIGN, Design, allowed, first_design
+from bupdate.learning.design import LEAST_DESIGN, Design, allowed, orthogonal_design
 from bupdate.learning.emulator.emulation import Frames, pooled
 from bupdate.model.call_sites import SimulatorRuns
 from bupdate.model.marked import Marked
@@ -50,7 +50,7 @@ def first_runs(
         if (tried > wanted and fewest > wanted // 2) or not task.runs.affordable:
             break
         count = task.beside_inspection(math.ceil((wanted + 1 - fewest) / sharing))
-        if sharing > 1 and design is first_design:
+        if sharing > 1 and design is orthogonal_design:
             yield allowed(task, _covering(problem, frames, groups[0], count, task.rng))
         else:
             yield allowed(task, design(count, problem.dim, task.rng))

@@ -10,13 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bupdate.core.points import Array, Points
+from bupdate.core.points import Array
 from bupdate.learning.emulator.emulation import Emulation
-from bupdate.learning.final_sampling import affordable_particles
-from bupdate.sampling.asking import answer
+from bupdate.learning.searching import search
 from bupdate.sampling.evidence import of_chain
-from bupdate.sampling.moves import MarkovKernel
-from bupdate.sampling.tempering import temper
 from bupdate.task import Task
 
 _LOG_FACTOR_SD = 2.0  # so the error is over seven times that expected, one time in six
@@ -45,16 +42,13 @@ def long_shots(
     """
     dim = emulation.problem.dim
 
-    def evaluate(joint: Array) -> Points:
+    def lucky(joint: Array) -> Array:
         u, log_factor, z = np.split(joint, [dim, dim + 1], axis=1)
         errors = np.exp(_LOG_FACTOR_SD * log_factor) * z
         value, usual, margin, _ = emulation.with_errors(u, errors, 0 * z)
         outside = usual < floor(u) - _CLEARANCE
-        return Points.of(
-            joint, np.where(outside & (margin > 0), np.minimum(value, typical), -np.inf)
-        )
+        return np.where(outside & (margin > 0), np.minimum(value, typical), -np.inf)
 
-    particles, kernel = affordable_particles(task, _PARTICLES), MarkovKernel(most_moves=4)
-    chain = answer(temper(dim + 1 + emulation.rank, particles, kernel, task.rng), evaluate)
-    odds = float(np.exp(min(of_chain(chain) - log_evidence, 0))) if chain.found else 0.0
-    return LongShots(chain.points.u[:, :dim], odds) if odds > _LEAST_ODDS else None
+    stages = search(task, lucky, dim + 1 + emulation.rank, _PARTICLES, quick=True)
+    odds = float(np.exp(min(of_chain(stages[-1]) - log_evidence, 0))) if stages else 0.0
+    return LongShots(stages[-1].points.u[:, :dim], odds) if odds > _LEAST_ODDS else None

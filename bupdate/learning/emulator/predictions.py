@@ -10,7 +10,7 @@ import numpy as np
 from bupdate.core.numerics import ratio, rms
 from bupdate.core.points import Array, Points
 from bupdate.learning.emulator.emulation import Emulation, Focus, Measure
-from bupdate.learning.emulator.few_inputs import Samples
+from bupdate.learning.emulator.locating import Samples
 from bupdate.learning.loop import MOST_ERROR
 from bupdate.model.marked import Marked
 

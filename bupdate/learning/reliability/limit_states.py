@@ -136,7 +136,7 @@ class EmulatedLimit:
         points = points[np.isfinite(points.outputs).min(axis=1)]
         g = problem.limit_state(site, points)
         nearest = points[_require_values(site, g)][np.argsort(np.abs(g[np.isfinite(g)]))[:_ANCHORS]]
-        limit = cls(site, Emulation(problem, frames, runs, {}, {}), nearest.u[:0])
+        limit = cls(site, Emulation(problem, frames, runs, {}, {}, {}), nearest.u[:0])
         return limit._fitted(runs, Focus(nearest.u, nearest.outputs), np.nanstd(g) / 10)
 
     def refit(self, task: Task, table: Table, focus: Array, scale: float) -> EmulatedLimit:

@@ -3,7 +3,7 @@
 import traceback
 import zlib
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -51,12 +51,18 @@ class Plan:
     """Those of `pyro.param` that its store lacks."""
     size: int
     """Roughly how many numbers one execution handles."""
+    _last: list[Any] = field(default_factory=lambda: [(None, None)], init=False, compare=False)
+    """A surrogate executes the model twice at the same points: for the inputs, then the score."""
 
     @differentiable
     def fixed(self, u: Tensor) -> Tensor:
         """(n, d) to (n, D): every site's value, were its prior the one first met."""
-        values = self._mapped(self.coordinates.split(u))
-        return torch.cat([x.reshape(len(u), self.physical.width(k)) for k, x in values.items()], 1)
+        given, found = self._last[0]
+        if given is not u:
+            values = self._mapped(self.coordinates.split(u)).items()
+            found = torch.cat([x.reshape(len(u), self.physical.width(k)) for k, x in values], 1)
+            self._last[0] = (None, None) if u.requires_grad else (u, found)
+        return found
 
     @isolated
     def _mapped(self, parts: dict[str, Tensor]) -> dict[str, Tensor]:
@@ -148,8 +154,13 @@ class Query:
 def replay(
     plan: Plan, query: Query, u: Tensor, outputs: Tensor, batched: bool
 ) -> tuple[Tensor, dict[int, str]]:
-    """(n, width) answers, and the traceback of each row that raised, whose answer is NaN."""
-    matrices = (u, plan.fixed(u), outputs)
+    """(n, width) answers, and the traceback of each row that raised, whose answer is NaN.
+
+    The points are repeated, if there are several times as many rows of outputs.
+    """
+    times = len(outputs) // max(len(u), 1)
+    u, fixed = (rows.repeat(times, 1) if times > 1 else rows for rows in (u, plan.fixed(u)))
+    matrices = (u, fixed, outputs)
     answers, failures = u.new_full((len(u), query.width), torch.nan), {}
     # An execution that ends at the first simulator has met none of the outputs or the data.
     size = max(query.width, u.shape[1]) if query.until == 0 else plan.size

@@ -63,7 +63,7 @@ class Ledger:
             each = (np.flatnonzero(numbers == number) for number in np.unique(numbers))
             self.rounds = deque(Round(own, chosen[own[0]], int(horizons[own[0]])) for own in each)
         else:
-            self.rounds = deque(self._gathered(chosen > 0, batch_size))
+            self.rounds = deque(self._gathered(chosen > 0, horizons, batch_size))
         """Those that are still to be gone through."""
         self.skipped = 0 if self.in_rounds else sum(len(own.rows) for own in self.rounds)
         """The points whose choice is not made again."""
@@ -128,11 +128,17 @@ class Ledger:
             self.horizon = self._store.last_run
         return self.archive.unseen(self.horizon)
 
-    def _gathered(self, chosen: Array, size: int) -> list[Round]:
-        """The answered points that are not yet met: the early ones, and the latest in batches."""
+    def _gathered(self, chosen: Array, horizons: Array, size: int) -> list[Round]:
+        """The answered points that are not yet met: the early ones, and the latest in batches.
+
+        Those are of this `size`, unless batches have grown, to at most a quarter of them all.
+        """
         met = np.isin(self._runs[:, self._varying], list(self._store.met)).all(axis=1)
         rows = np.flatnonzero(self._answered & ~met)
-        latest = rows[chosen[rows]][-max(_LATEST, size) :]
+        asked = np.r_[0, 0, np.unique(horizons[rows[chosen[rows]]], return_counts=True)[1]][-2:]
+        asked = asked.clip(max=len(rows) // 4)
+        size = max(size, asked[-1])
+        latest = rows[chosen[rows]][-max(_LATEST, size, asked.sum()) :]
         parts = np.setdiff1d(rows, latest), latest[:-size], latest[-size:]
         return [Round(part, 2, self.horizon) for part in parts if len(part)]
 
