@@ -15,6 +15,7 @@ from bupdate.learning.validation import Validation
 from bupdate.model.problem import Problem
 from bupdate.runs.source import Table
 from bupdate.sampling.pooling import Pooled
+from bupdate.surrogate.likelihood import relevant_depth
 from bupdate.task import Settings, Task
 
 PLAUSIBLE = 3.0
@@ -22,6 +23,7 @@ PLAUSIBLE = 3.0
 MOST_ERROR = 10.0
 """In a logarithm. A larger error says no more than this one: the answer is unknown."""
 _MOST_EXCESS, _SLOWNESS = 8, 0.7  # runs grow as this power of the error over the tolerance
+_CLOSING_ROUNDS = 3  # within which runs that close in will find a far better fit
 _MOST_POINTS, _MOST_VALUES = 2500, 100_000_000  # of a default budget, and of all their outputs
 
 
@@ -47,16 +49,30 @@ def finishing_budget(problem: Problem) -> int:
     return int(np.clip(_MOST_VALUES // max(problem.plan.outputs.size, 1), 200, _MOST_POINTS))
 
 
+def allowance(inputs: int) -> int:
+    """The points in which a Gaussian process should come near the answer."""
+    return 40 + min(2 * inputs**2, 12 * inputs)
+
+
+def is_vast(inputs: int) -> bool:
+    """Those points cannot cover the prior, so the posterior must be closed in on."""
+    return 2**inputs > allowance(inputs)
+
+
 def has_stalled(task: Task, inputs: int) -> Callable[[Estimate], bool]:
-    """Whether a Gaussian process has had its chance: sooner, if it has never come near."""
-    least = np.inf
+    """Whether a Gaussian process has had its chance. It gets longer if it has come near the answer,
+    or is still closing in."""
+    near, bests = False, [-np.inf] * _CLOSING_ROUNDS
 
     def stalled(located: Estimate) -> bool:
-        nonlocal least
-        made, least = len(task.runs.table.points), min(least, located.error)
-        return made >= 80 + 20 * inputs or (
-            made >= min(40 + 2 * inputs**2, 40 + 12 * inputs) and least > 1
-        )
+        nonlocal near
+        runs, longer = task.runs.table.points, 80 + 20 * inputs
+        near = (near or located.error < 1) and not located.obstacle
+        bests.append(runs.log_likelihood.max(initial=-np.inf))
+        gain = relevant_depth(runs.u.shape[1])
+        if is_vast(inputs) and bests[-1] > bests[-1 - _CLOSING_ROUNDS] + gain:
+            return len(runs) >= 2 * longer
+        return len(runs) >= (longer if near else allowance(inputs))
 
     return stalled
 

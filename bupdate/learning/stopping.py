@@ -13,6 +13,7 @@ from bupdate.core.points import Array, Points
 from bupdate.learning.final_sampling import LogLikelihood, sample_to_examine
 from bupdate.learning.loop import MOST_ERROR, Located
 from bupdate.sampling.pooling import Pooled
+from bupdate.sampling.weights import log_normal
 from bupdate.surrogate.likelihood import relevant_depth
 from bupdate.task import Task
 
@@ -22,6 +23,8 @@ _MOST_SQUARES = 400
 _MOST_SCORE = 6  # farther draws are too few to be weighed, and `unchecked` sees to them
 _BEYOND_RUNS = 3  # in the spread of the draws, as far as a surrogate is believed
 _DECIDES = 0.06  # of a variance
+_FAR_BETTER = 3  # times the depth of a posterior
+OUTDONE = "a run fits far better than any draw"
 
 
 def confirmed(
@@ -34,6 +37,8 @@ def confirmed(
     """Settled, if the surrogate is also sure of the final draws, which reach farther out."""
     draws = sample_to_examine(task, log_likelihood, located.hint)
     examined = examine(draws)
+    if len(outdoing(draws.points, task.runs.table.points)):
+        return replace(examined, error=MOST_ERROR, obstacle=OUTDONE)
     if examined.error < _SLACK * tolerance:
         return replace(located, settled=True, draws=draws)
     return examined
@@ -99,6 +104,13 @@ class Leverage(NamedTuple):
 
 def leverage(physical: Array, weights: Array) -> Array:
     return Leverage.of(physical, weights)(physical)
+
+
+def outdoing(draws: Points, runs: Points, depths: float = _FAR_BETTER) -> Points:
+    """The best run, if it is far more probable than any of the draws. They have lost a mode."""
+    drawn, made = (own.log_likelihood + log_normal(own.u) for own in (draws, runs))
+    best = np.argsort(-made)[:1]
+    return runs[best[made[best] > drawn.max() + depths * relevant_depth(runs.u.shape[1])]]
 
 
 def unchecked(draws: Points, runs: Points, coordinates: Callable[[Array], Array]) -> Array:

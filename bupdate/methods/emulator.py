@@ -35,7 +35,7 @@ from bupdate.learning.emulator.eligibility import (
 from bupdate.learning.emulator.emulated_guide import EmulatedGuide, emulated
 from bupdate.learning.emulator.emulation import Emulation, Focus, input_count
 from bupdate.learning.emulator.first_runs import first_runs, known_runs
-from bupdate.learning.emulator.locating import Samples, approach, sample_jointly
+from bupdate.learning.emulator.locating import Samples, approach, descend, sample_jointly
 from bupdate.learning.emulator.long_shots import long_shots
 from bupdate.learning.emulator.predictions import Predictions
 from bupdate.learning.emulator.spread import LikelihoodSpread
@@ -69,6 +69,7 @@ _PATIENCE = 70  # runs, after which it no longer does
 _MOST_ROUGHNESS = 0.3  # in log L, by which the fit may miss its own runs on the posterior
 _RUNS_TO_TELL = 8  # on the posterior; as many for each input would settle a smooth response
 _SHARED_RUNS = 6  # that validate an emulator, if they come several to a point
+_CLOSING_NEED = 0.6  # of the most growth of a batch
 _MOST_LENIENCE = 4  # times the tolerance, that a validation run may miss by
 _MOST_BLIND, _PRIOR_DRAWS = 0.3, 200  # the share of the prior that may be unknown, by these draws
 
@@ -105,7 +106,9 @@ class Emulator(LearningSettings, Method):
             sound = missed <= _MOST_ROUGHNESS and _blind_share(task, learnt.fitted) < _MOST_BLIND
             if sound or not task.runs.affordable:
                 return _conclude(steps, learnt, missed)
-        return (yield from finish(self, task, EmulatedGuide(learnt.fitted), learnt.estimate.u))
+        found = learnt.estimate
+        hint = found.focus.u if found.obstacle else found.u
+        return (yield from finish(self, task, EmulatedGuide(learnt.fitted), hint))
 
 
 class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
@@ -136,6 +139,9 @@ class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
 
     def locate(self, emulation: Emulation, validation: Validation, last: Samples | None) -> Samples:
         task, tolerance, surprise = self.task, self.settings.tolerance, validation.surprise
+        lost = last is None or last.error >= MOST_ERROR or last.obstacle
+        if lost and (steps := descend(task, emulation)):
+            return self.predictions.weighed(emulation, steps)
         if not (last and last.arrived) and self._keeps_close(emulation, validation):
             return self.predictions.weighed(emulation, approach(task, emulation))
         rough = last is None or last.error > _FAR_OFF
@@ -145,7 +151,7 @@ class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
         if emulation.frames and task.batch_size >= 4 and samples.error < _NEAR:
             shots = long_shots(task, emulation, samples.log, samples.floor, samples.typical)
             samples = replace(samples, long_shots=shots)
-        return self.predictions.weighed(emulation, samples)
+        return self.predictions.weighed(emulation, guards.with_best_run(task, emulation, samples))
 
     def stop(self, emulation: Emulation, samples: Samples, validation: Validation) -> Samples:
         """With more inputs the error in log L averages out more, and fresh runs may show more."""
@@ -167,6 +173,8 @@ class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
         )
 
     def select(self, emulation: Emulation, samples: Samples) -> Array:
+        if samples.planned:
+            return samples.u if self.task.grows else samples.u[: self.task.batch_size]
         batch = self._chosen(emulation, samples, self.batch_size(samples))
         in_doubt = np.mean(emulation.margin(samples.u) < PLAUSIBLE) > _WORTH_EXPLORING
         return with_probes(self.task, batch, batch[:0]) if in_doubt else batch
@@ -185,6 +193,10 @@ class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
         if exploring and samples.weights[~inside].sum() > _WORTH_EXPLORING * samples.weights.sum():
             return np.concatenate([batch, pick(~inside, exploring)])
         return np.concatenate([batch, _in_gaps(self.task, emulation, batch, exploring)])
+
+    def batch_size(self, samples: Samples) -> int:
+        """Closing in takes rounds more than it takes runs."""
+        return super().batch_size(samples) if samples.arrived else self.task.grown(_CLOSING_NEED)
 
     def validate(
         self, emulation: Emulation, samples: Samples, fresh: Points, validation: Validation

@@ -90,14 +90,15 @@ class PBOQ(LearningSettings, Method):
 
     def _solve(self, task: Task) -> Asking[Solution]:
         steps = PBOQSteps(self, task)
-        learnt = yield from learn(steps, has_stalled(task, task.problem.dim))
+        stalled = has_stalled(task, task.problem.dim)
+        learnt = yield from (learn(steps) if self.surrogate else learn(steps, stalled))
         if learnt.estimate.settled or not task.runs.affordable:
             return _conclude(task, learnt, steps.shortfall(learnt.estimate))
         guide = LikelihoodGuide(task.problem)
         return (yield from finish(self, task, guide, learnt.fitted.runs.u))
 
     def _points_allowed(self, problem: Problem) -> int:
-        return finishing_budget(problem)
+        return super()._points_allowed(problem) if self.surrogate else finishing_budget(problem)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bupdate.core.numerics import bounded, correlated, is_jump
+from bupdate.core.numerics import HUGE, bounded, correlated, is_jump
 from bupdate.core.points import Array
 from bupdate.core.tensors import array, differentiable, in_chunks, tensor
 from bupdate.model.call_sites import SimulatorRuns
@@ -36,6 +36,7 @@ _ERROR_COORDINATES = 6, 18  # the most that are sampled, with few inputs and wit
 _ERROR_HELD = 0.99  # of the error that matters, by the coordinates that are sampled
 _LEAST_ERROR = 1e-6  # over the largest, in a direction that counts
 _DRAWS = 6  # of the error, that show its size
+_LEAST_SPREAD = 0.01  # of the distance of its farther runs, for the others may stand together
 _MOST_SPREAD = 5  # times an output's typical distance from the focus, for some runs blow up
 
 
@@ -295,8 +296,10 @@ def _without_sentinels(
 
 
 def _spread(y: Array, centre: Array) -> Array:
-    typical = np.median(np.abs(y - centre), axis=0)
-    return np.minimum(y.std(axis=0), np.where(typical > 0, _MOST_SPREAD * typical, np.inf))
+    middle, far = np.quantile(np.abs(y - centre), [0.5, 0.9], axis=0)
+    typical = np.maximum(middle, _LEAST_SPREAD * far)
+    spread = np.minimum(y.std(axis=0), np.where(typical > 0, _MOST_SPREAD * typical, np.inf))
+    return np.where(spread > 1 / HUGE, spread, 0)
 
 
 def _sensitivity(measure: Measure, focus: Focus, columns: slice, scale: Array) -> Array:

@@ -9,11 +9,11 @@ from torch import Tensor
 from bupdate.core.numerics import bounded
 from bupdate.core.points import Array, Points
 from bupdate.core.tensors import differentiable
-from bupdate.learning.emulator.emulation import Emulation
+from bupdate.learning.emulator.emulation import Emulation, Focus
 from bupdate.learning.emulator.locating import CAUTION, Samples, assessed, spread_at
 from bupdate.learning.loop import MOST_ERROR, PLAUSIBLE
 from bupdate.learning.searching import scoring, search, searching_kernel
-from bupdate.learning.stopping import leverage, unchecked
+from bupdate.learning.stopping import OUTDONE, leverage, outdoing, unchecked
 from bupdate.sampling.asking import answer
 from bupdate.sampling.evidence import of_chain
 from bupdate.sampling.moves import Population, rejuvenate
@@ -56,6 +56,14 @@ def with_unexplored(task: Task, emulation: Emulation, samples: Samples, surprise
     return replace(
         samples, error=error, hint=u, u=u, share=share, weights=np.r_[samples.weights, weights]
     )
+
+
+def with_best_run(task: Task, emulation: Emulation, samples: Samples) -> Samples:
+    """If a run is better than all the samples, the fit has smoothed a narrow mode away."""
+    drawn = Points.of(samples.u, emulation.log_likelihood(samples.u))
+    if not len(best := outdoing(drawn, task.runs.table.points, depths=1)):
+        return samples
+    return replace(samples, focus=Focus(best.u, best.outputs), obstacle=OUTDONE)
 
 
 def examine(

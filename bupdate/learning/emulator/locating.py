@@ -12,6 +12,7 @@ from bupdate.core.points import Array
 from bupdate.core.tensors import array, differentiable, tensor
 from bupdate.learning.acquisition import boundary_doubt, values_of
 from bupdate.learning.emulator.answer_error import answer_error
+from bupdate.learning.emulator.descent import next_steps
 from bupdate.learning.emulator.emulation import Emulation, Focus
 from bupdate.learning.emulator.long_shots import LongShots
 from bupdate.learning.emulator.spread import LikelihoodSpread
@@ -51,6 +52,8 @@ class Samples(Estimate):
     answer: AnswerError = field(default_factory=AnswerError.unknown)
     arrived: bool = True
     """The runs no longer keep to what the emulator knows."""
+    planned: bool = False
+    """They are no samples, but the very points to run next."""
     long_shots: LongShots | None = None
 
     def floor(self, u: Array) -> Array:
@@ -89,6 +92,26 @@ def approach(task: Task, emulation: Emulation) -> Samples:
         typical=float(np.median(chain.points.log_likelihood)),
         focus=focus_on(emulation, u),
         arrived=False,
+    )
+
+
+def descend(task: Task, emulation: Emulation) -> Samples | None:
+    """The next local steps from the best run, while those pay."""
+    if not len(u := next_steps(task, emulation)):
+        return None
+    runs = task.runs.table.points
+    best, share = runs[[runs.log_likelihood.argmax()]], even(len(u))
+    return Samples(
+        log=(height := float(best.log_likelihood[0])),
+        error=MOST_ERROR,
+        obstacle="the best fit is still being looked for",
+        u=u,
+        share=share,
+        weights=share,
+        typical=height,
+        focus=Focus(best.u, best.outputs),
+        arrived=False,
+        planned=True,
     )
 
 

@@ -21,13 +21,14 @@ from bupdate.learning.final_sampling import sample_to_examine
 from bupdate.learning.finishing.ladder import Ladder
 from bupdate.learning.finishing.weighing import Weighed
 from bupdate.learning.loop import MOST_ERROR, Estimate, LearningSettings, Steps
-from bupdate.learning.stopping import AnswerError, unchecked
+from bupdate.learning.stopping import OUTDONE, AnswerError, outdoing, unchecked
 from bupdate.learning.twins import NoiseProbe, fails_at_random, with_probes
 from bupdate.learning.validation import Validation
 from bupdate.runs.source import Table
 from bupdate.task import Solution
 
-_REFIT = 1.2  # times the runs of the last fit
+_FOUND, _ENOUGH = 3.0, 100  # a miss in log L, below which so many runs can check a guide
+_REFIT = 1.1  # times the runs of the last fit
 _SLACK = 1.3  # on the tolerance, for the last guide by itself, which fewer runs have checked
 _MOST_OVERLOOKED = 0.5  # of a rung
 _PATIENCE = 1000  # runs, after which the stop no longer waits for the lower rungs
@@ -103,6 +104,9 @@ class FinishingSteps(Steps[LearningSettings, Fit, Finished]):
         return False
 
     def locate(self, fit: Fit, validation: Validation, last: Finished | None) -> Finished:
+        if len(self._outdoing(fit)):
+            log, top = float(fit.ladder.log_evidences[-1]), fit.ladder.posterior
+            return Finished(log=log, error=MOST_ERROR, hint=top, obstacle=OUTDONE)
         found = min([self._by_guide(fit), *self._by_runs(fit)], key=lambda option: option.error)
         return replace(found, hint=fit.ladder.posterior, obstacle=_obstacle(fit))
 
@@ -119,7 +123,7 @@ class FinishingSteps(Steps[LearningSettings, Fit, Finished]):
 
     def select(self, fit: Fit, found: Finished) -> Array:
         task, ladder = self.task, fit.ladder
-        drawn, log_ratio = ladder.sample(self.batch_size(found), task.rng)
+        drawn, log_ratio = ladder.sample(self._batch_size(fit), task.rng)
         probes = self.noise.twins(task) if found.suspects is None else found.suspects
         batch = with_probes(task, drawn, task.rng.permutation(probes))
         self._densities.update(dict.fromkeys(map(np.ndarray.tobytes, batch), np.nan))
@@ -142,13 +146,22 @@ class FinishingSteps(Steps[LearningSettings, Fit, Finished]):
 
     def refit(self, fit: Fit, found: Finished, table: Table) -> Fit:
         """Not for a few more runs, nor while the guide may be about to pass."""
+        if len(better := self._outdoing(fit)):
+            return self._fit(fit.guide, better.u, tuple(fit.rounds))
         passing = self._by_guide(fit).error < self.settings.tolerance and found.suspects is None
         if (passing and not self._explores(fit)) or len(table.points) < _REFIT * fit.size:
             return fit
         return self._fit(fit.guide, fit.ladder.posterior, tuple(fit.rounds))
 
-    def batch_size(self, located: Finished) -> int:
-        return self.task.grown(1)
+    def _batch_size(self, fit: Fit) -> int:
+        """Once most runs land on the posterior, a refit is worth more than a larger batch."""
+        task, found = self.task, bool(fit.rounds) and fit.rounds[-1].miss < _FOUND
+        enough = max(task.whole_batches(_ENOUGH), task.grown(1 / 2))
+        return min(task.grown(1), enough) if found else task.grown(1)
+
+    def _outdoing(self, fit: Fit) -> Points:
+        top = fit.ladder.posterior
+        return outdoing(Points.of(top, fit.guide.likely(top)), self.task.runs.table.points)
 
     def _explores(self, fit: Fit) -> bool:
         """While there are runs to spare, and another mode may branch off unseen."""
