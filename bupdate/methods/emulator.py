@@ -49,6 +49,7 @@ from bupdate.learning.loop import (
     Steps,
     finishing_budget,
     has_stalled,
+    is_vast,
     learn,
 )
 from bupdate.learning.stopping import confirmed
@@ -69,7 +70,7 @@ _PATIENCE = 70  # runs, after which it no longer does
 _MOST_ROUGHNESS = 0.3  # in log L, by which the fit may miss its own runs on the posterior
 _RUNS_TO_TELL = 8  # on the posterior; as many for each input would settle a smooth response
 _SHARED_RUNS = 6  # that validate an emulator, if they come several to a point
-_CLOSING_NEED = 0.6  # of the most growth of a batch
+_VAST_NEED = 0.35  # of the most growth of a batch
 _MOST_LENIENCE = 4  # times the tolerance, that a validation run may miss by
 _MOST_BLIND, _PRIOR_DRAWS = 0.3, 200  # the share of the prior that may be unknown, by these draws
 
@@ -139,7 +140,7 @@ class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
 
     def locate(self, emulation: Emulation, validation: Validation, last: Samples | None) -> Samples:
         task, tolerance, surprise = self.task, self.settings.tolerance, validation.surprise
-        lost = last is None or last.error >= MOST_ERROR or last.obstacle
+        lost = last is None or last.obstacle or (last.error >= MOST_ERROR and not last.arrived)
         if lost and (steps := descend(task, emulation)):
             return self.predictions.weighed(emulation, steps)
         if not (last and last.arrived) and self._keeps_close(emulation, validation):
@@ -195,8 +196,9 @@ class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
         return np.concatenate([batch, _in_gaps(self.task, emulation, batch, exploring)])
 
     def batch_size(self, samples: Samples) -> int:
-        """Closing in takes rounds more than it takes runs."""
-        return super().batch_size(samples) if samples.arrived else self.task.grown(_CLOSING_NEED)
+        """A vast prior takes rounds more than it takes runs, and its batches are large already."""
+        size, vast = super().batch_size(samples), is_vast(emulated_inputs(self.task.problem))
+        return min(size, self.task.grown(_VAST_NEED)) if vast else size
 
     def validate(
         self, emulation: Emulation, samples: Samples, fresh: Points, validation: Validation

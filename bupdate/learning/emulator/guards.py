@@ -60,7 +60,7 @@ def with_unexplored(task: Task, emulation: Emulation, samples: Samples, surprise
 
 def with_best_run(task: Task, emulation: Emulation, samples: Samples) -> Samples:
     """If a run is better than all the samples, the fit has smoothed a narrow mode away."""
-    drawn = Points.of(samples.u, emulation.log_likelihood(samples.u))
+    drawn = Points.of(samples.u, emulation.log_likelihood(samples.u).clip(samples.typical))
     if not len(best := outdoing(drawn, task.runs.table.points, depths=1)):
         return samples
     return replace(samples, focus=Focus(best.u, best.outputs), obstacle=OUTDONE)

@@ -153,16 +153,19 @@ def assessed(
     task: Task, emulation: Emulation, samples: Samples, surprise: float, owed: Array | float = 0.0
 ) -> Samples:
     """With the error of the answer, were the emulators to err by `surprise` times what they
-    expect. Where they are far less sure than usual, nothing is trusted to average out."""
+    expect. Where they are far less sure than usual, their whole error in log L counts too."""
     u, share, physical = samples.u, samples.share, emulation.physical(samples.u)
     spread = np.maximum(spread_at(task, emulation, u), owed)
     stake = share * leverage(physical, share)
     paths = emulation.paths(u, task.rng, _PATHS, surprise)
     found = answer_error(physical, share, emulation.where_it_works(u), paths)
     usual = min(max(_USUAL_SPREAD * np.median(spread), _LEAST_UNUSUAL), _USUAL_SPREAD)
-    unexplored = stake @ (spread - usual).clip(0) * surprise
+    unexplored = 0.0
+    if (rows := spread > usual).any() and emulation.frames:
+        excess = (stake * (spread - usual))[rows] * surprise
+        unexplored = np.sqrt(excess @ np.abs(emulation.correlation(u[rows])) @ excess)
     weights = stake * (spread + boundary_doubt(emulation.margin(u)))
-    error = min(found.combined + unexplored, MOST_ERROR)
+    error = min(np.hypot(found.combined, unexplored), MOST_ERROR)
     return replace(samples, error=error, hint=u, weights=weights, answer=found)
 
 
