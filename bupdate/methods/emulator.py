@@ -10,7 +10,8 @@ cost no runs. Each round
 4. stops once the answer's error is small, no unexplored place or long shot could hold a mode, the
    validation runs were predicted well, and the final draws do not fade out for want of runs.
 
-If that stalls, or rounds off a kink, the analysis finishes on real runs.
+Among many inputs the runs first close in on the posterior, by local steps if need be. If the
+Gaussian process stalls, or rounds off a kink, the analysis finishes on real runs.
 """
 
 from __future__ import annotations
@@ -101,7 +102,7 @@ class Emulator(LearningSettings, Method):
 
     def _solve(self, task: Task) -> Asking[Solution]:
         steps = self._steps(task)
-        learnt = yield from learn(steps, has_stalled(task, emulated_inputs(task.problem)))
+        learnt = yield from learn(steps, has_stalled(task, steps.inputs))
         if learnt.estimate.settled or not task.runs.affordable:
             missed = _roughness(steps, learnt)
             sound = missed <= _MOST_ROUGHNESS and _blind_share(task, learnt.fitted) < _MOST_BLIND
@@ -116,6 +117,10 @@ class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
     @cached_property
     def predictions(self) -> Predictions:
         return Predictions(emulable(self.task.problem), self.task.predict)
+
+    @cached_property
+    def inputs(self) -> int:
+        return emulated_inputs(self.task.problem)
 
     def start(self) -> Asking[Emulation]:
         task, problem = self.task, self.predictions.problem
@@ -197,8 +202,8 @@ class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
 
     def batch_size(self, samples: Samples) -> int:
         """A vast prior takes rounds more than it takes runs, and its batches are large already."""
-        size, vast = super().batch_size(samples), is_vast(emulated_inputs(self.task.problem))
-        return min(size, self.task.grown(_VAST_NEED)) if vast else size
+        size = super().batch_size(samples)
+        return min(size, self.task.grown(_VAST_NEED)) if is_vast(self.inputs) else size
 
     def validate(
         self, emulation: Emulation, samples: Samples, fresh: Points, validation: Validation

@@ -65,7 +65,9 @@ def next_steps(task: Task, emulation: Emulation) -> Array:
     best, reach = runs[order[:1]], _reaching(emulation, runs.u[order[:1]])
     tangents = (Tangent.at(runs[[row]], runs, reach) for row in order)
     here, axes = next(tangents), np.eye(dim)[reach]
-    stencil = best.u + _STEP * task.rng.choice([-1, 1], (len(here.unknown), 1)) * here.unknown @ axes
+    stencil = (
+        best.u + _STEP * task.rng.choice([-1, 1], (len(here.unknown), 1)) * here.unknown @ axes
+    )
     tangent = next((own for own in (here, *tangents) if not len(own.unknown)), None)
     if tangent is None:
         return stencil
