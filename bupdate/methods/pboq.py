@@ -65,6 +65,7 @@ class PBOQ(LearningSettings, Method):
         surrogate: `fit(train_X, train_Y)`, which returns a fitted BoTorch model to use in place of
             ours. `train_X` (n, d) lies in the unit cube. `train_Y` (n, 1) is the log-likelihood
             less its best, compressed far below that. It is first tried on made-up values.
+            The analysis keeps to it, and does not finish on real runs.
     """
 
     # A store knows an analysis by the repr of its settings, where a function has only an address.

@@ -53,12 +53,12 @@ class Tangent(NamedTuple):
 def next_steps(task: Task, emulation: Emulation) -> Array:
     """The (q, d) points of the next round, or none once they no longer pay."""
     runs, dim, inputs = task.runs.table.points, task.problem.dim, input_count(emulation.frames)
-    runs = runs[np.isfinite(runs.outputs).all(axis=1)]
+    runs = runs[np.isfinite(runs.outputs).min(axis=1)]
     if not (is_vast(inputs) and len(runs) and task.runs.affordable):
         return runs.u[:0]
     heights, depth = runs.log_likelihood + log_normal(runs.u), relevant_depth(dim)
     turn = _PATIENCE + 2 * inputs
-    idle = len(runs) - max(np.argmax(heights > heights.max() - depth), turn)
+    idle = len(runs) - max(int(np.argmax(heights > heights.max() - depth)), turn)
     if len(runs) < turn or idle > _IDLE_ROUNDS * (inputs + len(_RADII)):
         return runs.u[:0]
     order = np.argsort(-heights)[: _CENTRES * dim]
