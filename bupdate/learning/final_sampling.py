@@ -6,7 +6,7 @@ from typing import Any
 
 from bupdate.core.points import Array, Points
 from bupdate.core.tensors import gradient_of
-from bupdate.learning.loop import Estimate
+from bupdate.learning.loop import MOST_ERROR, Estimate
 from bupdate.sampling.asking import answer, together
 from bupdate.sampling.collecting import Collector
 from bupdate.sampling.moves import MarkovKernel
@@ -36,13 +36,16 @@ def final_sample(task: Task, log_likelihood: LogLikelihood, estimate: Estimate) 
     """The very draws that the stopping rule examined, if they are as many as were asked for."""
     if estimate.draws and (task.chains, task.draws) == _EXAMINED:
         return estimate.draws
-    return sample_surrogate(task, log_likelihood, estimate.hint)
+    return sample_surrogate(task, log_likelihood, estimate.hint, estimate.error < MOST_ERROR)
 
 
 def sample_surrogate(
-    task: Task, log_likelihood: LogLikelihood, hint: Array | None = None
+    task: Task, log_likelihood: LogLikelihood, hint: Array | None = None, insists: bool = True
 ) -> Pooled:
-    """Independent chains by tempering. The `hint` is where the posterior was last thought to be."""
+    """Independent chains by tempering. The `hint` is where the posterior was last thought to be.
+
+    It `insists` on chains that agree, which is wasted on a surrogate that is far from sure.
+    """
     problem, kernel = task.problem, MarkovKernel(task.problem.centring)
 
     def evaluate(u: Array) -> Points:
@@ -67,7 +70,7 @@ def sample_surrogate(
         particles, kernel = 400 + 5 * problem.dim, replace(steered, most_moves=6, most_leapfrogs=15)
     pooled = sample(particles)
     # More particles cost no runs, so an answer is never doubted for want of trying them.
-    return sample(_MORE_PARTICLES * particles) if pooled.doubts else pooled
+    return sample(_MORE_PARTICLES * particles) if pooled.doubts and insists else pooled
 
 
 def kernel_for(task: Task, log_likelihood: LogLikelihood, dim: int | None = None) -> MarkovKernel:

@@ -15,7 +15,6 @@ from bupdate.learning.validation import Validation
 from bupdate.model.problem import Problem
 from bupdate.runs.source import Table
 from bupdate.sampling.pooling import Pooled
-from bupdate.surrogate.likelihood import relevant_depth
 from bupdate.task import Settings, Task
 
 PLAUSIBLE = 3.0
@@ -23,7 +22,6 @@ PLAUSIBLE = 3.0
 MOST_ERROR = 10.0
 """In a logarithm. A larger error says no more than this one: the answer is unknown."""
 _MOST_EXCESS, _SLOWNESS = 8, 0.7  # runs grow as this power of the error over the tolerance
-_CLOSING_ROUNDS = 3  # within which runs that close in will find a far better fit
 _MOST_POINTS, _MOST_VALUES = 2500, 100_000_000  # of a default budget, and of all their outputs
 
 
@@ -61,18 +59,14 @@ def is_vast(inputs: int) -> bool:
 
 def has_stalled(task: Task, inputs: int) -> Callable[[Estimate], bool]:
     """Whether a Gaussian process has had its chance. It gets longer if it has come near the answer,
-    or is still closing in."""
-    near, bests = False, [-np.inf] * _CLOSING_ROUNDS
+    and longer still in a vast prior, which networks cannot cover either."""
+    near, longer = False, 80 + 20 * inputs
 
     def stalled(located: Estimate) -> bool:
         nonlocal near
-        runs, longer = task.runs.table.points, 80 + 20 * inputs
         near = (near or located.error < 1) and not located.obstacle
-        bests.append(runs.log_likelihood.max(initial=-np.inf))
-        gain = relevant_depth(runs.u.shape[1])
-        if is_vast(inputs) and bests[-1] > bests[-1 - _CLOSING_ROUNDS] + gain:
-            return len(runs) >= 2 * longer
-        return len(runs) >= (longer if near else allowance(inputs))
+        most = 2 * longer if is_vast(inputs) else longer if near else allowance(inputs)
+        return len(task.runs.table.points) >= most
 
     return stalled
 
@@ -125,10 +119,12 @@ class Steps(ABC, Generic[Chosen, Fitted, Located]):
             return "the answer awaits a check on fresh runs; about a round more"
         excess, problem = located.error / self.settings.tolerance, self.task.problem
         points = len(self.task.runs.table.points) * (min(excess, _MOST_EXCESS) ** _SLOWNESS - 1)
-        more = f"{float(f'{max(points, self.task.batch_size) * problem.cost:.1g}'):,.0f} more runs"
+        runs = max(points, self.task.grown(bool(located.obstacle))) * problem.cost
+        more = f"{float(f'{runs:.1g}'):,.0f} more runs"
+        obstacle = located.obstacle or "the surrogate is not yet sure enough"
         if excess > _MOST_EXCESS:
-            return f"{located.obstacle or 'the surrogate is far from sure'}; {more} at least"
-        return f"{located.obstacle or 'the surrogate is not yet sure enough'}; about {more}"
+            return f"{obstacle}; it is early to tell, but perhaps {more}"
+        return f"{obstacle}; about {more}"
 
     def shortfall(self, located: Located) -> str:
         return f"{self.task.runs.shortfall} As it stands, {self.outlook(located)}."

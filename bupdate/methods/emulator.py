@@ -34,9 +34,9 @@ from bupdate.learning.emulator.eligibility import (
     input_frames,
 )
 from bupdate.learning.emulator.emulated_guide import EmulatedGuide, emulated
-from bupdate.learning.emulator.emulation import Emulation, Focus, input_count
+from bupdate.learning.emulator.emulation import Emulation, Focus
 from bupdate.learning.emulator.first_runs import first_runs, known_runs
-from bupdate.learning.emulator.locating import Samples, approach, descend, sample_jointly
+from bupdate.learning.emulator.locating import Samples, approach, descend, or_known, sample_jointly
 from bupdate.learning.emulator.long_shots import long_shots
 from bupdate.learning.emulator.predictions import Predictions
 from bupdate.learning.emulator.spread import LikelihoodSpread
@@ -48,6 +48,7 @@ from bupdate.learning.loop import (
     LearningSettings,
     Learnt,
     Steps,
+    allowance,
     finishing_budget,
     has_stalled,
     is_vast,
@@ -103,14 +104,17 @@ class Emulator(LearningSettings, Method):
     def _solve(self, task: Task) -> Asking[Solution]:
         steps = self._steps(task)
         learnt = yield from learn(steps, has_stalled(task, steps.inputs))
-        if learnt.estimate.settled or not task.runs.affordable:
-            missed = _roughness(steps, learnt)
-            sound = missed <= _MOST_ROUGHNESS and _blind_share(task, learnt.fitted) < _MOST_BLIND
-            if sound or not task.runs.affordable:
-                return _conclude(steps, learnt, missed)
         found = learnt.estimate
+        flaws: tuple[str, ...] = ()
+        if found.settled or not task.runs.affordable:
+            flaws = _flaws(steps, learnt)
+            if not (flaws and task.runs.affordable):
+                return _conclude(steps, learnt, flaws)
         hint = found.focus.u if found.obstacle else found.u
-        return (yield from finish(self, task, EmulatedGuide(learnt.fitted), hint))
+        finished = yield from finish(self, task, EmulatedGuide(learnt.fitted), hint)
+        if found.settled and finished.log_se >= MOST_ERROR:  # it had too few runs to say more
+            return replace(_conclude(steps, learnt, ()), doubts=(*finished.doubts, *flaws))
+        return finished
 
 
 class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
@@ -121,6 +125,12 @@ class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
     @cached_property
     def inputs(self) -> int:
         return emulated_inputs(self.task.problem)
+
+    @property
+    def explores(self) -> bool:
+        """A vast prior never runs out of unexplored places, so it is searched for a while only."""
+        made = len(self.task.runs.table.points)
+        return not is_vast(self.inputs) or made < allowance(self.inputs)
 
     def start(self) -> Asking[Emulation]:
         task, problem = self.task, self.predictions.problem
@@ -152,7 +162,9 @@ class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
             return self.predictions.weighed(emulation, approach(task, emulation))
         rough = last is None or last.error > _FAR_OFF
         samples = sample_jointly(task, emulation, surprise, rough)
-        if emulation.frames and samples.error < tolerance:
+        if is_vast(self.inputs) and samples.error >= MOST_ERROR:
+            samples = or_known(task, emulation, samples, surprise)
+        if emulation.frames and samples.error < tolerance and self.explores:
             samples = guards.with_unexplored(task, emulation, samples, surprise)
         if emulation.frames and task.batch_size >= 4 and samples.error < _NEAR:
             shots = long_shots(task, emulation, samples.log, samples.floor, samples.typical)
@@ -162,7 +174,7 @@ class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
     def stop(self, emulation: Emulation, samples: Samples, validation: Validation) -> Samples:
         """With more inputs the error in log L averages out more, and fresh runs may show more."""
         task, tolerance = self.task, self.settings.tolerance
-        lenience = np.clip(np.sqrt(input_count(emulation.frames)), 1, _MOST_LENIENCE)
+        lenience = np.clip(np.sqrt(self.inputs), 1, _MOST_LENIENCE)
         passes = validation.passes(lenience * tolerance) or not emulation.frames
         if not (passes and samples.arrived and samples.error < tolerance):
             return samples
@@ -220,13 +232,13 @@ class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
 
     def _keeps_close(self, emulation: Emulation, validation: Validation) -> bool:
         """Until the runs could cover the prior, or the emulator has roughly passed a check."""
-        covered = _most_runs(emulation) >= 2 ** input_count(emulation.frames)
+        covered = _most_runs(emulation) >= 2**self.inputs
         checked = validation.passes(_MOST_LENIENCE * self.settings.tolerance)
         return not (covered or checked) and self.task.runs.affordable
 
     def _awaits_long_shots(self, emulation: Emulation, samples: Samples) -> bool:
         """Not for long: a response that is rough everywhere never runs out of them."""
-        early = _most_runs(emulation) < min(27 + 7 * input_count(emulation.frames), _PATIENCE)
+        early = _most_runs(emulation) < min(27 + 7 * self.inputs, _PATIENCE)
         likely = samples.long_shots is not None and samples.long_shots.odds > _WORTH_WAITING
         return early and likely and self.task.runs.affordable
 
@@ -277,7 +289,7 @@ def _roughness(steps: EmulatorSteps, learnt: Learnt[Emulation, Samples]) -> floa
     near = np.flatnonzero(runs.log_likelihood > low)
     if len(near) < _RUNS_TO_TELL:
         return 0.0
-    if not learnt.estimate.settled and len(near) >= _RUNS_TO_TELL * input_count(emulation.frames):
+    if not learnt.estimate.settled and len(near) >= _RUNS_TO_TELL * steps.inputs:
         near = near[::2]
         emulation = steps.refit(emulation, learnt.estimate, table.without(near))
     misses = emulation.log_likelihood(runs.u[near]) - runs.log_likelihood[near]
@@ -290,26 +302,39 @@ def _blind_share(task: Task, emulation: Emulation) -> float:
     return emulation.is_blind(u, task.rng)[emulation.margin(u) > 0].sum() / len(u)
 
 
-def _conclude(steps: EmulatorSteps, learnt: Learnt[Emulation, Samples], missed: float) -> Solution:
-    task, emulation, estimate = steps.task, learnt.fitted, learnt.estimate
-    pooled = final_sample(task, emulation.where_it_works, estimate)
-    doubts = sampler_doubts(pooled, "The posterior may be too thin or too scattered.")
-    if not estimate.settled or missed > _MOST_ROUGHNESS:
-        doubts += (
-            f"{steps.shortfall(replace(estimate, settled=False))} A response that is noisy or "
-            "rough, or oscillates, takes many: narrow the priors, or compare smoother features.",
-        )
-    if missed > _MOST_ROUGHNESS:
-        doubts += (
+def _flaws(steps: EmulatorSteps, learnt: Learnt[Emulation, Samples]) -> tuple[str, ...]:
+    """Why the Gaussian process is not to be believed, whatever error it states."""
+    if (missed := _roughness(steps, learnt)) > _MOST_ROUGHNESS:
+        return (
             f"The emulator misses its own runs by {missed:.2g} in the log-likelihood, so the "
             "response has a kink or noise on the posterior. Return smooth outputs, such as modes "
             "in a fixed order, or tighten the solver's tolerances.",
         )
+    matters = learnt.estimate.settled and steps.explores
+    if matters and (blind := _blind_share(steps.task, learnt.fitted)) > _MOST_BLIND:
+        return (f"On {blind:.0%} of the prior, the emulator cannot rule out another mode.",)
+    return ()
+
+
+def _conclude(
+    steps: EmulatorSteps, learnt: Learnt[Emulation, Samples], flaws: tuple[str, ...]
+) -> Solution:
+    task, emulation, estimate = steps.task, learnt.fitted, learnt.estimate
+    pooled = final_sample(task, emulation.where_it_works, estimate)
+    doubts = sampler_doubts(pooled, "The posterior may be too thin or too scattered.")
+    if not estimate.settled:
+        doubts += (
+            f"{steps.shortfall(estimate)} Vague priors take many, and so does a response that is "
+            "rough or oscillates: narrow the priors, or compare smoother features.",
+        )
+    elif flaws:
+        doubts += (task.runs.shortfall,)
+    doubts += flaws
     notes = []
-    if len(task.runs.table.points) < 2 ** (inputs := input_count(emulation.frames)) / 8:
+    if is_vast(steps.inputs):
         notes.append(
-            f"With {inputs} inputs, these runs cannot cover the prior. Another mode, of which they "
-            "show no sign, cannot be ruled out."
+            f"With {steps.inputs} inputs, these runs cannot cover the prior. Another mode, of "
+            "which they show no sign, cannot be ruled out."
         )
     notes.append(learnt.validation.describe())
     if emulation.frames and estimate.error < _NEAR:

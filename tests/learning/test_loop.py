@@ -67,7 +67,7 @@ class Remembering(Steps):
 
 
 def run(source, enough):
-    task = SimpleNamespace(runs=source, batch_size=1, problem=SimpleNamespace(cost=1))
+    task = SimpleNamespace(runs=source, grown=lambda need: 1, problem=SimpleNamespace(cost=1))
     steps = Remembering(LearningSettings(), task, enough)
     return answer(learn(steps), source.give), steps.checks
 

@@ -1,6 +1,8 @@
 """Vague priors, needles and rough responses, on which the default method must still arrive."""
 
 import zlib
+from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pyro
@@ -12,8 +14,11 @@ from scipy import special, stats
 import bupdate
 from benchmarks.harness import on_grid
 from benchmarks.trust.hard import printed
-from bupdate.learning.emulator.eligibility import emulated_inputs
+from bupdate.learning.emulator.descent import next_steps
+from bupdate.learning.emulator.eligibility import emulated_inputs, input_frames
+from bupdate.learning.emulator.emulation import Emulation, Focus
 from bupdate.models import Reference
+from bupdate.task import Task
 from tests.helpers import LINEAR, assert_right, inspected, linear, solve
 
 TIME = np.linspace(0.2, 5, 12)
@@ -77,7 +82,6 @@ def test_a_response_of_steps_is_finished_on_real_runs():
         return sum(stats.norm.logpdf(y, np.round(2 * x) / 2, 0.3) for x, y in ((a, 1), (b, -0.5)))
 
     assert_right(idata, on_grid(log_likelihood, stats.norm(), stats.norm(), size=1200))
-    assert bupdate.report(idata).rounds < bupdate.report(idata).calls / 6  # batches have grown
 
 
 @pytest.mark.slow
@@ -107,12 +111,29 @@ def test_pboq_with_unknown_noise_says_what_it_needs_and_a_larger_budget_carries_
     assert_right(idata, Reference(special.logsumexp(density) + np.log(0.9 / 89**3), mean, sd))
 
 
-@pytest.mark.slow
-def test_a_needle_among_many_inputs_is_found_by_local_steps():
-    """Each of eight outputs spans decades, and is measured to a part in 200."""
-    mixing = np.eye(8) + 0.5 * np.eye(8, k=1)
-    truth = np.random.default_rng(0).uniform(-1.5, 1.5, 8)
-    data = mixing @ np.sinh(2 * truth)
-    model = observed(bupdate.simulator(lambda x: mixing @ np.sinh(2 * x)), 8, data, 0.01)
-    slopes = mixing * 2 * np.cosh(2 * truth)  # it is linear within the posterior
-    assert_right(solve(model), exactly(slopes, slopes @ truth, 0.01))
+def test_local_steps_find_a_needle_among_many_inputs():
+    """Eight outputs span decades. One of them is flat where the best run starts."""
+    mixing, truth = np.eye(8) + 0.5 * np.eye(8, k=1), np.linspace(-1, 1, 8)
+
+    def response(x):
+        return np.sinh(2 * np.c_[x[:, :7], x[:, 7].clip(0)]) @ mixing.T
+
+    simulator = bupdate.simulator(lambda x: response(x[None])[0])
+    problem = inspected(observed(simulator, 8, response(truth[None])[0], 0.01))
+    rng = np.random.default_rng(0)
+    u = -np.abs(rng.standard_normal((40, 8)))
+    runs, frames = problem.score(u, response(u)), input_frames(problem, rng)
+    focus = Focus(truth[None], response(truth[None]))
+    emulation = Emulation.fit(problem, frames, problem.runs_of(runs), focus)
+    source = SimpleNamespace(affordable=True, table=SimpleNamespace(points=runs))
+    while len(u := next_steps(Task(problem, source, rng, 1, 1, 4, 4), emulation)):
+        source.table.points += problem.score(u, response(u))
+    runs = source.table.points
+    np.testing.assert_allclose(runs.u[runs.log_likelihood.argmax()], truth, atol=0.02)
+    assert len(runs) < 500
+
+
+def test_batches_grow_in_whole_multiples_of_the_workers_unless_they_are_fixed():
+    source = SimpleNamespace(table=SimpleNamespace(points=range(200)))
+    task = Task(None, source, None, 1, 1, 8, 8, grows=True)
+    assert (task.grown(0), task.grown(1), replace(task, grows=False).grown(1)) == (8, 56, 8)

@@ -36,7 +36,7 @@ class OnPlane(NamedTuple):
 
 
 def test_a_plane_can_take_the_gaussian_process_s_place(monkeypatch):
-    monkeypatch.setattr("bupdate.learning.emulator.emulation._FITTER", Plane)
+    monkeypatch.setattr("bupdate.learning.emulator.emulation.fit_response", Plane)
     idata = solve(linear(bupdate.simulator(lambda x: x)))
     assert_right(idata, LINEAR)
     assert float(idata.run_stats["predicted_sd"].max()) > 1e-3  # ours would be exact

@@ -28,7 +28,8 @@ _FLAT = 0.03  # of the usual slope, on a plateau
 _SIDESTEPS = 4  # in each round, at least
 _PATIENCE = 24  # runs, and two for each input, that the emulator has to itself
 _IDLE_ROUNDS = 3  # without a far better fit
-_CENTRES = 4  # best runs for each parameter, among which slopes are looked for
+_MAPPING = 4  # runs for each input, around the fit that is found
+_CENTRES = 8  # best runs for each parameter, among which slopes are looked for
 _NUDGE, _MOST_ITERATIONS = 1e-6, 60  # for the optimiser, which makes no run
 
 
@@ -65,14 +66,22 @@ def next_steps(task: Task, emulation: Emulation) -> Array:
     best, reach = runs[order[:1]], _reaching(emulation, runs.u[order[:1]])
     tangents = (Tangent.at(runs[[row]], runs, reach) for row in order)
     here, axes = next(tangents), np.eye(dim)[reach]
-    stencil = (
-        best.u + _STEP * task.rng.choice([-1, 1], (len(here.unknown), 1)) * here.unknown @ axes
-    )
+    signs = task.rng.choice([-1, 1], (len(here.unknown), 1))
+    stencil = best.u + _STEP * signs * here.unknown @ axes
     tangent = next((own for own in (here, *tangents) if not len(own.unknown)), None)
     if tangent is None:
         return stencil
     trials, gain = _trials(emulation.problem, best, axes.T @ tangent.slopes, reach)
-    strengths = np.linalg.norm(tangent.slopes * _sensitivity(emulation), axis=1)
+    scaled = tangent.slopes * _sensitivity(emulation)
+    strengths = np.linalg.norm(scaled, axis=1)
+    if (
+        gain < depth
+        and (lacking := _MAPPING * inputs - np.sum(heights > heights.max() - depth)) > 0
+    ):
+        # The emulator takes over from runs on the posterior, as the slopes foresee it.
+        root = np.linalg.cholesky(scaled @ scaled.T + np.eye(len(axes)))
+        z = task.rng.standard_normal((len(axes), max(lacking, task.batch_size)))
+        return best.u + np.linalg.solve(root.T, z).T @ axes
     if not len(flat := axes[strengths < _FLAT * np.quantile(strengths, 0.75)]) and gain < depth:
         return runs.u[:0]
     # Small steps never leave a plateau, so its parameters are drawn anew, one at a time.

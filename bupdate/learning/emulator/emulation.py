@@ -28,7 +28,6 @@ Measure = Callable[[Array, Array], Array]
 Frames = dict[int, list[Inputs]]
 """The scalings to choose from, for each call site whose inputs vary."""
 
-_FITTER: Fitter = fit_response
 MOST_NUDGES = 48  # a long history is probed a stretch at a time
 _NUDGE = 0.1  # of an output's spread over the runs
 _SLOPE_WEIGHT = 0.05  # beside the curvature, in how much an output matters
@@ -106,7 +105,7 @@ class Emulation:
             sensitivity = np.max([_sensitivity(score, focus, c, scale) for c in places], axis=0)
             earlier = previous.surrogates[group[0]] if previous else None
             examples = Examples(x[ran], y[ran], choices, centres, sensitivity, logs)
-            surrogates |= dict.fromkeys(group, (fitter or _FITTER)(examples, earlier))
+            surrogates |= dict.fromkeys(group, (fitter or fit_response)(examples, earlier))
             given |= dict.fromkeys(group, examples)
             if boundary := Feasibility.fit(choices[0](x), ran):
                 boundaries |= dict.fromkeys(group, boundary)

@@ -35,6 +35,7 @@ _USUAL_SPREAD, _LEAST_UNUSUAL = 3.0, 0.5  # times the median, and in log L
 _SURE_TO_FAIL = -2.0  # the classifier's margin never goes much lower, which would invite runs
 _KEPT, _PATHS = 500, 32  # samples in a set, and emulators under which they are weighted
 _MOST_SETS = 3
+_LOST = 3.0  # in log Z, more than a sampler's noise
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -147,6 +148,14 @@ def sample_jointly(task: Task, emulation: Emulation, surprise: float, rough: boo
     if not chain.finished:
         return replace(found, error=MOST_ERROR)
     return sample_jointly(task, emulation, surprise, False) if rough and found.error < 1 else found
+
+
+def or_known(task: Task, emulation: Emulation, samples: Samples, surprise: float) -> Samples:
+    """The mode that the runs have found, if the samples have lost it for a far lesser one."""
+    known = approach(task, emulation)
+    if known.error >= MOST_ERROR or known.log < samples.log + _LOST:
+        return samples
+    return replace(assessed(task, emulation, known, surprise), arrived=True)
 
 
 def assessed(

@@ -53,4 +53,5 @@ def _guided(task: Task, guide: Guide, found: Finished, doubts: tuple[str, ...]) 
         f"moved the log evidence by {correction:+.2f}."
     )
     notes = found.answer.describe("The surrogate's error"), note
+    log_se = float(np.hypot(log_se, correction / 2))  # for runs by hand have no exact density
     return Solution(pooled.points, pooled.log_evidence + correction, log_se, doubts, notes)

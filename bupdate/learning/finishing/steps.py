@@ -108,7 +108,7 @@ class FinishingSteps(Steps[LearningSettings, Fit, Finished]):
             log, top = float(fit.ladder.log_evidences[-1]), fit.ladder.posterior
             return Finished(log=log, error=MOST_ERROR, hint=top, obstacle=OUTDONE)
         found = min([self._by_guide(fit), *self._by_runs(fit)], key=lambda option: option.error)
-        return replace(found, hint=fit.ladder.posterior, obstacle=_obstacle(fit))
+        return replace(found, hint=fit.ladder.posterior, obstacle=self._obstacle(fit, found))
 
     def stop(self, fit: Fit, found: Finished, validation: Validation) -> Finished:
         if self.noise.is_too_loud(self.task):
@@ -124,7 +124,10 @@ class FinishingSteps(Steps[LearningSettings, Fit, Finished]):
     def select(self, fit: Fit, found: Finished) -> Array:
         task, ladder = self.task, fit.ladder
         drawn, log_ratio = ladder.sample(self._batch_size(fit), task.rng)
-        probes = self.noise.twins(task) if found.suspects is None else found.suspects
+        if (probes := found.suspects) is None:
+            # Runs by hand come back rounded, which would make a twin its original.
+            exact = any(row.tobytes() in self._densities for row in task.runs.table.latest.u)
+            probes = self.noise.twins(task) if exact else drawn[:0]
         batch = with_probes(task, drawn, task.rng.permutation(probes))
         self._densities.update(dict.fromkeys(map(np.ndarray.tobytes, batch), np.nan))
         self._densities.update(zip(map(np.ndarray.tobytes, drawn), log_ratio))
@@ -159,14 +162,24 @@ class FinishingSteps(Steps[LearningSettings, Fit, Finished]):
         enough = max(task.whole_batches(_ENOUGH), task.grown(1 / 2))
         return min(task.grown(1), enough) if found else task.grown(1)
 
+    def _obstacle(self, fit: Fit, found: Finished) -> str:
+        if not fit.rounds or (miss := fit.rounds[-1].miss) > MOST_ERROR:
+            return "no fresh run has yet confirmed where the posterior lies"
+        if miss > self.settings.tolerance and found.error >= self.settings.tolerance:
+            return (
+                f"fresh runs on the posterior differ from their predictions by {miss:.2g} in log L"
+            )
+        if self._explores(fit):
+            return "too few runs have looked for other modes"
+        return "too few fresh runs have checked the answer"
+
     def _outdoing(self, fit: Fit) -> Points:
         top = fit.ladder.posterior
         return outdoing(Points.of(top, fit.guide.likely(top)), self.task.runs.table.points)
 
     def _explores(self, fit: Fit) -> bool:
         """While there are runs to spare, and another mode may branch off unseen."""
-        early = len(self.task.runs.table.points) < _PATIENCE and self.task.runs.affordable
-        return early and not fit.covers
+        return len(self.task.runs.table.points) < _PATIENCE and not fit.covers
 
     def _fit(self, guide: Guide, posterior: Array, earlier: tuple[Weighed, ...]) -> Fit:
         table = self.task.runs.table
@@ -200,9 +213,3 @@ def _reach(rounds: Sequence[Weighed], ladder: Ladder) -> float:
     """The power of the lowest rung of which the latest guides have overlooked much."""
     latest = Weighed.join(rounds[-2:])
     return next((own for own in ladder.powers if latest.overlooked(own) > _MOST_OVERLOOKED), np.inf)
-
-
-def _obstacle(fit: Fit) -> str:
-    if not fit.rounds or (miss := fit.rounds[-1].miss) > MOST_ERROR:
-        return "no run has yet confirmed where the posterior lies"
-    return f"fresh runs on the posterior differ from their predictions by {miss:.2g} in log L"
