@@ -54,13 +54,12 @@ class Tangent(NamedTuple):
 def next_steps(task: Task, emulation: Emulation) -> Array:
     """The (q, d) points of the next round, or none once they no longer pay."""
     runs, dim, inputs = task.runs.table.points, task.problem.dim, input_count(emulation.frames)
-    runs = runs[np.isfinite(runs.outputs).min(axis=1)]
-    if not (is_vast(inputs) and len(runs) and task.runs.affordable):
+    runs, turn = runs[np.isfinite(runs.outputs).min(axis=1)], _PATIENCE + 2 * inputs
+    if not (is_vast(inputs) and len(runs) >= turn and task.runs.affordable):
         return runs.u[:0]
     heights, depth = runs.log_likelihood + log_normal(runs.u), relevant_depth(dim)
-    turn = _PATIENCE + 2 * inputs
-    idle = len(runs) - max(int(np.argmax(heights > heights.max() - depth)), turn)
-    if len(runs) < turn or idle > _IDLE_ROUNDS * (inputs + len(_RADII)):
+    good = heights > heights.max() - depth
+    if len(runs) - max(int(good.argmax()), turn) > _IDLE_ROUNDS * (inputs + len(_RADII)):
         return runs.u[:0]
     order = np.argsort(-heights)[: _CENTRES * dim]
     best, reach = runs[order[:1]], _reaching(emulation, runs.u[order[:1]])
@@ -68,27 +67,30 @@ def next_steps(task: Task, emulation: Emulation) -> Array:
     here, axes = next(tangents), np.eye(dim)[reach]
     signs = task.rng.choice([-1, 1], (len(here.unknown), 1))
     stencil = best.u + _STEP * signs * here.unknown @ axes
-    tangent = next((own for own in (here, *tangents) if not len(own.unknown)), None)
-    if tangent is None:
+    if not (tangent := next((own for own in (here, *tangents) if not len(own.unknown)), None)):
         return stencil
     trials, gain = _trials(emulation.problem, best, axes.T @ tangent.slopes, reach)
     scaled = tangent.slopes * _sensitivity(emulation)
+    if gain < depth and (lacking := _MAPPING * inputs - good.sum()) > 0:
+        return best.u + _laplace(scaled, max(lacking, task.batch_size), task.rng) @ axes
     strengths = np.linalg.norm(scaled, axis=1)
-    if (
-        gain < depth
-        and (lacking := _MAPPING * inputs - np.sum(heights > heights.max() - depth)) > 0
-    ):
-        # The emulator takes over from runs on the posterior, as the slopes foresee it.
-        root = np.linalg.cholesky(scaled @ scaled.T + np.eye(len(axes)))
-        z = task.rng.standard_normal((len(axes), max(lacking, task.batch_size)))
-        return best.u + np.linalg.solve(root.T, z).T @ axes
     if not len(flat := axes[strengths < _FLAT * np.quantile(strengths, 0.75)]) and gain < depth:
         return runs.u[:0]
-    # Small steps never leave a plateau, so its parameters are drawn anew, one at a time.
-    size = max(task.grown(1) - len(stencil) - len(trials), _SIDESTEPS) if len(flat) else 0
-    which = np.resize(task.rng.permutation(flat), (size, dim))
-    sidesteps = np.where(which, task.rng.standard_normal(which.shape), best.u)
+    sidesteps = _sidesteps(best.u, flat, task.grown(1) - len(stencil) - len(trials), task.rng)
     return np.r_[stencil, task.rng.permutation(np.r_[trials, sidesteps])]
+
+
+def _laplace(slopes: Array, size: int, rng: np.random.Generator) -> Array:
+    """Offsets that cover the posterior, as the slopes foresee it, for the emulator to take over."""
+    root = np.linalg.cholesky(slopes @ slopes.T + np.eye(len(slopes)))
+    return np.linalg.solve(root.T, rng.standard_normal((len(slopes), size))).T
+
+
+def _sidesteps(u: Array, flat: Array, room: int, rng: np.random.Generator) -> Array:
+    """Small steps never leave a plateau, so its parameters are drawn anew, one at a time."""
+    size = max(room, _SIDESTEPS) if len(flat) else 0
+    which = np.resize(rng.permutation(flat), (size, u.shape[1]))
+    return np.where(which, rng.standard_normal(which.shape), u)
 
 
 def _trials(problem: Marked, best: Points, slopes: Array, reach: Array) -> tuple[Array, float]:
