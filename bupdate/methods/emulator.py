@@ -17,15 +17,14 @@ Gaussian process stalls, or rounds off a kink, the analysis finishes on real run
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from bupdate.core.numerics import bounded, rms
 from bupdate.core.points import Array, Asking, Points
 from bupdate.learning.acquisition import values_of
-from bupdate.learning.clustering import representatives
-from bupdate.learning.design import design_reach, farthest, orthogonal_design
+from bupdate.learning.design import orthogonal_design
 from bupdate.learning.emulator import guards
 from bupdate.learning.emulator.eligibility import (
     emulable,
@@ -39,12 +38,12 @@ from bupdate.learning.emulator.first_runs import first_runs, known_runs
 from bupdate.learning.emulator.locating import Samples, approach, descend, or_known, sample_jointly
 from bupdate.learning.emulator.long_shots import long_shots
 from bupdate.learning.emulator.predictions import Predictions
+from bupdate.learning.emulator.selecting import next_batch
 from bupdate.learning.emulator.spread import LikelihoodSpread
 from bupdate.learning.final_sampling import final_sample
 from bupdate.learning.finishing.conclusion import finish
 from bupdate.learning.loop import (
     MOST_ERROR,
-    PLAUSIBLE,
     LearningSettings,
     Learnt,
     Steps,
@@ -55,7 +54,6 @@ from bupdate.learning.loop import (
     learn,
 )
 from bupdate.learning.stopping import confirmed
-from bupdate.learning.twins import with_probes
 from bupdate.learning.validation import Validation
 from bupdate.model.call_sites import SimulatorRuns
 from bupdate.model.problem import Problem
@@ -65,8 +63,6 @@ from bupdate.task import Method, Solution, Task, sampler_doubts
 _FAR_OFF = 3.0  # an error in log Z above which the posterior need only be located roughly
 _NEAR = 1.0  # and one below which long shots can be told from plain ignorance
 _NEARLY = 4  # times the tolerance, from which a batch may be the last
-_LEAST_WEIGHT = 1e-3  # shared among the samples, so that a sure emulator still spreads its runs
-_WORTH_EXPLORING = 0.1  # the share of the error that lies off the posterior
 _WORTH_WAITING = 0.03  # the odds of long shots, at which the stop waits for them
 _PATIENCE = 70  # runs, after which it no longer does
 _MOST_ROUGHNESS = 0.3  # in log L, by which the fit may miss its own runs on the posterior
@@ -74,6 +70,7 @@ _RUNS_TO_TELL = 8  # on the posterior; as many for each input would settle a smo
 _SHARED_RUNS = 6  # that validate an emulator, if they come several to a point
 _VAST_NEED = 0.35  # of the most growth of a batch
 _MOST_LENIENCE = 4  # times the tolerance, that a validation run may miss by
+_USUAL_GAIN = 5.0  # of information, from the prior to the posterior
 _MOST_BLIND, _PRIOR_DRAWS = 0.3, 200  # the share of the prior that may be unknown, by these draws
 
 
@@ -193,24 +190,8 @@ class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
     def select(self, emulation: Emulation, samples: Samples) -> Array:
         if samples.planned:
             return samples.u if self.task.grows else samples.u[: self.task.batch_size]
-        batch = self._chosen(emulation, samples, self.batch_size(samples))
-        in_doubt = np.mean(emulation.margin(samples.u) < PLAUSIBLE) > _WORTH_EXPLORING
-        return with_probes(self.task, batch, batch[:0]) if in_doubt else batch
-
-    def _chosen(self, emulation: Emulation, samples: Samples, size: int) -> Array:
-        """A quarter may explore: the long shots, or anywhere if the batch only validates."""
-        pick, exploring = partial(_pick, self.task, emulation, samples), size // 4
-        inside = emulation.log_likelihood(samples.u) > samples.floor(samples.u)
-        validating = samples.error < _NEARLY * self.settings.tolerance and inside.any()
-        if not (validating or samples.long_shots):
-            return pick(slice(None), size)
-        batch = pick(inside if validating else slice(None), size - exploring)
-        if shots := samples.long_shots:
-            taken = _spread_over(self.task, emulation, shots.u, np.ones(len(shots.u)), exploring)
-            return np.concatenate([batch, taken])
-        if exploring and samples.weights[~inside].sum() > _WORTH_EXPLORING * samples.weights.sum():
-            return np.concatenate([batch, pick(~inside, exploring)])
-        return np.concatenate([batch, _in_gaps(self.task, emulation, batch, exploring)])
+        last = samples.error < _NEARLY * self.settings.tolerance
+        return next_batch(self.task, emulation, samples, self.batch_size(samples), last)
 
     def batch_size(self, samples: Samples) -> int:
         """A vast prior takes rounds more than it takes runs, and its batches are large already."""
@@ -253,29 +234,6 @@ def _most_runs(emulation: Emulation) -> int:
     return max(len(runs.inputs) for runs in emulation.runs)
 
 
-def _pick(
-    task: Task, emulation: Emulation, samples: Samples, rows: Array | slice, size: int
-) -> Array:
-    u, weights = samples.u[rows], samples.weights[rows] + _LEAST_WEIGHT / len(samples.u)
-    return _spread_over(task, emulation, u, weights, size)
-
-
-def _spread_over(task: Task, emulation: Emulation, u: Array, weights: Array, size: int) -> Array:
-    x = emulation.coordinates(u)
-    return u[representatives(x, weights, lambda i: emulation.correlation(u[i]), size, task.rng)]
-
-
-def _in_gaps(task: Task, emulation: Emulation, batch: Array, size: int) -> Array:
-    """Points of the prior that are far from every run, and where the solver should work."""
-    problem = emulation.problem
-    u = task.rng.uniform(-1, 1, (200, problem.dim)) * design_reach(problem.dim)
-    works = (emulation.margin(u) > 1) & ~problem.ruled_out(u)
-    u = u[works] if works.sum() >= max(size, 1) else u
-    i, frame = next((i, choices[0]) for i, choices in emulation.frames.items())
-    taken = np.concatenate([emulation.runs[i].inputs, problem.inputs(batch)[i]])
-    return u[farthest(frame(problem.inputs(u)[i]), frame(taken), size)]
-
-
 def _roughness(steps: EmulatorSteps, learnt: Learnt[Emulation, Samples]) -> float:
     """How far the fit is from the runs on the posterior, in log L, if there are enough to tell.
 
@@ -310,8 +268,12 @@ def _flaws(steps: EmulatorSteps, learnt: Learnt[Emulation, Samples]) -> tuple[st
             "response has a kink or noise on the posterior. Return smooth outputs, such as modes "
             "in a fixed order, or tighten the solver's tolerances.",
         )
-    matters = learnt.estimate.settled and steps.explores
-    if matters and (blind := _blind_share(steps.task, learnt.fitted)) > _MOST_BLIND:
+    found = learnt.estimate
+    # The smaller the posterior's part of the prior, the less room another mode needs to hide in.
+    gain = 0 if is_vast(steps.inputs) else found.typical - found.log
+    most = _MOST_BLIND / max(gain / _USUAL_GAIN, 1)
+    matters = found.settled and steps.explores
+    if matters and (blind := _blind_share(steps.task, learnt.fitted)) > most:
         return (f"On {blind:.0%} of the prior, the emulator cannot rule out another mode.",)
     return ()
 

@@ -105,7 +105,8 @@ class Emulation:
             sensitivity = np.max([_sensitivity(score, focus, c, scale) for c in places], axis=0)
             earlier = previous.surrogates[group[0]] if previous else None
             examples = Examples(x[ran], y[ran], choices, centres, sensitivity, logs)
-            surrogates |= dict.fromkeys(group, (fitter or fit_response)(examples, earlier))
+            fit: Fitter = fitter or fit_response
+            surrogates |= dict.fromkeys(group, fit(examples, earlier))
             given |= dict.fromkeys(group, examples)
             if boundary := Feasibility.fit(choices[0](x), ran):
                 boundaries |= dict.fromkeys(group, boundary)
