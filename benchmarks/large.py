@@ -58,7 +58,7 @@ def run_peer(problem, method, seed):
     adapter, (data, noise) = bupdate.BUSProblem.from_model(problem.model), problem.readings
 
     def residuals(u):
-        outputs = adapter._problem.evaluate(u, adapter._host.try_once).payload
+        outputs = adapter._problem.evaluate(u, adapter._host.try_once).outputs
         return (outputs[:, : len(data)] - data) / noise
 
     u, log_evidence, runs, rounds = PEERS[method](
