@@ -40,9 +40,11 @@ from .results.summary import Report as Report
 from .results.summary import evidence as evidence
 from .results.summary import report as report
 from .runs.store.importing import add_runs as add_runs
+from .runs.store.importing import remove_runs as remove_runs
 from .runs.store.run_store import read_runs as read_runs
 from .simulators.external.solver import ExternalSolver as ExternalSolver
 from .simulators.mark import simulator as simulator
+from .simulators.mode_pairing import mac as mac
 from .simulators.mode_pairing import pair_modes as pair_modes
 
 __version__: str

@@ -11,7 +11,7 @@ import pytest
 
 import bupdate
 from bupdate.cli import destinations, main
-from bupdate.tables import sheets
+from bupdate.tables import reader, writing
 
 MODEL = """
 import numpy as np, pyro, pyro.distributions as dist, torch, bupdate
@@ -230,9 +230,10 @@ def test_a_doubtful_table_adds_nothing(content, message, by_hand, tmp_path, caps
 
 
 def test_text_in_a_csv_file_is_no_formula(tmp_path):
-    sheets.write(pd.DataFrame({"k": [-1.5], "case": ["=A1"]}), str(tmp_path / "t.csv"))
+    writing.write(pd.DataFrame({"k": [-1.5], "case": ["=A1"]}), str(tmp_path / "t.csv"))
     assert (tmp_path / "t.csv").read_text() == "k,case\n-1.5,'=A1\n"
-    assert sheets.read(tmp_path / "t.csv", ["k"]).texts("case") == ["=A1"]
+    (row,) = reader.read_table(tmp_path / "t.csv", ["k"], None)
+    assert writing.unguarded(row["case"].cell) == "=A1"
 
 
 def test_a_log_has_a_plain_line_a_round_and_status_tells_of_an_interruption(tmp_path, capsys):

@@ -32,6 +32,9 @@ def parser() -> argparse.ArgumentParser:
     _run(command("run", ("running", "run"), "find a posterior, or a failure probability"))
     _next(command("next", ("exchange", "ask"), "list the runs that are wanted, to make by hand"))
     _add(command("add", ("exchange", "hand_back"), "put runs that were made elsewhere in a store"))
+    remove = command("remove", ("removing", "remove"), "take wrong runs out of a store")
+    remove("store", metavar="STORE", type=Path)
+    remove("ids", nargs="*", metavar="ID", help="such as 7 or 3-5; with none, the runs are listed")
     status = command("status", ("status", "status"), "show how the analyses in a store stand")
     status("store", metavar="STORE", type=Path)
     return top
@@ -45,6 +48,9 @@ def _model(add: Any) -> None:
         default=[],
         metavar="[NAME=]VALUE",
         help="an argument of the model: a file, FILE:COLUMN, or numbers such as 3.13,9.83",
+    )
+    add(
+        "--decimal", choices=".,", metavar="MARK", help="a point or a comma, if a file leaves doubt"
     )
 
 
@@ -61,9 +67,12 @@ def _run(add: Any) -> None:
     add("--plot", type=Path, metavar="FILE", help="save a page of plots, as .png, .pdf or .svg")
     add("--report", type=Path, metavar="FILE.html", help="write a page to hand to a colleague")
     add("--predict", action="append", default=[], metavar="SITE", help="learn this site too")
+    add("--on-failure", choices=("continue", "missing", "raise"), default="continue")
     add("--quiet", action="store_true", help="show no progress")
     # Abbreviations that would otherwise be ambiguous.
+    add("--o", dest="out", type=Path, help=argparse.SUPPRESS)
     add("--p", dest="plot", type=Path, help=argparse.SUPPRESS)
+    add("--d", dest="data", action="append", help=argparse.SUPPRESS)
 
 
 def _next(add: Any) -> None:
@@ -77,6 +86,7 @@ def _next(add: Any) -> None:
     add("--workers", type=int, default=1, help="how many runs you can make at once")
     add("--seed", type=int)
     add("--predict", action="append", default=[], metavar="SITE", help="learn this site too")
+    add("--d", dest="data", action="append", help=argparse.SUPPRESS)
 
 
 def _add(add: Any) -> None:
@@ -85,7 +95,4 @@ def _add(add: Any) -> None:
     add("--store", type=Path, required=True, help="the file that keeps the runs")
     add("--outputs", nargs="+", metavar="COLUMN", help="by default, all that are not inputs")
     add("--simulator", metavar="NAME", help="whose runs these are, if the model has several")
-    add(
-        "--decimal", choices=".,", metavar="MARK", help="a point or a comma, if a file leaves doubt"
-    )
     add("--failed", action="store_true", help="count a folder with no result as a failed run")

@@ -11,11 +11,14 @@ from pathlib import Path
 from bupdate.core.errors import SettingError
 from bupdate.results.saving import atomically
 
+_TABLES = (".csv", ".tsv", ".xlsx", ".xlsm", ".xls", ".ods")
 _SQLITE = b"SQLite format 3\0"
 
 
-def check(written: dict[str, Path | None], store: Path | None, read: Iterable[Path]) -> None:
-    """`written` has each file by the option that names it."""
+def check(
+    written: dict[str, Path | None], store: Path | None, read: Iterable[Path], table: bool = False
+) -> None:
+    """`written` has each file by the option that names it. Only a `table` may replace one."""
     paths = {option: path for option, path in written.items() if path}
     others = [("an input", path) for path in read]
     if store:
@@ -27,6 +30,8 @@ def check(written: dict[str, Path | None], store: Path | None, read: Iterable[Pa
     for path in paths.values():
         if path.is_dir() or not path.parent.is_dir():
             raise SettingError(f"Cannot write {path}: it must be a file in a folder that exists.")
+        if path.suffix.lower() in _TABLES and path.exists() and not table:
+            raise SettingError(f"{path} is a table, which would be lost. Name another file.")
         if not all(os.access(place, os.W_OK) for place in (path, path.parent) if place.exists()):
             raise SettingError(f"Cannot write {path}: permission denied.")
         with (

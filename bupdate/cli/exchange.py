@@ -12,28 +12,29 @@ import pandas as pd
 from bupdate.analysis.by_hand import wanted_calls
 from bupdate.cli import destinations, folders
 from bupdate.cli.loading import load
-from bupdate.cli.results_table import Returned, from_sheet
+from bupdate.cli.results_table import Returned, Sheet
 from bupdate.core.errors import ModelError, SettingError
 from bupdate.core.outputs import shape_of
 from bupdate.model.execution.binding import Bound
 from bupdate.model.inspection.discovery import allowed_points
 from bupdate.model.inspection.first_execution import Inspection
 from bupdate.model.inspection.rehearsal import rehearsal
-from bupdate.runs.store.importing import add_runs
+from bupdate.runs.store.importing import add_runs, columns_key
 from bupdate.runs.store.run_store import Store
 from bupdate.simulators.external.solver import ExternalSolver
 from bupdate.simulators.mark import Simulator
-from bupdate.tables import sheets
+from bupdate.tables import writing
 from bupdate.tables.columns import gathered, spread
+from bupdate.tables.reader import explained
 
 
 def ask(options: argparse.Namespace) -> int:
     loaded, out = load(options), options.out
     if out and out.suffix.lower() not in (".csv", ".xlsx"):
         raise SettingError("--out writes a table, in a file that ends in .csv or .xlsx.")
-    destinations.check({"--out": out}, options.store, loaded.files)
+    destinations.check({"--out": out}, options.store, loaded.files, table=True)
     if out and out.exists() and out.stat().st_size:
-        _keep_results(out, loaded.bound, options.store)
+        _keep_cells(out, loaded.bound, options)
     calls, names = wanted_calls(
         loaded.bound, options.store, options.method, options.workers, options.seed, options.predict
     )
@@ -51,8 +52,8 @@ def ask(options: argparse.Namespace) -> int:
         rows.append(row)
     table = pd.DataFrame(rows, columns=None if rows else names)
     if not out:
-        print(sheets.as_csv(table), end="")
-    placed = not out or destinations.save(out, lambda path: sheets.write(table, path))
+        print(writing.as_csv(table), end="")
+    placed = not out or destinations.save(out, lambda path: writing.write(table, path))
     _say(
         f"{len(rows)} runs are wanted."
         if rows
@@ -72,14 +73,18 @@ def hand_back(options: argparse.Namespace) -> int:
         if place.is_dir():
             parts += _from_folders(place, found, options)
         else:
-            sheet = sheets.read(place, _arguments(found), options.decimal)
-            parts += from_sheet(
-                sheet, model, found, options.simulator, options.outputs, options.store
-            )
+            with explained(place):
+                sheet = Sheet.read(place, model, found, options.store, options.decimal)
+                parts += sheet.runs(options.simulator, options.outputs, _say)
     for simulator in dict.fromkeys(part.simulator for part in parts):
         own = Returned.joined([part for part in parts if part.simulator is simulator])
         added = add_runs(options.store, simulator, own.inputs, own.outputs)
-        print(f"Added {added} runs of {simulator.name} to {options.store}.")
+        with closing(Store(options.store)) as store:
+            last = store.last_run
+            if own.columns:
+                store.note(columns_key(simulator.name), own.columns)
+        ids = f" Their ids are {last - added + 1}-{last}." if added else ""
+        print(f"Added {added} runs of {simulator.name} to {options.store}.{ids}")
     if not parts:
         raise SettingError("There are no results to add.")
     return 0
@@ -92,27 +97,18 @@ def _calls_of(model: Bound) -> Inspection:
     return found
 
 
-def _arguments(found: Inspection) -> set[str]:
-    return {name for call in found.calls for name in call.arguments}
-
-
-def _keep_results(table: Path, model: Bound, store: Path) -> None:
-    """Refuse to overwrite a table into which results have been typed, and not yet added."""
-    found = _calls_of(model)
+def _keep_cells(path: Path, model: Bound, options: argparse.Namespace) -> None:
+    """Refuse to overwrite a table, unless each of its cells was asked for or is in the store."""
     try:
-        parts = from_sheet(
-            sheets.read(table, _arguments(found)), model, found, None, None, store, quiet=True
+        with explained(path):
+            sheet = Sheet.read(path, model, _calls_of(model), options.store, options.decimal)
+            unsaved = sheet.unsaved()
+    except SettingError as error:
+        unsaved = f"what cannot be read as runs ({error})"
+    if unsaved:
+        raise SettingError(
+            f"{path} holds what is not in the store: {unsaved}. Add it first, or name another file."
         )
-        with closing(Store(store)) as opened:
-            stored = [run.inputs for run in opened.runs()]
-        rows = (row for part in parts for row in part.inputs.to_dict("records"))
-        if all(any(_has(run, row) for run in stored) for row in rows):
-            return
-    except SettingError:
-        pass
-    raise SettingError(
-        f"{table} holds what is not in the store. Add it first, or name another file."
-    )
 
 
 def _from_folders(place: Path, found: Inspection, options: argparse.Namespace) -> list[Returned]:

@@ -18,8 +18,7 @@ from bupdate.core.advice import explain
 from bupdate.core.errors import BupdateError, ModelError, SettingError
 from bupdate.model.execution.binding import Bound, bind
 from bupdate.model.priors.conversion import as_tensor
-from bupdate.tables import sheets
-from bupdate.tables.reader import read_numbers
+from bupdate.tables.reader import Selection, read_numbers
 
 
 class Loaded(NamedTuple):
@@ -47,9 +46,9 @@ def load(options: argparse.Namespace) -> Loaded:
     for given in options.data:
         key, equals, text = given.partition("=")
         if equals and key.isidentifier():
-            loaded.kwargs[key] = _value(text, loaded.files)
+            loaded.kwargs[key] = _value(text, loaded.files, options.decimal)
         else:
-            loaded.args.append(_value(given, loaded.files))
+            loaded.args.append(_value(given, loaded.files, options.decimal))
     try:
         _ = loaded.bound
     except ModelError as error:
@@ -75,13 +74,13 @@ def _contents(source: str) -> dict[str, Any]:
         raise ModelError(explain(error)) from error
 
 
-def _value(text: str, files: list[Path]) -> Any:
+def _value(text: str, files: list[Path], decimal: str | None) -> Any:
     """Numbers become a tensor. One number, True, False and words stay as they are."""
     file, _, column = (text, "", "") if Path(text).is_file() else text.rpartition(":")
     if file and (path := Path(file)).is_file():
         files.append(path)
         try:
-            return as_tensor(_read(path, column))
+            return as_tensor(_read(path, column, decimal))
         except (OSError, TypeError, ValueError) as error:
             raise (
                 error if isinstance(error, BupdateError) else SettingError(f"{path}: {error}")
@@ -94,15 +93,10 @@ def _value(text: str, files: list[Path]) -> Any:
     return text
 
 
-def _read(path: Path, column: str) -> Any:
-    if column:
-        return sheets.read(path, [column]).numbers(column)
-    if path.suffix == ".npy":
+def _read(path: Path, column: str, decimal: str | None) -> Any:
+    if path.suffix == ".npy" and not column:
         return np.load(path)
-    if path.suffix == ".json":
+    if path.suffix == ".json" and not column:
         return np.array(json.loads(path.read_bytes()), float)
-    if sheets.is_workbook(path):
-        sheet = sheets.read(path, [])
-        table = np.column_stack([sheet.numbers(name) for name in sheet.columns])
-        return table.ravel() if 1 in table.shape else table
-    return read_numbers(path)
+    columns = (column,) if column else ()
+    return read_numbers(path, selection=Selection(columns, decimal=decimal, typed=True))

@@ -2,197 +2,248 @@
 
 from __future__ import annotations
 
-import sys
-from collections.abc import Iterator
-from contextlib import closing, suppress
+import re
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bupdate.core.errors import ModelError, SettingError
-from bupdate.core.outputs import Output, Parts, Shape, flattened, shape_of, size_of, structured
+from bupdate.cli.output_shapes import shape_for, shaped
+from bupdate.core.errors import SettingError
+from bupdate.core.outputs import Output, flattened, shape_of, size_of
 from bupdate.model.execution.binding import Bound
-from bupdate.model.inspection.discovery import fits
 from bupdate.model.inspection.first_execution import Inspection
+from bupdate.runs.store.importing import columns_key
 from bupdate.runs.store.run_store import Store
 from bupdate.simulators.mark import Call, Simulator, is_numeric
-from bupdate.tables.columns import gathered, owner
-from bupdate.tables.sheets import Sheet
+from bupdate.tables.cells import Unreadable, is_failed, is_gap, is_number, is_spoilt
+from bupdate.tables.columns import gathered, in_order, owner
+from bupdate.tables.dialects import readings
+from bupdate.tables.reader import Source, read_table
+from bupdate.tables.writing import unguarded
+
+Record = dict[str, Source]
 
 _OURS = ("simulator", "folder")
 _COUNTERS = ("run", "id", "index", "no", "no.", "#")  # headings of a column that numbers the rows
+_NOT_RUN = re.compile(r"(?i).*timed? ?out.*")  # which says nothing of the parameters
+_DIGITS = 1e-12  # relative, to which a spreadsheet keeps a number
 
 
 class Returned(NamedTuple):
     simulator: Simulator
     inputs: pd.DataFrame
     outputs: list[Output | None]
+    columns: list[str] | None = None
+    """The outputs' headings."""
 
     @classmethod
     def joined(cls, parts: list[Returned]) -> Returned:
-        outputs = [output for part in parts for output in part.outputs]
-        return cls(parts[0].simulator, pd.concat([part.inputs for part in parts]), outputs)
-
-
-def from_sheet(
-    sheet: Sheet,
-    model: Bound,
-    found: Inspection,
-    simulator: str | None,
-    chosen: list[str] | None,
-    store: Path,
-    quiet: bool = False,
-) -> list[Returned]:
-    """Rows whose results are blank have not been run, and are left out."""
-    calls = {call.simulator.name: call for call in found.calls}
-    owners = [simulator or next(iter(calls))] * len(sheet.rows)
-    if "simulator" in sheet.columns:
-        owners = sheet.texts("simulator")
-    elif len(calls) > 1 and not simulator:
-        raise SettingError(
-            f"The model calls {list(calls)}. Say whose runs these are with --simulator."
-        )
-    if unknown := set(owners) - set(calls):
-        raise SettingError(f"The model calls {list(calls)}, and not {sorted(unknown)}.")
-    every = {name for call in found.calls for name in call.arguments}
-    parts = []
-    for name in dict.fromkeys(owners):
-        own = _rows(sheet, np.equal(owners, name))
-        columns = _output_columns(own, every, chosen)
-        ran = np.array(
-            [any(own.columns[c][i] != "" for c in columns) for i in range(len(own.rows))]
-        )
-        if not quiet:
-            skipped = "" if ran.all() else f" {(~ran).sum()} rows have none, and are left out."
-            print(
-                f"{sheet.path}: the results are in the columns {columns}.{skipped}", file=sys.stderr
+        named = [part.columns for part in parts if part.columns]
+        if other := next((own for own in named if own != named[0] and {*own} == {*named[0]}), None):
+            raise SettingError(
+                f"One table has the results {_listed(named[0])}, and another {_listed(other)}. "
+                "Give their order with --outputs."
             )
-        if ran.any():
-            own, call = _rows(own, ran), calls[name]
-            inputs = _inputs(own, call, _varying(found, call.simulator))
-            outputs = _outputs(own, columns, call, model, found, store, quiet)
-            parts.append(Returned(call.simulator, inputs, outputs))
-    return parts
+        outputs = [output for part in parts for output in part.outputs]
+        inputs = pd.concat([part.inputs for part in parts])
+        return cls(parts[0].simulator, inputs, outputs, named[0] if named else None)
 
 
-def _varying(found: Inspection, simulator: Simulator) -> set[str]:
-    """Its arguments that follow the parameters."""
-    pairs = zip(found.calls, found.derived_arguments)
-    return {name for call, names in pairs if call.simulator is simulator for name in names}
+@dataclass(frozen=True)
+class Sheet:
+    path: Path
+    records: list[Record]
+    model: Bound
+    found: Inspection
+    store: Path
+    decimal: str | None
 
+    @classmethod
+    def read(
+        cls, path: Path, model: Bound, found: Inspection, store: Path, decimal: str | None
+    ) -> Sheet:
+        if not path.is_file():
+            raise SettingError(f"{path} does not exist.")
+        return cls(path, read_table(path, _arguments(found), decimal), model, found, store, decimal)
 
-def _rows(sheet: Sheet, kept: Any) -> Sheet:
-    def some(cells: list[Any]) -> list[Any]:
-        return [cell for cell, keep in zip(cells, kept) if keep]
+    def runs(
+        self, simulator: str | None, chosen: list[str] | None, say: Callable[[str], object]
+    ) -> list[Returned]:
+        """Rows with no results have not been run, and are left out."""
+        parts = []
+        for call, records in self._by_simulator(simulator):
+            columns = self._results(records, chosen)
+            ran = [r for r in records if not all(_is_unknown(r.get(c)) for c in columns)]
+            left = len(records) - len(ran)
+            skipped = f" {left} rows have none, and are left out." if left else ""
+            say(f"{self.path}: the results are in the columns {_listed(columns)}.{skipped}")
+            if ran:
+                columns, outputs = self._outputs(ran, columns, call, bool(chosen))
+                parts.append(Returned(call.simulator, self._inputs(ran, call), outputs, columns))
+        return parts
 
-    columns = {name: some(cells) for name, cells in sheet.columns.items()}
-    return Sheet(sheet.path, columns, some(sheet.rows), sheet.separator, sheet._mark)
+    def unsaved(self) -> str:
+        """A cell that is no heading and no input, nor a result that the store has."""
+        with closing(Store(self.store)) as store:
+            stored = store.runs()
+        known, headings = set(), {name for record in self.records for name in record}
+        for call, records in self._by_simulator(None):
+            ours = headings - {*self._others(records)}
+            for record, (_, inputs) in zip(records, self._inputs(records, call).iterrows()):
+                runs = [run.output for run in stored if _has(run.inputs, dict(inputs))]
+                values = np.concatenate([[], *(flattened(y) for y in runs if y is not None)])
+                for name, source in record.items():
+                    if name in ours or (runs and _is_among(source, values)):
+                        known.add((source.row.place, source.place))
+        data = {record[name].row.place for record in self.records for name in [*record][:1]}
+        for row in readings(self.path, self.decimal)[0]:
+            names = {unguarded(name).strip(' "') for name in re.split(r"[,;\t]", row.raw)} - {""}
+            if row.place in data:
+                cells = [c for i, c in enumerate(row.cells) if (row.place, i) not in known]
+                if any(cell != "" for cell in cells):
+                    return f"{next(cell for cell in cells if cell != '')!r}, in {row.place}"
+            elif names and not any(owner(n, headings)[0] in headings for n in names):
+                return f"{row}, in {row.place}"
+        return ""
 
+    def _by_simulator(self, given: str | None) -> Iterator[tuple[Call, list[Record]]]:
+        calls = {call.simulator.name: call for call in self.found.calls}
+        if len(calls) > 1 and not given and not all("simulator" in r for r in self.records):
+            raise SettingError(
+                f"The model calls {list(calls)}. Say whose runs these are with --simulator."
+            )
+        owners = [
+            unguarded(record["simulator"].cell) if "simulator" in record else given or [*calls][0]
+            for record in self.records
+        ]
+        if unknown := set(owners) - set(calls):
+            raise SettingError(f"The model calls {list(calls)}, and not {sorted(unknown)}.")
+        for name in dict.fromkeys(owners):
+            yield calls[name], [record for record, own in zip(self.records, owners) if own == name]
 
-def _output_columns(sheet: Sheet, arguments: set[str], chosen: list[str] | None) -> list[str]:
-    if chosen:
-        found = [[c for c in sheet.columns if name in (c, owner(c, chosen)[0])] for name in chosen]
+    def _others(self, records: list[Record]) -> list[str]:
+        """The columns that are neither inputs nor there to keep track of the rows."""
+        arguments = _arguments(self.found)
+        return [
+            column
+            for column in dict.fromkeys(name for record in records for name in record)
+            if owner(column, arguments)[0] not in arguments
+            and column.lower() not in (*_OURS, *_COUNTERS)
+        ]
+
+    def _results(self, records: list[Record], chosen: list[str] | None) -> list[str]:
+        if not chosen:
+            others = self._others(records)
+            return in_order(
+                [c for c in others if _holds_results([r[c] for r in records if c in r])]
+            )
+        columns = list(dict.fromkeys(name for record in records for name in record))
+        found = [in_order([c for c in columns if n in (c, owner(c, chosen)[0])]) for n in chosen]
         if not all(found):
             raise SettingError(
-                f"{sheet.path} has the columns {list(sheet.columns)}, and not all of {chosen}."
+                f"{self.path} has the columns {_listed(columns)}, and not all of {chosen}."
             )
-        return [column for columns in found for column in columns]
-    return [
-        column
-        for column in sheet.columns
-        if owner(column, arguments)[0] not in arguments
-        and column.lower() not in (*_OURS, *_COUNTERS)
-        and not sheet.is_remark(column)
-    ]
+        return [column for own in found for column in own]
 
+    def _inputs(self, records: list[Record], call: Call) -> pd.DataFrame:
+        pairs = zip(self.found.calls, self.found.derived_arguments)
+        varying = {
+            name for own, names in pairs if own.simulator is call.simulator for name in names
+        }
+        rows = []
+        for record in records:
+            cells: dict[str, Any] = {}
+            for column, source in record.items():
+                if (name := owner(column, call.arguments)[0]) in call.arguments:
+                    numeric = is_numeric(call.arguments[name])
+                    cells[column] = [source.value if numeric else unguarded(source.cell)]
+            rows.append({name: v[0] for name, v in gathered(cells, call.arguments).items()})
+            for name in varying:
+                if np.size(rows[-1].get(name, ())) != np.size(call.arguments[name]):
+                    raise SettingError(
+                        f"{self.path} must have {np.size(call.arguments[name])} column(s) for "
+                        f"{name!r}, which varies. It has {_listed([*record])}."
+                    )
+        labels = [f"{[*record.values()][0].row.place} of {self.path.name}" for record in records]
+        return pd.DataFrame(rows, labels)
 
-def _inputs(sheet: Sheet, call: Call, varying: set[str]) -> pd.DataFrame:
-    columns: dict[str, Any] = {}
-    for column in sheet.columns:
-        if (name := owner(column, call.arguments)[0]) in call.arguments:
-            numeric = is_numeric(call.arguments[name])
-            columns[column] = sheet.numbers(column) if numeric else sheet.texts(column)
-    found = gathered(columns, call.arguments)
-    for name in varying:
-        if name not in found or np.size(found[name][0]) != np.size(call.arguments[name]):
-            raise SettingError(
-                f"{sheet.path} must have {np.size(call.arguments[name])} column(s) for {name!r}, "
-                f"which varies. It has {list(sheet.columns)}."
-            )
-    labels = [f"{row} of {sheet.path.name}" for row in sheet.rows]
-    return pd.DataFrame({name: list(values) for name, values in found.items()}, labels)
-
-
-def _outputs(
-    sheet: Sheet,
-    columns: list[str],
-    call: Call,
-    model: Bound,
-    found: Inspection,
-    store: Path,
-    quiet: bool,
-) -> list[Output | None]:
-    """In the shape of the stored runs, or else in the first that suits the model."""
-    key, name = f"output columns of {call.simulator.name}", call.simulator.name
-    with closing(Store(store)) as opened:
-        earlier = opened.noted(key)
-        known = (run.output for run in opened.runs() if run.simulator == name)
-        stored = next((shape_of(output) for output in known if output is not None), None)
+    def _outputs(
+        self, records: list[Record], columns: list[str], call: Call, chosen: bool
+    ) -> tuple[list[str], list[Output | None]]:
+        """In the order and the shape of the stored runs, or else in one that suits the model."""
+        with closing(Store(self.store)) as store:
+            earlier = store.noted(columns_key(call.simulator.name))
+            known = (run.output for run in store.runs() if run.simulator == call.simulator.name)
+            stored = next((shape_of(output) for output in known if output is not None), None)
         columns = earlier if earlier and sorted(earlier) == sorted(columns) else columns
-        groups = gathered({column: sheet.numbers(column) for column in columns}, None)
-        rows = [
-            {part: values[i] for part, values in groups.items()} for i in range(len(sheet.rows))
-        ]
-        worked = [bool(np.isfinite(flattened(row)).all()) for row in rows]
-        for i, row in enumerate(rows):
-            cells = [sheet.columns[column][i] for column in columns]
-            if not worked[i] and "" in cells and np.isfinite(flattened(row)).any():
-                raise SettingError(
-                    f"{sheet.path}, row {sheet.rows[i]}: column {columns[cells.index('')]!r} is "
-                    "blank. Fill it in, or write NaN if the run failed."
-                )
-        if not any(worked):
-            return [None] * len(rows)
-        sample = rows[worked.index(True)]
-        shape = stored or next(
-            (s for s in _shapes(sample) if _suits(model, found, _shaped(sample, s))), None
-        )
+        table = np.array([_values(record, columns) for record in records])
+        groups = gathered(dict(zip(columns, table.T)), None)
+        rows = [{part: values[i] for part, values in groups.items()} for i in range(len(table))]
+        if not (counts := np.isfinite(table).sum(axis=1)).any():
+            return columns, [None] * len(rows)
+        shape = stored or shape_for(rows[counts.argmax()], self.model, self.found, chosen)
         if shape is None or size_of(shape) != len(columns):
             raise SettingError(
-                f"{sheet.path} has {len(columns)} columns of results, {columns}, which do not suit "
-                f"{'the stored shape ' + str(stored) if stored else 'the model'}. Choose them with "
-                "--outputs, and head those of a matrix y[0,0], y[0,1], ...."
+                f"{self.path} has {len(columns)} columns of results, {_listed(columns)}, which do "
+                f"not suit {'the stored shape ' + str(stored) if stored else 'the model'}. Choose "
+                "them with --outputs, and head those of a matrix y[0,0], y[0,1], ...."
             )
-        if not (earlier or quiet):
-            opened.note(key, columns)
-    return [_shaped(row, shape) if good else None for row, good in zip(rows, worked)]
+        return columns, [shaped(row, shape) if count else None for row, count in zip(rows, counts)]
 
 
-def _shapes(row: dict[str, Any]) -> Iterator[Shape]:
-    shapes = {name: np.shape(part) for name, part in row.items()}
-    yield from shapes.values() if len(row) == 1 else ()
-    yield (len(flattened(row)),)
-    yield Parts("dict", dict(shapes))
-    yield Parts("tuple", dict(enumerate(shapes.values())))
-    if len(set(shapes.values())) == 1:
-        yield len(row), *next(iter(shapes.values()))
+def _arguments(found: Inspection) -> set[str]:
+    return {name for call in found.calls for name in call.arguments}
 
 
-def _shaped(row: dict[str, Any], shape: Shape) -> Output:
-    if isinstance(shape, Parts) and shape.shapes.keys() == row.keys():
-        return {name: np.asarray(part) for name, part in row.items()}
-    return structured(flattened(row), shape)
-
-
-def _suits(model: Bound, found: Inspection, output: Output) -> bool:
-    """It can be tried only if all the model's calls are of one simulator."""
-    if len({call.simulator for call in found.calls}) > 1:
+def _holds_results(sources: list[Source]) -> bool:
+    """Any other column holds remarks."""
+    cells = [source.cell for source in sources if source.cell != ""]
+    if any(map(is_number, cells)):
         return True
-    u = np.r_[found.u, np.zeros(10_000)]  # an inspection that ended early has not met every site
-    for reading in (model, *model.alternatives()):
-        with suppress(ModelError):
-            if fits(reading, u, [output] * len(found.calls)):
-                return True
-    return False
+    meant = (is_gap(c) or is_spoilt(str(c).split()[0]) or str(c)[0] == "=" for c in cells)
+    return bool(cells) and all(meant)
+
+
+def _is_unknown(source: Source | None) -> bool:
+    """Only a word such as NaN or `failed` says that the run was made, and gave nothing."""
+    cell = source.cell if source else ""
+    return is_gap(cell) and (not is_failed(cell) or bool(_NOT_RUN.fullmatch(str(cell))))
+
+
+def _values(record: Record, columns: list[str]) -> list[float]:
+    sources = [record.get(column) for column in columns]
+    values = [
+        np.nan if not source or str(source.cell).lower() == "error" else source.value
+        for source in sources
+    ]
+    for column, source in zip(columns, sources) if np.isfinite(values).any() else ():
+        if _is_unknown(source):
+            held = f"holds {source.cell!r}" if source and source.cell != "" else "is blank"
+            cause = f"column {column!r} {held}. Fill it in, or write NaN if the run failed."
+            raise Unreadable(next(iter(record.values())).row, cause)
+    return values
+
+
+def _has(stored: dict[str, Any], inputs: dict[str, Any]) -> bool:
+    return all(
+        np.allclose(np.ravel(stored[name]), np.ravel(value), _DIGITS, 0)
+        if is_numeric(stored.get(name)) and np.size(stored[name]) == np.size(value)
+        else stored.get(name) == value
+        for name, value in inputs.items()
+        if not np.all(pd.isna(value))
+    )
+
+
+def _is_among(source: Source, values: Any) -> bool:
+    if is_failed(source.cell):
+        return not len(values) or np.isnan(values).any()
+    return is_number(source.cell) and np.isclose(values, source.value, _DIGITS, 0).any()
+
+
+def _listed(columns: list[str]) -> str:
+    return str(columns) if len(columns) <= 12 else f"[{columns[0]!r}, ..., {columns[-1]!r}]"

@@ -109,7 +109,7 @@ def _assess(
 
 
 def _shared(loaded: Loaded, options: argparse.Namespace) -> dict[str, Any]:
-    names = ("workers", "seed", "max_calls", "store", "asynchronous")
+    names = ("workers", "seed", "max_calls", "store", "asynchronous", "on_failure")
     shared = {name: getattr(options, name) for name in names}
     return shared | {"progress": not options.quiet, "model_kwargs": loaded.kwargs}
 

@@ -18,7 +18,7 @@ from bupdate.core.tensors import differentiable
 from bupdate.model.call_sites import CallSite, SimulatorRuns
 from bupdate.model.execution.causes import Cause, Causes, causes
 from bupdate.model.execution.replay import Query, Replay, replay
-from bupdate.model.inspection.discovery import fits
+from bupdate.model.inspection.discovery import scored
 from bupdate.model.inspection.first_execution import Inspection
 from bupdate.model.inspection.sharing import equal, groups
 from bupdate.model.long_output import LongOutput
@@ -125,7 +125,7 @@ class Marked(Problem):
         lone = any(self.plan.outputs.width(site.name) == 1 for site in self.call_sites)
         for row in sorted(sizes, key=lambda row: -counts[sizes[row]]):
             likelier = sizes[row] > size and (lone or counts[sizes[row]] > max(counts[size], 1))
-            if likelier and fits(self.plan.model, u[row], whole[row]):
+            if likelier and scored(self.plan.model, u[row], whole[row]):
                 return u[row]
         return None
 

@@ -5,11 +5,11 @@ import numpy as np
 from bupdate.core.numerics import bounded, rms
 from bupdate.core.outputs import flattened
 from bupdate.core.points import Array, Points
+from bupdate.runs.store.database import SUSPICION
 from bupdate.runs.store.ledger import Ledger
 from bupdate.runs.workers.runner import Runner
 
 _SUSPECT, _SURPRISE = 0.5, 2.0  # an error in log L, and that over the error expected
-_SUSPICION = "suspicion of imported runs"
 _HARMLESS = 0.1  # in log L, were two runs at one point to differ as much on the posterior
 
 
@@ -21,7 +21,7 @@ class ImportCheck:
 
     def __init__(self, ledger: Ledger) -> None:
         self.ledger, self.archive, self.settled = ledger, ledger.archive, False
-        self.suspicion: str | None = self.archive.store.noted(_SUSPICION)
+        self.suspicion: str | None = self.archive.store.noted(SUSPICION)
 
     def consider(self, errors: Array, sds: Array) -> None:
         usable = np.isfinite(errors + sds)
@@ -33,7 +33,7 @@ class ImportCheck:
                 f"from what was predicted, where {expected:.2g} was expected. Check that both come "
                 "from the same simulator, with the same units and order of outputs."
             )
-            self.archive.store.note(_SUSPICION, self.suspicion)
+            self.archive.store.note(SUSPICION, self.suspicion)
 
     def settle(self, runner: Runner, points: Points) -> None:
         """Judged as if the difference were at the best of the points."""
@@ -54,14 +54,15 @@ class ImportCheck:
             problem.log_likelihood(np.tile(best_u, (3, 1)), best_outputs + shift)
         )
         self.suspicion = None
-        self.archive.store.note(_SUSPICION, None)
+        self.archive.store.note(SUSPICION, None)
         if here - np.mean(moved) > _HARMLESS:
             worst = np.abs(shift[1, site.columns]).argmax()
             runner.mismatch = (
                 f"Fresh runs disagree with the imported ones: {call} was imported with "
                 f"{outputs[row, worst]:.6g}, and gives "
                 f"{outputs[row, worst] + shift[1, site.columns][worst]:.6g}. They may come from "
-                "another version of the simulator, or have other units. Start a new store."
+                "another version of the simulator, or have other units. Take them out with "
+                "remove_runs, or start a new store."
             )
 
     def _runs(self) -> tuple[int, Array, Array] | None:

@@ -1,177 +1,214 @@
-"""From lines to tables: which are data and which are titles. No value is dropped or shifted."""
+"""From rows to tables, under their titles and headings. No value is dropped or shifted."""
 
 import re
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
+from itertools import groupby
 
-from bupdate.tables.lines import DATE, FAILED, Doubtful, Line, Unreadable, is_number
+import numpy as np
+
+from bupdate.tables.cells import DATE, Row, Unreadable, is_failed, is_number, is_spoilt, not_a_number
+from bupdate.tables.columns import owner
+from bupdate.tables.dialects import divided
+from bupdate.tables.records import records_in
 
 _SUMMARY = re.compile(
-    r"\W*(min(imum)?|max(imum)?|mean|average|median|total|sum|rms|std|absolute|elapsed|cpu)\b", re.I
+    r"\W*(grand )?(min(imum)?|max(imum)?|mean|average|avg|median|totals?|summe|sum|rms|std|stdev"
+    r"|absolute|elapsed|cpu)\b",
+    re.I,
 )
-_WITH_COMMA = re.compile(r"\d*,\d\S*")  # digits, which pass for words if the comma is misread
+_STATISTICS = (np.sum, np.mean, np.min, np.max, np.median, np.std, lambda x: np.std(x, ddof=1))
 _SENTENCE = 3  # words, from which a line that holds a number reads as a title
 
 
 @dataclass
 class Block:
-    heading: list[Line] = field(default_factory=list)
+    heading: list[Row] = field(default_factory=list)
     """All that lies between it and the rows before, with comments and blank lines."""
-    rows: list[Line] = field(default_factory=list)
+    rows: list[Row] = field(default_factory=list)
 
     @property
-    def texts(self) -> list[Line]:
-        return [line for line in self.heading if line.fields]
+    def texts(self) -> list[Row]:
+        return [row for row in self.heading if row.cells]
 
     @property
     def title(self) -> str:
-        return " ".join(" ".join(line.raw for line in self.heading).split())
+        return " ".join(" ".join(row.raw for row in self.heading).split())
 
     @property
     def width(self) -> int:
-        return len(self.rows[0].fields)
+        return max(row.width for row in self.rows)
+
+    @property
+    def is_labelled(self) -> bool:
+        return all(row.kinds[0] == "w" for row in self.rows)
+
+    @property
+    def is_headed(self) -> bool:
+        """The line above has a cell for each column."""
+        mark, texts = self.rows[-1].separator, self.texts[-1:]
+        cells = (divided(row.raw, mark) if mark else row.cells for row in texts)
+        counts = (sum(cell != "" for cell in own) for own in cells)
+        return any(
+            max(self.width - 1, min(self.width, 2)) <= n <= len(self.rows[0].cells) for n in counts
+        )
+
+    def names(self, wanted: Collection[str]) -> list[str]:
+        """The columns' headings, from the nearest line that names the most of those `wanted`."""
+
+        def count(names: list[str]) -> int:
+            return sum(name in wanted or owner(name, wanted)[0] in wanted for name in names)
+
+        return max(self._namings(), key=count, default=[])
+
+    def _namings(self) -> Iterator[list[str]]:
+        row = self.rows[0]
+        places = [i for i, kind in enumerate(row.kinds) if kind != "w"]
+        for line in (line for line in reversed(self.heading) if line.raw.strip()):
+            text = re.sub(r"^ *[#%!*$]+ *(?=[^,;\s])", "", line.raw)
+            if row.separator and (row.separator in text or self.width == 1):
+                yield [re.sub(r"^'(?=[-=+@])", "", name) for name in divided(text, row.separator)]
+                continue
+            listed = re.search(r"\(([^()]+,[^()]+)\)", text)  # such as (vx,vy,vz)
+            for mark in (",",) if listed else ("[;\t,]", r"\s{2,}", r"\s+(?![\[(])", r"\s+"):
+                names = [
+                    n.strip(' "') for n in re.split(mark, listed[1] if listed else text.strip())
+                ]
+                if len(names) == len(row.cells):
+                    yield names
+                elif (
+                    listed or len(names) == len(places) or len(places) < len(row.cells) < len(names)
+                ):
+                    last = dict(zip(places[::-1], names[::-1]))
+                    yield [last.get(i, "") for i in range(len(row.cells))]
 
 
-def blocks_of(lines: list[Line]) -> list[Block]:
-    """Of a file that has rows of numbers alone. The last block is its footer, and has no rows."""
-    blocks = [Block()]
-    for line in lines:
-        if line.is_row:
-            block = blocks[-1]
-            if len(blocks) > 1 and not block.rows and not _sets_apart(block, blocks[-2]):
-                _check_between(blocks.pop().heading)
-            blocks[-1].rows.append(line)
-        elif blocks[-1].rows:
-            blocks.append(Block([line]))
-        else:
-            blocks[-1].heading.append(line)
-    return [*blocks, Block()] if blocks[-1].rows else blocks
+def blocks_in(rows: list[Row], wanted: Collection[str]) -> list[Block]:
+    """Each sheet's last block is its footer, and has no rows."""
+    found = []
+    for _, group in groupby(rows, lambda row: row.sheet):
+        blocks, records = [Block()], records_in(own := list(group), wanted)
+        for i, row in enumerate(own):
+            if i not in records:
+                blocks += [Block()] if blocks[-1].rows else []
+                blocks[-1].heading.append(row)
+                continue
+            if len(blocks) > 1 and not blocks[-1].rows and not _sets_apart(*blocks[-2:]):
+                for rule in _rules(blocks.pop()):
+                    raise Unreadable(rule, f"{rule} may be an overflowed value.")
+            blocks[-1].rows += records[i]
+        blocks += [Block()] if blocks[-1].rows else []
+        for block, below in zip(blocks, blocks[1:]):
+            _trim(block, below)
+        while len(blocks) > 2 and _is_preamble(*blocks[:2]):
+            first = blocks.pop(0)
+            blocks[0].heading[:0] = [*first.heading, *first.rows]
+        found += blocks
+    return found
 
 
-def check(blocks: list[Block], chosen: list[int]) -> None:
-    """Refuse what may be a damaged row, in the chosen blocks or at their edges."""
-    for i in chosen:
-        _check_rows(blocks[i])
-    for i in sorted({*chosen, *(i + 1 for i in chosen)}):
-        above, block = blocks[i - 1] if i else None, blocks[i]
-        _check_rules(block, above)
-        summary = False
-        for line in block.texts:
-            summary |= above is not None and bool(_SUMMARY.match(line.text))
-            if FAILED.fullmatch(_WITH_COMMA.sub("", " ".join(line.words))):
-                raise not_a_number(line)
-            if not summary:
-                _check_text(line, block, above)
-        if above and block.rows and block.texts and not _is_a_heading(block, blocks):
-            raise not_a_number(block.texts[0])
+def check_edges(above: Block | None, block: Block, lenient: bool) -> None:
+    """Refuse what may be a damaged row, between two tables or at a file's end.
+
+    If `lenient`, a sentence may hold numbers.
+    """
+    above = above if above and above.rows else None
+    for rule in _rules(block) if len(_rules(block)) == 1 else ():  # two would frame a title
+        under = block.rows and block.width == 1 and rule is block.heading[-1]
+        if under or (above and above.width == 1 and rule is block.heading[0] and not block.texts):
+            raise Unreadable(rule, f"{rule} may be an overflowed value.")
+    for row in block.texts if above else block.texts[::-1]:
+        if is_failed(" ".join(str(c) for c, kind in zip(row.cells, row.kinds) if kind != "n")):
+            raise not_a_number(row)
+        if above and _SUMMARY.match(row.raw):
+            break
+        if _may_be_data(row, above, block, lenient):
+            raise not_a_number(row)
+        if not above and not any(map(is_spoilt, row.cells)):  # a heading; the rest are titles
+            break
+    if above and block.rows and block.texts and not _is_a_heading(above, block):
+        raise not_a_number(block.texts[0])
 
 
-def not_a_number(line: Line, kind: type[Unreadable] = Unreadable) -> Unreadable:
-    odd = next(iter(line.words), line.raw.strip())
-    return kind(
-        line.number,
-        f"{odd!r:.40} is not a number, in {line}. If the line is not data, start it with #; or "
-        "give output= a function that reads the file.",
-    )
-
-
-def _sets_apart(block: Block, above: Block) -> bool:
+def _sets_apart(above: Block, block: Block) -> bool:
     """Words do. Comments alone do if the table above has some too, and they may be a title."""
-    commented = all(any(re.search(r"[^\W\d]", x.raw) for x in b.heading) for b in (block, above))
+    commented = all(re.search(r"[^\W\d]", own.title) for own in (above, block))
     return bool(block.texts) or commented
 
 
-def _check_between(lines: list[Line]) -> None:
-    for line in lines:
-        if line.is_rule:
-            raise _overflow(line)
+def _rules(block: Block) -> list[Row]:
+    return [row for row in block.heading if re.fullmatch(r"\*{26,}", row.raw.strip())]
 
 
-def _check_rules(block: Block, above: Block | None) -> None:
-    """A line of stars next to one column of numbers is an overflow, unless it frames a title."""
-    rules = [line for line in block.heading if line.is_rule]
-    for line in rules if len(rules) == 1 else ():
-        under = block.rows and block.width == 1 and line.number + 1 == block.rows[0].number
-        over = above and above.width == 1 and line.number - 1 == above.rows[-1].number
-        if under or (over and not block.texts):
-            raise _overflow(line)
+def _trim(block: Block, below: Block) -> None:
+    """Titles, headings and totals may hold numbers too."""
+    rows = block.rows
+    while len(rows) > 1 and _is_total(rows[-1], rows[:-1]):
+        below.heading.insert(0, rows.pop())
+    while len(rows) > 1 and "w" in rows[0].kinds[:2] and not block.is_headed:
+        top, last = rows[0], rows[-1]
+        whole = not any(re.fullmatch(r"[-+]?\d*[.,]\d+.*", str(cell)) for cell in top.cells)
+        unlike = any(pair == ("w", "n") for pair in zip(top.kinds, last.kinds))
+        if not (unlike and (whole or top.width != last.width)):
+            break
+        block.heading.append(rows.pop(0))
 
 
-def _overflow(line: Line) -> Unreadable:
-    return Unreadable(line.number, f"{line} may be an overflowed value.")
-
-
-def _check_text(line: Line, block: Block, above: Block | None) -> None:
-    fields = [field for field in line.fields if not DATE.fullmatch(field)]
-    worded = [field for field in fields if re.match(r"\W*[^\W\d]", field)]
-    reals = [field for field in fields if re.match(r"[+-]?\d*[.\u2024]\d", field)]
-    if not worded and any(re.search(r"\d", field) for field in fields):
-        raise not_a_number(line)
-    opening = is_number(line.fields[0])
-    for table in (table for table in (above, block) if table and table.rows):
-        wide = (
-            len(line.fields) == table.width
-            or len(line.fields) - 1 == len(line.numbers) == table.width
-        )
-        counted = opening and wide and (table is above or _counts_on(line, table.rows))
-        assigned = block.rows and "=" in line.text
-        if counted or (reals and wide and len(worded) < _SENTENCE and not assigned):
-            raise not_a_number(line)
-    if reals and reals[0] == fields[0]:
-        raise not_a_number(line)
-    if reals and not block.rows:
-        raise not_a_number(line, Doubtful if "=" in line.text else Unreadable)
-
-
-def _counts_on(line: Line, rows: list[Line]) -> bool:
-    """Whether the line begins as a row before these would."""
-    start, *rest = (row.values(row.fields[:1])[0] for row in (line, *rows[:2]))
-    return rest[0] - start == (rest[1] - rest[0] if len(rest) > 1 else 1)
-
-
-def _is_a_heading(block: Block, blocks: list[Block]) -> bool:
-    """Words between rows are a lost value, unless the file is plainly made of titled blocks."""
-
-    def form(block: Block) -> str:
-        return re.sub(r"[-+\d.\s]", "", "".join(line.text for line in block.texts[-1:]))
-
-    tables = blocks[:-1]
-    if not any(re.search(r"[^\W\d]", line.raw) for line in blocks[0].heading):
-        return len(block.texts[0].fields) >= _SENTENCE or not re.search(r"[^\W\d]", block.title)
-    return (
-        any(not line.raw.strip() for line in block.heading)
-        or len(block.texts) > 1
-        or len(block.texts[0].fields) > 1
-        or block.title.endswith(":")
-        or not re.search(r"[^\W\d]", block.title)
-        or form(block) == form(blocks[0])
-        or len({len(table.rows) for table in tables}) == 1
+def _is_total(row: Row, rest: list[Row]) -> bool:
+    """Among rows that have labels of their own, its numbers must bear out its name."""
+    label = next((cell for cell in row.cells if cell != ""), "")
+    if row.separator == "=" or not _SUMMARY.match(str(label)):
+        return False
+    rest = [other for other in rest if not _SUMMARY.match(other.raw)]
+    if rest and all(other.kinds.lstrip("g")[:1] == "n" for other in rest):
+        return True
+    columns = [
+        (value, [other.values[i] or 0.0 for other in rest if i < len(other.cells)])
+        for i, value in enumerate(row.values)
+        if value is not None
+    ]
+    return all(len(x) > 1 for _, x in columns) and any(
+        all(np.isclose(value, statistic(x), rtol=5e-3, atol=0) for value, x in columns)
+        for statistic in _STATISTICS
     )
 
 
-def _check_rows(block: Block) -> None:
-    first, headings = block.rows[0], block.texts[-1].text if block.texts else ""
-    tabs = {row.text.count("\t") for row in block.rows}
-    for row in block.rows:
-        if re.search(r'[,;][\s"]*[,;]', row.text.strip(',; \t"')):
-            raise Unreadable(row.number, f"{row} has an empty field.")
-        for mark in ",;\t":
-            cells, names = _cells(row.text, mark), _cells(headings, mark)
-            if len(names) == len(cells) > 1 and any(n and not c for n, c in zip(names, cells)):
-                raise Unreadable(row.number, f"{row} has an empty field under a heading.")
-        marks = ",;\t" if len(tabs) == 1 else ",;"  # tabs that only align differ in number
-        if len(row.fields) != block.width or any(_gaps(row, m) != _gaps(first, m) for m in marks):
-            hint = ", or hold a decimal comma" if re.search(r"\d,\d", row.text) else ""
-            raise Unreadable(
-                row.number,
-                f"its {len(row.fields)} numbers do not line up with the {block.width} of line "
-                f"{first.number}. The file may have been cut short{hint}.",
-            )
+def _is_preamble(first: Block, second: Block) -> bool:
+    """Settings such as `Load,12.5`, above a table with headings."""
+    return first.is_labelled and second.is_headed and not first.is_headed
 
 
-def _cells(text: str, mark: str) -> list[str]:
-    return [cell.strip(' "[]') for cell in text.split(mark)]
+def _may_be_data(row: Row, above: Block | None, block: Block, lenient: bool) -> bool:
+    words = [w for c in row.cells for w in str(c).split() if not DATE.fullmatch(w)]
+    worded = [word for word in words if re.search(r"^\W*[^\W\d]|/[^\W\d]", word)]
+    reals = [word for word in words if re.match(r"[+-]?\d*[.,]\d", word)]
+    if lenient and len(worded) >= _SENTENCE:
+        return False
+    if (reals and (reals[0] == words[0] or not block.rows)) or (
+        not worded and any(map(is_spoilt, words))
+    ):
+        return True
+    for table in (table for table in (above, block) if table and table.rows):
+        numbers = row.kinds.count("n")
+        wide = len(row.cells) == table.width or len(row.cells) - 1 == numbers == table.width
+        counted = row.kinds[0] == "n" and (table is above or _counts_on(row, table.rows))
+        short = reals and len(worded) < _SENTENCE and "=" not in row.cells
+        spoilt = len(worded) < 2 and any(is_spoilt(w) and not is_number(w) for w in words)
+        if wide and (counted or short or spoilt):
+            return True
+    return False
 
 
-def _gaps(row: Line, mark: str) -> list[int]:
-    """The places of the empty cells before the last value."""
-    return [i for i, cell in enumerate(_cells(row.text.rstrip(",; \t"), mark)) if not cell]
+def _counts_on(row: Row, rows: list[Row]) -> bool:
+    """Whether it begins as a row before these would."""
+    start, *rest = (own.values[0] or 0 for own in (row, *rows[:2]))
+    return rest[0] - start == (rest[1] - rest[0] if len(rest) > 1 else 1)
+
+
+def _is_a_heading(above: Block, block: Block) -> bool:
+    """Words between rows are a lost value, unless the file is plainly made of titled blocks."""
+    forms = [re.sub(r"[-+\d.\s]", "", own.title) for own in (above, block)]
+    if not forms[0]:
+        return len(block.texts[0].cells) >= _SENTENCE or not forms[1]
+    several = len(block.heading) > 1 or len(block.texts[0].cells) > 1
+    return several or forms[1] in forms[0] or len(above.rows) == len(block.rows)

@@ -11,6 +11,7 @@ from bupdate.core.errors import SettingError
 from bupdate.core.points import Array
 
 _BRACKETS = re.compile(r"(.+?)\s*[\[(]\s*(\d+(?:\s*[, ]\s*\d+)*)\s*[\])]")
+_UNIT = re.compile(r"(.+?)\s*(\([^()]*\)|\[[^][]*\])")
 _NUMBERED = re.compile(r"(.+?)[ _.]?(\d+)")
 
 
@@ -27,6 +28,8 @@ def owner(column: str, names: Collection[str] | None) -> tuple[str, tuple[int, .
         return column if column in (names or ()) else folded[column.casefold()], None
     if found := _BRACKETS.fullmatch(column):
         return owner(found[1], names)[0], tuple(map(int, re.findall(r"\d+", found[2])))
+    if (found := _UNIT.fullmatch(column)) and (bare := owner(found[1], names))[0] in (names or ()):
+        return bare
     if (found := _NUMBERED.fullmatch(column)) and found[1].casefold() in folded:
         return owner(found[1], names)[0], (int(found[2]),)
     return column, None
@@ -51,6 +54,16 @@ def numbers(value: Any, what: str) -> Array:
         return np.where(pd.isna(values), np.nan, values).astype(float)
     except (TypeError, ValueError):
         raise SettingError(f"{what} is {value!r:.80}, and must be numbers.") from None
+
+
+def in_order(columns: Sequence[str]) -> list[str]:
+    """Columns that are numbered, such as f2 and f1, take their places by their numbers."""
+    stems: dict[str, list[tuple[int, int]]] = {}
+    for place, column in enumerate(columns):
+        if found := _NUMBERED.fullmatch(_UNIT.sub(r"\1", column)):
+            stems.setdefault(found[1].casefold(), []).append((int(found[2]), place))
+    moved = {own[i][1]: place for own in stems.values() for i, (_, place) in enumerate(sorted(own))}
+    return [columns[moved.get(place, place)] for place in range(len(columns))]
 
 
 def _stacked(name: str, entries: dict[tuple[int, ...], Sequence[Any]]) -> Array:

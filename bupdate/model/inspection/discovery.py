@@ -235,7 +235,7 @@ def _require_sites(found: Inspection, limit_state: str | None) -> None:
         )
 
 
-def fits(model: Callable[[], object], u: Array, outputs: Sequence[Output]) -> bool:
-    """Whether the model runs, and scores its data, with these outputs."""
+def scored(model: Callable[[], object], u: Array, outputs: Sequence[Output]) -> Inspection | None:
+    """If the model runs, and scores its data, with these outputs."""
     found = Inspection(lambda size: u[:size], outputs, stand_in(1.0)).inspect(model)
-    return found.complete and not found.error
+    return found if found.complete and not found.error else None

@@ -13,6 +13,7 @@ from bupdate.core.errors import StoreError
 
 FORMAT = 3
 PROGRESS = "progress "  # begins the key of a note on how an analysis stands
+SUSPICION = "suspicion of imported runs"  # the key of another
 _APPLICATION = int.from_bytes(b"bupd")
 _BUSY_SECONDS = 1.0  # that SQLite waits for a lock at a time, deaf to Ctrl-C
 _PATIENCE = 8  # such waits, while no paid-for run is at stake

@@ -1,17 +1,18 @@
-"""`add_runs`: putting runs that were made elsewhere into a store."""
+"""Putting runs that were made elsewhere into a store, and taking wrong ones out."""
 
 import functools
 import inspect
 import os
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import closing
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bupdate.core import checks
 from bupdate.core.errors import SettingError, StoreError
 from bupdate.core.outputs import (
     Output,
@@ -22,7 +23,8 @@ from bupdate.core.outputs import (
     squeezed,
     structured,
 )
-from bupdate.runs.store.run_store import Store, StoredRun, insert
+from bupdate.runs.store.database import SUSPICION, connect
+from bupdate.runs.store.run_store import Store, StoredRun, as_path, insert
 from bupdate.simulators.mark import Simulator, flaw, is_numeric
 from bupdate.simulators.outcome import Outcome
 from bupdate.tables.columns import gathered, numbers
@@ -58,7 +60,7 @@ def add_runs(store: str | os.PathLike[str], simulator: Any, inputs: Any, outputs
     with closing(Store(store)) as opened:
         opened.admit(simulator)
         known = [run for run in opened.runs() if run.simulator == simulator.name]
-        key = f"output columns of {simulator.name}"
+        key = columns_key(simulator.name)
         outputs, columns = _in_order(outputs, opened.noted(key))
         results = _conformed(_outputs(outputs, len(labels), labels), known, labels, columns)
         fresh = _fresh(list(zip(labels, arguments, results)), known)
@@ -71,6 +73,40 @@ def add_runs(store: str | os.PathLike[str], simulator: Any, inputs: Any, outputs
         if columns:
             opened.note(key, columns)
     return len(fresh)
+
+
+def remove_runs(store: str | os.PathLike[str], ids: int | Iterable[int]) -> int:
+    """Take runs out of a store for good, such as those that were added by mistake.
+
+    Args:
+        store: The store's file.
+        ids: The runs' ids, which are the index of `read_runs`. If one is unknown, none is removed.
+
+    Returns:
+        How many runs were removed. One that `next_runs` had asked for is asked for again.
+    """
+    given = [*ids] if isinstance(ids, Iterable) and not isinstance(ids, str) else [ids]
+    for run in given:
+        checks.whole("Each id", run)
+    connect(as_path(store), writing=False).close()  # or a new store would be made
+    wanted = [(run,) for run in sorted(set(map(int, given)))]
+    with closing(Store(store)) as opened, opened.writing() as db:
+        if unknown := sorted(set(wanted) - set(db.execute("SELECT id FROM runs"))):
+            raise SettingError(
+                f"{opened.path} has no run {[run for (run,) in unknown]}, so nothing was removed. "
+                "The ids are the index of read_runs."
+            )
+        db.executemany("DELETE FROM runs WHERE id = ?", wanted)
+        if db.executemany("DELETE FROM imported WHERE run = ?", wanted).rowcount > 0:
+            db.execute("DELETE FROM notes WHERE key = ?", (SUSPICION,))
+        emptied = db.execute("SELECT name FROM simulators EXCEPT SELECT simulator FROM runs")
+        db.executemany("DELETE FROM notes WHERE key = ?", [(columns_key(n),) for (n,) in emptied])
+    return len(wanted)
+
+
+def columns_key(simulator: str) -> str:
+    """Of the note that holds the headings of its imported outputs, in order."""
+    return f"output columns of {simulator}"
 
 
 def argument_names(simulator: Simulator) -> set[str] | None:

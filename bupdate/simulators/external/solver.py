@@ -37,7 +37,7 @@ class ExternalSolver(Simulator):
         delimiters: Other marks for placeholders, such as `("<<", ">>")` for Tcl or shell.
             Statements are then `<<% ... %>>`, and comments `<<# ... #>>`.
         columns: What to take from the output file: headings, labels of values, or places from 0.
-        block: Words from the title of the table to take, if the file has several.
+        block: Words from the title of the table to take, if the file has several; or a list.
         decimal: "." or ",", for a file that does not show which it uses.
         header: Whether a first line of numbers, such as pandas' `0,1,2`, is a header.
     """
@@ -57,7 +57,7 @@ class ExternalSolver(Simulator):
         version: object = None,
         delimiters: tuple[str, str] = templating.BRACES,
         columns: str | int | Sequence[str | int] = (),
-        block: str | None = None,
+        block: str | Sequence[str] | None = None,
         decimal: str | None = None,
         header: bool | None = None,
     ) -> None:
@@ -65,11 +65,12 @@ class ExternalSolver(Simulator):
         copied = [path.absolute() for path in templating.as_paths("files", files)]
         marks = templating.as_delimiters(delimiters)
         chosen = tuple(columns) if isinstance(columns, list | tuple) else (columns,)
+        titles: Any = tuple(block) or None if isinstance(block, list | tuple) else block
         self._program = Program(
             [templating.Template("command", item, marks) for item in _command(command, copied)],
             templating.load(templates, marks),
             output if callable(output) else templating.inside("output", output),
-            Selection(chosen, block, decimal, header),
+            Selection(chosen, titles, decimal, header),
             copied,
             timeout,
             {key: str(value) for key, value in (env or {}).items()},
