@@ -6,6 +6,7 @@ import time
 import numpy as np
 import pyro
 import pyro.distributions as dist
+import pytest
 import torch
 from scipy import stats
 
@@ -62,3 +63,33 @@ def eventually(condition, seconds=120):
     while not condition() and time.monotonic() < deadline:
         time.sleep(0.002)
     return condition()
+
+
+TIMES = np.arange(1, 9) / 2
+RISE = torch.tensor(1 - np.exp(-TIMES))
+
+
+def rise(a, b):
+    return a * (1 - np.exp(-b * TIMES))
+
+
+def rising(predict, noise=lambda mean: dist.Normal(mean, 0.03).to_event(1), data=RISE):
+    """The model whose answer is `assert_risen`'s, if `predict(a, b)` is `rise`."""
+
+    def model():
+        a, b = (pyro.sample(name, dist.LogNormal(0.0, 0.5)) for name in "ab")
+        pyro.sample("y", noise(predict(a, b)), obs=data)
+
+    return model
+
+
+def assert_risen(idata, sd=0.074, log_evidence=15.108):
+    """By quadrature, b = 1.002."""
+    assert bupdate.report(idata).converged
+    assert float(idata.posterior["b"].mean()) == pytest.approx(1.002, abs=0.2 * sd)
+    assert float(idata.posterior["b"].std()) == pytest.approx(sd, rel=0.15)
+    assert bupdate.evidence(idata).log == pytest.approx(log_evidence, abs=0.25)
+
+
+def said(idata):
+    return " ".join(bupdate.report(idata).messages)

@@ -11,6 +11,7 @@ from typing import Any
 from bupdate.analysis import registry
 from bupdate.analysis.assembly import contents, omission_note, origin
 from bupdate.analysis.diagnosis import diagnose, gap_note
+from bupdate.analysis.failures import failure_notes, gap_notes
 from bupdate.analysis.opening import Question, open_analysis
 from bupdate.core import checks
 from bupdate.core.errors import ConvergenceWarning, SettingError
@@ -22,7 +23,6 @@ from bupdate.results.summary import Evidence, Report, attributes, heavy_tail_not
 from bupdate.runs.driver import Driver
 from bupdate.runs.notes import (
     failure_count,
-    failure_note,
     repeat_doubt,
     store_notes,
     undefined_notes,
@@ -66,7 +66,8 @@ def update(
         executor: A `concurrent.futures.Executor` or a Dask client, to run batches instead.
         store: A file that keeps every run of a marked simulator, so that none is made twice.
         retries: How often a failed run is tried again.
-        on_failure: "continue" counts a failed run as zero likelihood; "raise" stops.
+        on_failure: "continue" counts a failed run as zero likelihood; "missing" takes it to say
+            nothing of its parameters; "raise" stops.
         progress: Show a progress bar, or in a log file a line for each round.
         model_kwargs: Keyword arguments for the model.
         asynchronous: Give a worker that finishes a new run at once. The seed then no longer fixes
@@ -96,9 +97,10 @@ def update(
         task, chosen, driver = start.task, start.method, start.driver
         driver.note(solution.log_evidence, solution.log_se)
         arrays = contents(task, driver, solution, labels)
-        failures = failure_note(driver, solution.points.u, solution.fails, task.rng)
+        cuts, failures = failure_notes(task, driver, solution)
+        failures += gap_notes(driver, arrays)
         doubts, undefined = undefined_notes(driver, solution.points.u, solution.outputs)
-        doubts = (*repeat_doubt(driver.runner), *doubts, *solution.doubts)
+        doubts = (*repeat_doubt(driver.runner), *cuts, *doubts, *solution.doubts)
         analysis.display.end("not converged" if doubts else "converged")
     verdict = diagnose(task, solution, arrays, converged=not doubts)
     notes = (
@@ -146,7 +148,8 @@ def failure_probability(
         limit_state: The name of that site.
         method: "pabq", "alpi", "akmcs", "subset" or "mc", or settings such as `PABQ(batch_size=5)`.
         draws: How many samples of the failure region to return.
-        on_failure: "continue" counts a failed run as a failure of the structure; "raise" stops.
+        on_failure: "continue" counts a failed run as a failure of the structure; "missing" takes
+            it to say nothing of its parameters; "raise" stops.
 
     The other options are those of `update`.
 
@@ -203,7 +206,7 @@ def _report(
     doubts: tuple[str, ...],
     notes: tuple[str, ...],
 ) -> Report:
-    runner = driver.runner
+    runner, more = driver.runner, (*store_notes(driver), *workers_note(driver, method._streams))
     return Report(
         method._name,
         runner.started,
@@ -211,7 +214,7 @@ def _report(
         len(runner.failures),
         not doubts,
         time.perf_counter() - started,
-        (*doubts, *notes, *store_notes(driver), *workers_note(driver, method._streams)),
+        (*doubts, *runner.labels.remarks, *notes, *more),
         runner.seconds,
     )
 

@@ -141,18 +141,21 @@ def origin(analysis: Analysis, start: Start) -> str:
     """How to repeat an analysis, as JSON. It holds neither the data nor any path."""
     model, task, method = analysis.model, start.task, start.method
     function = getattr(model.function, "func", model.function)
-    name = getattr(function, "__name__", type(function).__name__)
+    name = _name_of(function)
     if hasattr(method, "batch_size") and not task.grows:
         method = replace(method, batch_size=task.at_once)
     settings = f"bupdate.{method!r}"
     if settings.startswith("bupdate.Published"):
         settings = f"bupdate.PBOQ.published(batch_size={task.at_once})"
+    if fit := getattr(method, "surrogate", None):
+        settings = f"{settings[:-1]}, surrogate={_name_of(fit)})"
     given = {
         "draws": task.draws,
         "chains": task.chains,
         "seed": analysis.seed,
         "max_calls": analysis.options.max_calls,
         "workers": analysis.workers if task.grows and analysis.workers > 1 else None,
+        "on_failure": "missing" if task.problem.failures_are_missing else None,
         "predict": list(task.predict) or None,
     }
     words = [name, *(["*data"] if model.args else []), f"method={settings}"]
@@ -169,3 +172,8 @@ def origin(analysis: Analysis, start: Start) -> str:
             "repeatable": not (analysis.streams or analysis.runner.reused),
         }
     )
+
+
+def _name_of(function: Any) -> str:
+    function = getattr(function, "func", function)
+    return getattr(function, "__name__", type(function).__name__)

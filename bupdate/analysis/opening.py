@@ -14,6 +14,7 @@ import numpy as np
 
 from bupdate.analysis import registry
 from bupdate.core.errors import BupdateError, SettingError
+from bupdate.core.labelling import Labelling
 from bupdate.core.points import Array, Asking
 from bupdate.learning.emulator.eligibility import warn_if_looped
 from bupdate.model.adapter import make_problem, provisional
@@ -26,6 +27,7 @@ from bupdate.runs.driver import Driver
 from bupdate.runs.head_start import beside_inspection
 from bupdate.runs.options import RunOptions
 from bupdate.runs.progress import Display
+from bupdate.runs.store.importing import columns_key
 from bupdate.runs.store.ledger import Ledger, model_key
 from bupdate.runs.store.run_store import Store
 from bupdate.runs.streaming import StreamingDriver
@@ -138,6 +140,9 @@ class Analysis:
     def start(self, problem: Problem, inspected: bool = True) -> Start:
         """A problem that is not yet `inspected` has no outputs, and serves for a first design."""
         question, method = self.question, self.question.method_for(problem)
+        problem.failures_are_missing = self.options.on_failure == "missing"
+        if inspected:
+            self._tell_runner(problem)
         size = getattr(method, "batch_size", None) or method._default_batch(problem, self.workers)
         if self.options.max_calls is None and (points := method._points_allowed(problem)):
             self.runner.budget = max(points, _LEAST_ROUNDS * size) * problem.cost
@@ -160,6 +165,15 @@ class Analysis:
         task = Task(problem, driver, rng, *sizes, question.predict, grows)
         asking = method._solve(task, *([question.site] if question.site else []))
         return Start(method, task, driver, asking, ledger)
+
+    def _tell_runner(self, problem: Problem) -> None:
+        """What the inspection has shown about the runs that came before it ended."""
+        runner, calls = self.runner, [site.first for site in problem.call_sites]
+        runner.excuse(calls)
+        runner.labels.expect(problem.labelling, problem.uses)
+        for name in {call.simulator.name for call in calls}:
+            if runner.store and (columns := runner.store.noted(columns_key(name))):
+                runner.labels.meet(name, Labelling({tuple(columns)}))
 
     def _enrol(
         self, problem: Problem, method: Any, batch_size: int, inspected: bool

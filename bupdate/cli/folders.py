@@ -58,7 +58,7 @@ def result(folder: Path, solver: ExternalSolver, shape: Shape | None) -> Output 
     stamps = manifest_of(folder)["prepared"].items()
     before = {folder.absolute() / name: (time, size) for name, (time, size) in stamps}
     try:
-        return solver._program.read(folder.absolute(), before, shape)
+        return solver._program.read(folder.absolute(), before, Call(solver, {}, {}, shape))
     except FormatError:
         raise
     except SimulatorError as error:

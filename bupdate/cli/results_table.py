@@ -118,7 +118,9 @@ class Sheet:
                 f"The model calls {list(calls)}. Say whose runs these are with --simulator."
             )
         owners = [
-            unguarded(record["simulator"].cell) if "simulator" in record else given or [*calls][0]
+            unguarded(record["simulator"].cell)
+            if "simulator" in record
+            else given or next(iter(calls))
             for record in self.records
         ]
         if unknown := set(owners) - set(calls):
@@ -169,7 +171,9 @@ class Sheet:
                         f"{self.path} must have {np.size(call.arguments[name])} column(s) for "
                         f"{name!r}, which varies. It has {_listed([*record])}."
                     )
-        labels = [f"{[*record.values()][0].row.place} of {self.path.name}" for record in records]
+        labels = [
+            f"{next(iter(record.values())).row.place} of {self.path.name}" for record in records
+        ]
         return pd.DataFrame(rows, labels)
 
     def _outputs(

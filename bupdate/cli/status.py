@@ -9,7 +9,7 @@ from bupdate.runs.store.database import PROGRESS, connect, explained
 from bupdate.simulators.guardian import is_alive
 from bupdate.simulators.lease import this_machine
 
-_RUNS = """SELECT simulator, count(output), count(failure), avg(seconds), max(finished)
+_RUNS = """SELECT simulator, count(*) - count(failure), count(failure), avg(seconds), max(finished)
     FROM runs GROUP BY simulator"""
 
 

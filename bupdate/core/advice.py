@@ -62,8 +62,8 @@ _BY_KIND = {
     "KeyError": "Check the name against those of the table, or of the simulator's dict.",
 }
 _ESCAPES = {
-    "__array__": "Give the simulator a list, sim([a, b]), in place of np.array([a, b]), and use "
-    "torch's functions in place of NumPy's.",
+    "__array__": "Use torch's function in place of NumPy's or SciPy's. If it has none, take that "
+    "step inside the simulator, and pass it the parameters that the step needs.",
     "__bool__": "Use torch.where in place of `if`, `min` and `max`.",
     "__float__": "Use torch's functions in place of math's, and do not call float().",
     "item": "Pass the tensor itself: the simulator gets NumPy values in any case.",
@@ -108,6 +108,8 @@ def explain(error: BaseException) -> str:
 def explain_escape(operation: str) -> str:
     """Why the operation that is now under way stops a model from being batched."""
     fix = _ESCAPES.get(operation, "Keep the code around the simulator in torch.")
+    if re.search(r"\.(as)?array\(\[", users_line()):
+        fix = "Give the simulator a list, sim([a, b]), in place of np.array([a, b])."
     return (
         f"it takes a latent value out of torch, or branches on one, with `{operation.strip('_')}` "
         f"at {users_line()}. {fix}"

@@ -11,10 +11,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from bupdate.core import labelling
 from bupdate.core.points import Array
 
 Output: TypeAlias = Any
 
+_MOST_PARTS = 20  # of a list, that are looked at for labels
 _CONTAINERS: tuple[type, ...] = (dict, tuple, list)
 
 
@@ -50,6 +52,8 @@ def as_output(result: Any) -> Output:
         if not all(isinstance(key, str | int) for key in keys):
             raise TypeError
         return dict(zip(keys, map(as_output, result.values())))
+    for part in result[:_MOST_PARTS] if isinstance(result, tuple | list) else [result]:
+        labelling.note(part)
     try:
         values = np.asarray(result)
     except ValueError:  # parts of unlike shapes

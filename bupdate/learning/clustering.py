@@ -1,6 +1,8 @@
 """Choosing a batch: one candidate from each cluster, weighted by an acquisition function."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import torch
@@ -61,7 +63,7 @@ class WeightedClustering(SamplingStrategy):
         rng = np.random.default_rng(
             int(torch.randint(2**62, ())) if self.seed is None else self.seed
         )
-        model, size = getattr(self.acq_func, "model", None), X.shape[-2]
+        model, size = _usable_model(self.acq_func, X), X.shape[-2]
         batches = [
             x[_filled(choose(model, x, own, num_samples, rng), _numbers(x), own, num_samples)]
             for x, own in zip(X.reshape(-1, *X.shape[-2:]), _numbers(worth).reshape(-1, size))
@@ -72,10 +74,32 @@ class WeightedClustering(SamplingStrategy):
         values = values_of(self.acq_func, X.movedim(-2, 0)).movedim(0, -1)
         if values.isnan().any() or (values == torch.inf).any():
             raise SettingError("The acquisition function is NaN or infinite at some candidates.")
-        if getattr(self.acq_func, "_log", False):
+        if _is_logarithmic(self.acq_func, values):
             return values.softmax(dim=-1).nan_to_num()
         least = values.nan_to_num(neginf=0).amin(dim=-1, keepdim=True).clamp_max(0)
         return (values - least).clamp_min(0)
+
+
+def _wrapped(acq_func: Any) -> list[Any]:
+    """It, and all the modules that it holds."""
+    return [*acq_func.modules()] if isinstance(acq_func, torch.nn.Module) else [acq_func]
+
+
+def _is_logarithmic(acq_func: AcquisitionFunction, values: Tensor) -> bool:
+    """A wrapper of the user's own may have exponentiated them, and then none is negative."""
+    logs = [own for own in _wrapped(acq_func) if getattr(own, "_log", False)]
+    theirs = not type(acq_func).__module__.startswith("botorch") and acq_func not in logs
+    return bool(logs) and not (theirs and (values >= 0).all())
+
+
+def _usable_model(acq_func: AcquisitionFunction, X: Tensor) -> Model | None:
+    """Only if it is one Gaussian process of the candidates themselves."""
+    model = next((own for own in _wrapped(acq_func) if isinstance(own, Model)), None)
+    probe = X.reshape(-1, X.shape[-1])[:2]
+    with suppress(Exception), torch.no_grad():
+        if model and isinstance(model.transform_inputs(probe), Tensor):
+            return model if covariance(model, probe).shape == (len(probe),) * 2 else None
+    return None
 
 
 def choose(

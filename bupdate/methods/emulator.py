@@ -24,7 +24,7 @@ import numpy as np
 from bupdate.core.numerics import bounded, rms
 from bupdate.core.points import Array, Asking, Points
 from bupdate.learning.acquisition import values_of
-from bupdate.learning.design import orthogonal_design
+from bupdate.learning.design import LEAST_DESIGN, orthogonal_design
 from bupdate.learning.emulator import guards
 from bupdate.learning.emulator.eligibility import (
     emulable,
@@ -44,6 +44,7 @@ from bupdate.learning.final_sampling import final_sample
 from bupdate.learning.finishing.conclusion import finish
 from bupdate.learning.loop import (
     MOST_ERROR,
+    PLAUSIBLE,
     LearningSettings,
     Learnt,
     Steps,
@@ -70,6 +71,12 @@ _RUNS_TO_TELL = 8  # on the posterior; as many for each input would settle a smo
 _SHARED_RUNS = 6  # that validate an emulator, if they come several to a point
 _VAST_NEED = 0.35  # of the most growth of a batch
 _MOST_LENIENCE = 4  # times the tolerance, that a validation run may miss by
+_MOST_VOID = 0.1  # of the posterior, that real runs could not weigh
+_UNBRIDGED = (
+    "The runs that work do not show what the simulator would give where it fails, and much of the "
+    "posterior may lie there. Make the solver work there, or narrow the priors."
+)
+_LEVEL = 100  # times as far as most runs of a first design lie from their level, that one must lie
 _USUAL_GAIN = 5.0  # of information, from the prior to the posterior
 _MOST_BLIND, _PRIOR_DRAWS = 0.3, 200  # the share of the prior that may be unknown, by these draws
 
@@ -107,6 +114,8 @@ class Emulator(LearningSettings, Method):
             flaws = _flaws(steps, learnt)
             if not (flaws and task.runs.affordable):
                 return _conclude(steps, learnt, flaws)
+        elif np.mean(learnt.fitted.reach(found.u) < 0) > _MOST_VOID:
+            return _conclude(steps, learnt, (), _UNBRIDGED)
         hint = found.focus.u if found.obstacle else found.u
         finished = yield from finish(self, task, EmulatedGuide(learnt.fitted), hint)
         if found.settled and finished.log_se >= MOST_ERROR:  # it had too few runs to say more
@@ -135,8 +144,7 @@ class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
         runs = yield from first_runs(
             task, problem, frames, self.settings.initial, orthogonal_design
         )
-        points = task.runs.table.points
-        points = points[np.isfinite(points.outputs).min(axis=1)]
+        points = problem.whole(task.runs.table.points)
         best = points[np.argsort(-points.log_likelihood)[:1]]
         emulation = Emulation.fit(problem, frames, runs, Focus(best.u, best.outputs))
         if task.runs.table.stored or task.predict:
@@ -260,6 +268,17 @@ def _blind_share(task: Task, emulation: Emulation) -> float:
     return emulation.is_blind(u, task.rng)[emulation.margin(u) > 0].sum() / len(u)
 
 
+def _is_on_a_plateau(steps: EmulatorSteps, learnt: Learnt[Emulation, Samples]) -> bool:
+    """Most of the first design is as good as the posterior, and the same to many digits."""
+    problem, (u, best) = learnt.fitted.problem, (own[:1] for own in learnt.estimate.focus)
+    design = problem.whole(steps.task.runs.table.points[: max(LEAST_DESIGN, steps.inputs + 2) + 1])
+    outputs = np.r_[best, design.outputs]
+    top, *fits = bounded(problem.log_likelihood(np.repeat(u, len(outputs), axis=0), outputs))
+    gaps = np.abs(fits - (level := np.median(fits)))
+    flat = len(fits) > LEAST_DESIGN / 2 and _LEVEL * np.median(gaps) < min(gaps.max(), _LEVEL / 10)
+    return bool(flat and level > top - PLAUSIBLE)
+
+
 def _flaws(steps: EmulatorSteps, learnt: Learnt[Emulation, Samples]) -> tuple[str, ...]:
     """Why the Gaussian process is not to be believed, whatever error it states."""
     if (missed := _roughness(steps, learnt)) > _MOST_ROUGHNESS:
@@ -269,6 +288,8 @@ def _flaws(steps: EmulatorSteps, learnt: Learnt[Emulation, Samples]) -> tuple[st
             "in a fixed order, or tighten the solver's tolerances.",
         )
     found = learnt.estimate
+    if found.settled and _is_on_a_plateau(steps, learnt):
+        return ("The response is level on most of the prior, and the rest may hold a better fit.",)
     # The smaller the posterior's part of the prior, the less room another mode needs to hide in.
     gain = 0 if is_vast(steps.inputs) else found.typical - found.log
     most = _MOST_BLIND / max(gain / _USUAL_GAIN, 1)
@@ -279,12 +300,14 @@ def _flaws(steps: EmulatorSteps, learnt: Learnt[Emulation, Samples]) -> tuple[st
 
 
 def _conclude(
-    steps: EmulatorSteps, learnt: Learnt[Emulation, Samples], flaws: tuple[str, ...]
+    steps: EmulatorSteps, learnt: Learnt[Emulation, Samples], flaws: tuple[str, ...], why: str = ""
 ) -> Solution:
     task, emulation, estimate = steps.task, learnt.fitted, learnt.estimate
     pooled = final_sample(task, emulation.where_it_works, estimate)
     doubts = sampler_doubts(pooled, "The posterior may be too thin or too scattered.")
-    if not estimate.settled:
+    if why:
+        doubts += (why,)
+    elif not estimate.settled:
         doubts += (
             f"{steps.shortfall(estimate)} Vague priors take many, and so does a response that is "
             "rough or oscillates: narrow the priors, or compare smoother features.",
@@ -303,4 +326,4 @@ def _conclude(
         notes.append(estimate.answer.describe("The emulator's error"))
     log_se = float(np.hypot(pooled.log_se, estimate.error))
     solution = Solution(pooled.points, pooled.log_evidence, log_se, doubts, tuple(notes))
-    return emulated(solution, emulation, steps.predictions)
+    return replace(emulated(solution, emulation, steps.predictions), uncut=emulation.log_likelihood)

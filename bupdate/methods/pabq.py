@@ -130,7 +130,9 @@ class PABQSteps(Steps[PABQ, Fitted, Integrated]):
         limit: Limit
         if not problem.plan.observed:
             limit = yield from (EmulatedLimit if emulate else DirectLimit).start(task, site, size)
-            return Fitted(limit, None, _is_exact(limit))
+            return Fitted(
+                limit, None, _is_exact(limit) or self._shows_failure(task.runs.table.points)
+            )
         learnt: Learnt
         if emulate:
             learnt = yield from learn(Emulator(tolerance=_POSTERIOR_TOLERANCE)._steps(task))
@@ -165,6 +167,8 @@ class PABQSteps(Steps[PABQ, Fitted, Integrated]):
     def select(self, fitted: Fitted, found: Integrated) -> Array:
         task, limit, integral = self.task, fitted.limit, found.integral
         worth = self.worth(integral) if integral.plausible else np.ones(len(integral.u))
+        if isinstance(limit, EmulatedLimit):
+            worth = worth * ndtr(limit.emulation.reach(integral.u))
         heavy = np.argsort(-worth)[:_MOST_CANDIDATES]
         u, size = integral.u[heavy], task.batch_size - self._exploring(found)
         x = limit.coordinates(u)
@@ -201,7 +205,7 @@ class PABQSteps(Steps[PABQ, Fitted, Integrated]):
         return Fitted(
             fitted.limit.refit(task, table, focus, found.integral.depth),
             fitted.posterior,
-            fitted.has_failed or not (task.problem.limit_state(self.site, fresh) > 0).all(),
+            fitted.has_failed or self._shows_failure(fresh),
             0 if found.integral.plausible else fitted.quiet + len(fresh),
         )
 
@@ -227,6 +231,11 @@ class PABQSteps(Steps[PABQ, Fitted, Integrated]):
             predicted.margin > 0
         )
         return integral.doubt + CONFIRMING_SHARE * integral.weights * near
+
+    def _shows_failure(self, runs: Points) -> bool:
+        problem = self.task.problem
+        g = problem.limit_state(self.site, runs[~problem.ruled_out(runs.u)])
+        return bool((g <= 0).any() if problem.failures_are_missing else not (g > 0).all())
 
     def _on_target(self, fresh: Points) -> Array:
         return np.array([point.tobytes() not in self.explorers for point in fresh.u], bool)

@@ -32,7 +32,7 @@ def make_problem(
     model: Bound, host: Host, limit_state: str | None = None, at: Array | None = None
 ) -> Problem:
     found = discover(model, host, limit_state, at)
-    return Marked(found) if found.calls else Unmarked(found)
+    return Marked(found, limit_state) if found.calls else Unmarked(found)
 
 
 def provisional(found: Inspection) -> Marked | None:

@@ -20,6 +20,10 @@ class CallSite:
     columns: slice
     """Where its output stands among those of all the call sites."""
 
+    def worked(self, outputs: Array) -> Array:
+        """(n,) which runs gave all that is read."""
+        return (np.isfinite(outputs) | self.first.spare).all(axis=1)
+
     def call(self, row: Array) -> Call:
         return self.first.replace({name: v[()] for name, v in self.inputs.split(row).items()})
 
@@ -31,10 +35,6 @@ class SimulatorRuns:
     inputs: Array
     outputs: Array
 
-    @property
-    def successes(self) -> int:
-        return int(np.isfinite(self.outputs).all(axis=1).sum())
-
     def __getitem__(self, rows: Array | slice) -> "SimulatorRuns":
         return SimulatorRuns(self.inputs[rows], self.outputs[rows])
 
@@ -44,3 +44,8 @@ class SimulatorRuns:
         rows = np.sort(np.unique(inputs, axis=0, return_index=True)[1])
         rows = rows[np.isfinite(inputs[rows]).all(axis=1)]
         return SimulatorRuns(inputs[rows], np.concatenate([self.outputs, other.outputs])[rows])
+
+
+def pooled(runs: list[SimulatorRuns], group: list[int]) -> SimulatorRuns:
+    """Of call sites that share an emulator."""
+    return sum((runs[i] for i in group[1:]), runs[group[0]])

@@ -40,7 +40,7 @@ def points_behind(
         gap, row = KDTree(stored[i].inputs / scales[i]).query(np.nan_to_num(inputs[i] / scales[i]))
         found &= gap < (_ROUNDED if rounded else _CLOSE)
         outputs[:, problem.call_sites[i].columns] = stored[i].outputs.take(row, axis=0, mode="clip")
-    return problem.score(u[found], outputs[found], np.isnan(outputs[found]).any(axis=1))
+    return problem.score(u[found], outputs[found], ~problem.worked(outputs[found]))
 
 
 def invert(problem: Marked, call_sites: Sequence[int], targets: Array, u: Array) -> Array:

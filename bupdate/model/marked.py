@@ -12,9 +12,10 @@ from torch import Tensor
 from bupdate.core.errors import ModelError
 from bupdate.core.layout import Layout
 from bupdate.core.numerics import TINY
-from bupdate.core.outputs import Output, flattened, named, shape_of, size_of, structured
+from bupdate.core.outputs import Output, named, shape_of, size_of, structured
 from bupdate.core.points import Array, Points
 from bupdate.core.tensors import differentiable
+from bupdate.model import probing
 from bupdate.model.call_sites import CallSite, SimulatorRuns
 from bupdate.model.execution.causes import Cause, Causes, causes
 from bupdate.model.execution.replay import Query, Replay, replay
@@ -29,13 +30,13 @@ from bupdate.model.problem import (
     depends_on_expensive_code,
     finite_or_impossible,
 )
-from bupdate.simulators.mark import Call, is_numeric
+from bupdate.simulators.mark import Call
 
 
 class Marked(Problem):
     """The outputs of its points are the simulators', side by side."""
 
-    def __init__(self, found: Inspection) -> None:
+    def __init__(self, found: Inspection, limit_state: str | None = None) -> None:
         super().__init__(found)
         self._scored_first = found.scored_first
         outputs = self.plan.outputs
@@ -46,18 +47,20 @@ class Marked(Problem):
                 outputs.columns.items(),
                 found.calls,
                 self.plan.output_shapes,
-                self._varying(found, probes),
+                probing.varying(self.plan, found, probes, self._outputs),
             )
         ]
         looped, again = np.split(self._loop(self._scoring(), np.tile(probes[:3], (2, 1))), 2)
         if not np.allclose(looped, again, rtol=1e-9, equal_nan=True):
-            raise _random("two likelihoods")
+            raise probing.is_random("two likelihoods")
         if not self.unbatchable:
             self._check_batching(probes[:3], looped)
         self.groups = self._share(probes[:3])
         self._live = [name for name, s in found.sites.items() if s.dependent or s.doubtful]
         self.stages, self.fed_prior = self._follow_outputs(probes[:4])
-        self.first = self.score(found.u[None], self._outputs[None])
+        given = np.where(self.spare, np.nan, self._outputs)
+        self._spare(np.r_[found.u[None], probes], limit_state)
+        self.first = self.score(found.u[None], given[None])
         if self.fed_prior and self._is_unused(self.fed_prior, probes[:2]):
             self.remarks += (
                 f"Site {self.fed_prior!r} follows a simulator, has no data, and informs nothing. "
@@ -95,10 +98,32 @@ class Marked(Problem):
                     outputs[:, self.call_sites[i].columns] = np.nan
             results = workers.simulate([call for _, _, call in jobs])
             for (row, call_site, call), result in zip(jobs, results):
-                failed[row] |= result is None
+                failed[row] |= result is None and not np.all(call.spare)
                 if result is not None:
-                    outputs[row, call_site.columns] = flattened(result, call.shape)
+                    outputs[row, call_site.columns] = call.flat(result)
         return self.score(u, outputs, failed)
+
+    def worked(self, outputs: Array) -> Array:
+        """(n,) which points have all the outputs that are read."""
+        return (np.isfinite(outputs) | self.spare).all(axis=1)
+
+    def whole(self, points: Points) -> Points:
+        """Those that have, with a stand-in for whatever else they lack."""
+        points = points[self.worked(points.outputs)]
+        return replace(points, outputs=self.filled(points.outputs))
+
+    def filled(self, outputs: Array) -> Array:
+        return np.where(np.isnan(outputs), self._outputs, outputs)
+
+    def refuse_fallback(self, simulator: str, raised: str) -> None:
+        for i, site in enumerate(self.call_sites):
+            matters = site.first.simulator.name == simulator and not np.all(site.first.spare)
+            if matters and probing.catches(self.plan, self.first.u, self._outputs, i, raised):
+                raise ModelError(
+                    f"Simulator {simulator!r} raised {raised}, which the model catches. But runs "
+                    "are made outside the model, so its `except` would never be reached. Put the "
+                    "`try` and the fallback inside the simulator."
+                )
 
     def first_calls(self, u: Array) -> list[tuple[int, CallSite, Call]]:
         """Those at these points that wait for no other's output, each with its row and site."""
@@ -137,7 +162,7 @@ class Marked(Problem):
 
     def causes(self, points: Points) -> Causes:
         found, zero = Causes.none(len(points)), (points.log_likelihood == -np.inf) & ~points.failed
-        if (ran := zero & np.isfinite(points.outputs).all(axis=1)).any():
+        if (ran := zero & self.worked(points.outputs)).any():
             own = causes(self.plan, points.u[ran], points.outputs[ran], not self.unbatchable)
             found.cause[ran], found.site[ran] = own.cause, own.site
         found.cause[np.flatnonzero(zero)[self.ruled_out(points.u[zero])]] = Cause.RULED_OUT
@@ -149,7 +174,7 @@ class Marked(Problem):
         usable = {i: np.isfinite(inputs[i]).all(axis=1) & bool(inputs[i].size) for i in stage}
         return [
             (row, self.call_sites[i], self.call_sites[i].call(inputs[i][row]))
-            for row in np.flatnonzero(np.isfinite(outputs).all(axis=1)).tolist()
+            for row in np.flatnonzero(self.worked(outputs)).tolist()
             for i in stage
             if usable[i][row]
         ]
@@ -164,7 +189,7 @@ class Marked(Problem):
         def extract(played: Replay) -> Iterator[Any]:
             for call_site, call in zip(call_sites, played.calls):
                 if self.unbatchable:
-                    _require_fixed(call_site, call)
+                    probing.require_fixed(call_site, call)
                 yield from (call.arguments[name] for name in call_site.inputs.shapes)
 
         sizes = [call_site.inputs.size for call_site in call_sites]
@@ -179,7 +204,7 @@ class Marked(Problem):
 
     def score(self, u: Array, outputs: Array, failed: Array | None = None) -> Points:
         """The points, were these the simulators' outputs."""
-        known = np.isfinite(outputs).all(axis=1)
+        known = self.worked(outputs)
         query = self._scoring()
         rows = np.full((len(u), query.width), np.nan)
         rows[known] = self._replay(query, u[known], outputs[known])
@@ -197,7 +222,7 @@ class Marked(Problem):
         return np.column_stack([finite_or_impossible(rows[:, 0]), rows[:, 1]])
 
     def limit_state(self, site: str, points: Points) -> Array:
-        known, g = np.isfinite(points.outputs).min(axis=1), np.full(len(points), np.nan)
+        known, g = self.worked(points.outputs), np.full(len(points), np.nan)
         g[known] = self.assess(site, points.u[known], points.outputs[known])[:, 1]
         return g
 
@@ -270,36 +295,28 @@ class Marked(Problem):
         self.call_sites = sites
         return sorted(group.members for group in found)
 
-    def _varying(self, found: Inspection, probes: Array) -> list[dict[str, tuple[int, ...]]]:
-        """For each call, the arguments that derive from latent sites or are seen to change."""
-        names = [set(derived) for derived in found.derived_arguments]
+    def _spare(self, u: Array, site: str | None) -> None:
+        """Tell each call which outputs it may lack. Calls that share an emulator must agree."""
 
-        def note(played: Replay) -> list[Any]:
-            met.append([call.to_numpy().arguments for call in played.calls])
-            for changed, first, arguments in zip(names, found.calls, met[-1]):
-                changed |= {k for k, v in first.arguments.items() if not equal(v, arguments[k])}
-            return []
+        def extract(played: Replay) -> list[Tensor]:
+            limit = played.deterministic[site] if site else played.log_likelihood
+            return [played.log_likelihood, limit, *played.latent()]
 
-        met: list[list[dict[str, Any]]] = []
-        self._loop(Query(note, 0), np.r_[probes[:1], probes])
-        for one, other in zip(*met[:2]) if len(met) > len(probes) else ():
-            for name, value in one.items():
-                if (
-                    is_numeric(value)
-                    and np.asarray(value).dtype.kind == "f"
-                    and not equal(value, other[name])
-                ):
-                    raise _random(f"a simulator two values of {name!r}")
-        for changed, call in zip(names, found.calls):
-            for name in changed:
-                if not is_numeric(call.arguments[name]):
-                    raise _changing_argument(call, name)
-            for name, value in call.arguments.items():
-                if not is_numeric(value) and found.tracker.derived(getattr(value, "__dict__", ())):
-                    raise _changing_argument(call, name)
-        return [
-            {name: np.shape(value) for name, value in call.arguments.items() if name in changed}
-            for changed, call in zip(names, found.calls)
+        def answers(u: Array, y: Array) -> Array:
+            query = Query(extract, 2 + self.plan.physical.size)
+            rows = replay(self.plan, query, u, y, not self.unbatchable)[0]
+            return np.hstack([rows, *(self.inputs(u, y) if len(self.stages) > 1 else ())])
+
+        self.spare |= probing.spare_outputs(self.plan, answers, u, self._outputs)
+        for places in ([self.call_sites[i].columns for i in group] for group in self.groups):
+            shared = np.all([self.spare[own] for own in places], axis=0)
+            for own in places:
+                self.spare[own] = shared
+        self.call_sites = [
+            replace(s, first=replace(s.first, spare=self.spare[s.columns]))
+            if self.spare[s.columns].any()
+            else s
+            for s in self.call_sites
         ]
 
     def _follow_outputs(self, u: Array) -> tuple[list[list[int]], str | None]:
@@ -323,25 +340,3 @@ class Marked(Problem):
             for name, where in self.plan.physical.columns.items():
                 fed = fed or (None if equal(latent[:, where], after[:, where]) else name)
         return stages, fed
-
-
-def _require_fixed(call_site: CallSite, call: Call) -> None:
-    for name, value in call.to_numpy().arguments.items():
-        if name not in call_site.inputs.shapes and not equal(
-            call_site.first.arguments[name], value
-        ):
-            raise _changing_argument(call, name)
-
-
-def _random(what: str) -> ModelError:
-    return ModelError(
-        f"The model gives {what} for the same parameters. Draw every random number with "
-        "pyro.sample."
-    )
-
-
-def _changing_argument(call: Call, name: str) -> ModelError:
-    return ModelError(
-        f"Argument {name!r} of simulator {call.simulator.name!r} changes from run to run in a way "
-        "that bupdate cannot follow. Pass whatever varies as a tensor."
-    )

@@ -14,6 +14,7 @@ from torch import Tensor
 from bupdate.core.drawing import Drawing
 from bupdate.core.errors import ModelError
 from bupdate.core.layout import Layout
+from bupdate.core.numerics import HUGE
 from bupdate.core.outputs import Output, flattened, shape_of, size_of
 from bupdate.core.points import Array, Points
 from bupdate.core.tensors import array, differentiable, tensor
@@ -69,6 +70,8 @@ class Problem(ABC):
     """Call sites that can run together, in order."""
     fed_prior: str | None = None
     """A site whose prior needs a simulator's output."""
+    failures_are_missing = False
+    """The user has said that a failed run tells nothing of its parameters."""
     _detailed: tuple[str, ...] = ("deterministic", "pointwise", "predictive")
     """What an execution with details gives."""
 
@@ -104,7 +107,11 @@ class Problem(ABC):
         """(d,) which coordinates stand for a uniform prior."""
         self.unbatchable = found.tracker.escape
         """Why the model cannot go through `torch.vmap`, or None."""
-        self._outputs = np.concatenate([np.empty(0), *map(flattened, found.outputs)])
+        self.labelling, self.uses = found.labelling, found.tracker.uses
+        given = np.concatenate([np.empty(0), *map(flattened, found.outputs)])
+        self.spare = ~(np.abs(given) < HUGE)
+        """(m,) the simulators' outputs that the answer does not read."""
+        self._outputs = np.where(self.spare, 1.0, given)
         values = [value.detach().numpy().ravel() for value in found.values.values()]
         log_likelihood = found.log_likelihood.detach().numpy()
         self._first_row = np.concatenate([log_likelihood[None], *values])
@@ -156,6 +163,10 @@ class Problem(ABC):
     def ruled_out(self, u: Array) -> Array:
         """(n,) where the model gives zero likelihood before any expensive code."""
         return np.zeros(len(u), bool)
+
+    def refuse_fallback(self, simulator: str, raised: str) -> None:
+        """A model cannot catch a simulator's exception, for the run is made outside it."""
+        return None
 
     def causes(self, points: Points) -> Causes:
         """Why the likelihood is zero, at those points where it is and no run has failed."""
@@ -277,7 +288,7 @@ def depends_on_expensive_code(site: str) -> ModelError:
 
 def _labels(found: Inspection) -> list[str]:
     """A name for each call: the simulator's, numbered if it is called more than once."""
-    names = [call.simulator.name for call in found.calls]
+    names = [call.simulator._given_name for call in found.calls]
     return [
         name if names.count(name) == 1 else f"{name}_{names[:i].count(name)}"
         for i, name in enumerate(names)

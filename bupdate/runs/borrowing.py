@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bupdate.core.errors import ModelError
-from bupdate.core.outputs import Output, shape_of
+from bupdate.core.outputs import Output, flattened, shape_of
 from bupdate.model.adapter import make_problem
 from bupdate.model.execution.binding import Bound
 from bupdate.model.inversion import points_behind
@@ -47,10 +47,10 @@ class _Lender:
         known = [store.find(call) if store else None for call in calls]
         self.found += sum(map(bool, known))
         if all(known):
-            return [outcome.output for outcome in known if outcome]
+            return [outcome.given for outcome in known if outcome]
         if not (store and self.lends):
             raise NotYetRun(calls)
-        return [own.output if own else self._borrow(store, c) for own, c in zip(known, calls)]
+        return [own.given if own else self._borrow(store, c) for own, c in zip(known, calls)]
 
     def _borrow(self, store: Store, call: Call) -> Output:
         numbers = [name for name, value in call.arguments.items() if is_numeric(value)]
@@ -60,6 +60,7 @@ class _Lender:
         if not runs:
             raise NotYetRun([call])
         # One whose fixed arguments agree will agree in the most.
+        runs.sort(key=lambda run: np.isnan(flattened(run.output)).sum())
         best = max(runs, key=lambda r: sum(fits_call(r, call, set(numbers) - {n}) for n in numbers))
         self.lent = best.output
         return best.output
@@ -94,7 +95,7 @@ def _adopt_first(problem: Marked, runner: Runner) -> bool:
     """Put a point that was really run in the place of the inspection's."""
     assert runner.store
     known = Archive(runner.store, problem).sort(runner.store.runs())
-    known = [own[np.isfinite(own.runs.outputs[:, 0])] for own in known]
+    known = [own[site.worked(own.runs.outputs)] for site, own in zip(problem.call_sites, known)]
     for site, own in zip(problem.call_sites, known):
         if not len(own.ids) or not (
             site.inputs.size
@@ -108,7 +109,7 @@ def _adopt_first(problem: Marked, runner: Runner) -> bool:
     problem.first = first = points[[np.abs(points.u).max(axis=1).argmin()]]
     adopted = set()
     for site, own in zip(problem.call_sites, known):
-        same = (own.runs.outputs == first.outputs[0, site.columns]).all(axis=1)
+        same = np.isclose(own.runs.outputs, first.outputs[0, site.columns], 0, 0, True).all(axis=1)
         gaps = np.abs(
             own.runs.inputs - problem.inputs(first.u)[problem.call_sites.index(site)]
         ).sum(axis=1)

@@ -53,6 +53,7 @@ class Driver:
         self._stored: Stored | None = None
         self._fresh = 0
         self._whole: Sequence[Array] = ()
+        self._raised: set[tuple[str, str]] = set()
         self._read_store()
 
     @property
@@ -143,6 +144,13 @@ class Driver:
     def _enter(self, points: Points, rounds: Array | int, whole: Sequence[Array]) -> Points:
         self.record.enter(points, rounds)
         self._fresh, self._whole = len(points), whole
+        for failure in self.runner.failures[-len(points) :] if points.failed.any() else ():
+            if (
+                failure.outcome.raised
+                and (how := (failure.source, failure.outcome.raised)) not in self._raised
+            ):
+                self._raised.add(how)
+                self.problem.refuse_fallback(*how)
         all_failed = len(points) >= LEAST_BATCH and points.failed.all()
         if all_failed and self.record.answers == 1 and not self.runner.reused:
             raise SimulatorError(

@@ -3,7 +3,6 @@
 import numpy as np
 
 from bupdate.core.numerics import bounded, rms
-from bupdate.core.outputs import flattened
 from bupdate.core.points import Array, Points
 from bupdate.runs.store.database import SUSPICION
 from bupdate.runs.store.ledger import Ledger
@@ -49,7 +48,7 @@ class ImportCheck:
         if (again := runner.once_more(call := site.call(inputs[row]))) is None:
             return
         shift = np.zeros((3, len(best_outputs)))
-        shift[:, site.columns] = np.c_[[0, 1, -1]] * (flattened(again, call.shape) - outputs[row])
+        shift[:, site.columns] = np.c_[[0, 1, -1]] * np.nan_to_num(call.flat(again) - outputs[row])
         here, *moved = bounded(
             problem.log_likelihood(np.tile(best_u, (3, 1)), best_outputs + shift)
         )

@@ -19,39 +19,6 @@ _SLOW_SECONDS, _MUCH_IDLE = 0.005, 0.3  # of a run whose waiting matters; and a 
 _PROBES, _PROBED_VALUES = 1000, 10_000_000
 
 
-def failure_note(
-    driver: Driver, draws: Array, fails: Callable[[Array], Array] | None, rng: np.random.Generator
-) -> tuple[str, ...]:
-    """With an estimate of how much posterior lies beside failures.
-
-    That is the share of draws which one random step of the posterior's own size takes to where
-    the simulator `fails`, or, if that was not learnt, nearer to a failed run than to any other.
-    """
-    runner, runs = driver.runner, driver.record.runs
-    if not (runner.failures or (fails and runner.reused) or runs.failed.any()):
-        return ()
-    first = (
-        f" The first failure: {_shortened(runner.first_failure)}" if runner.first_failure else ""
-    )
-    count = (
-        f"{len(runner.failures)} of {runner.calls} runs failed"
-        if runner.failures
-        else "Stored runs had failed"
-    )
-    if not fails and not runs.failed.any():
-        return (f"{count}, and other runs made up for them.{first}",)
-    if fails and runs.failed.any() and not fails(runs.u).any():
-        return (f"{count}. They seem to fail by chance, so no region is ruled out.{first}",)
-    sample = draws[rng.integers(len(draws), size=1000)]
-    moved = sample + (sample - rng.permutation(sample)) / np.sqrt(2)
-    beside = (fails(moved) if fails else runs.failed[_nearest(moved, runs.u, draws)]).mean()
-    return (
-        f"{count}. Where the simulator fails, the likelihood is taken to be zero. "
-        f"About {beside:.0%} of the posterior lies beside failures; if that is not small, and the "
-        f"failures are the solver's and not the structure's, the answer is biased.{first}",
-    )
-
-
 def undefined_notes(
     driver: Driver, draws: Array, outputs: Callable[[Array], Array] | None
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:
@@ -69,7 +36,7 @@ def undefined_notes(
         probes = problem.score(moved, outputs(moved))
         near = problem.causes(probes)
     else:
-        rows = _nearest(moved, runs.u, draws)
+        rows = nearest_runs(moved, runs.u, draws)
         probes, near = runs[rows], Causes(causes.cause[rows], causes.site[rows])
 
     def first(wanted: Callable[[Causes], Array]) -> str:
@@ -106,7 +73,7 @@ def _stepped(draws: Array, size: int) -> Array:
     return sample + _STEP * (sample - sample[nearby])
 
 
-def _nearest(points: Array, runs: Array, draws: Array) -> Array:
+def nearest_runs(points: Array, runs: Array, draws: Array) -> Array:
     """The index of a run for each point, among some thousands of them."""
     every, scale = len(runs) // 5000 + 1, draws.std(axis=0) + 1e-12
     return every * cdist(points / scale, runs[::every] / scale).argmin(axis=1)
@@ -116,7 +83,7 @@ def failure_count(runner: Runner) -> tuple[str, ...]:
     if not runner.first_failure:
         return ()
     count = f"{len(runner.failures)} of {runner.calls} runs failed."
-    return (f"{count} The first failure: {_shortened(runner.first_failure)}",)
+    return (f"{count} The first failure: {shortened(runner.first_failure)}",)
 
 
 def repeat_doubt(runner: Runner) -> tuple[str, ...]:
@@ -157,7 +124,7 @@ def workers_note(driver: Driver, streams: bool) -> tuple[str, ...]:
     )
 
 
-def _shortened(failure: str) -> str:
+def shortened(failure: str) -> str:
     """The inputs and the cause, without the body of a traceback."""
     lines = [line for line in failure.splitlines() if not line.startswith((" ", "Traceback"))]
     return ": ".join(lines[:2]) + "".join(f" {line}" for line in lines[2:3])

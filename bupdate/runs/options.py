@@ -23,6 +23,6 @@ class RunOptions:
         checks.whole("max_calls", self.max_calls, optional=True)
         checks.whole("workers", self.workers)
         checks.whole("retries", self.retries, 0)
-        checks.one_of("on_failure", self.on_failure, ("continue", "raise"))
+        checks.one_of("on_failure", self.on_failure, ("continue", "missing", "raise"))
         checks.one_of("progress", self.progress, (True, False))
         checks.one_of("asynchronous", self.asynchronous, (True, False))

@@ -13,13 +13,14 @@ import sys
 import threading
 import time
 import uuid
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from contextlib import suppress
 from typing import Any
 
 import psutil
 
 MARK = "BUPDATE_RUN"
+GRACE_SECONDS = 3.0  # between asking a program to end, and killing it
 _POLL_SECONDS = 0.2
 _NEW_GROUP, _NO_WINDOW = 0x200, 0x8000000  # creation flags of Windows
 _MOST_SWEEPS = 5  # a launcher may start another process while it is being ended
@@ -49,29 +50,39 @@ def release(mark: str) -> None:
     _tell(mark, None)
 
 
-def end(marks: Iterable[str], leaders: Iterable[int] = ()) -> None:
-    """Kill what bears any of the marks, the leaders' groups, and everything below those."""
+def end(marks: Iterable[str], leaders: Iterable[int] = (), older: Container[int] = ()) -> None:
+    """End what bears any of the marks, the leaders' groups, and everything below those.
+
+    They are asked first, so that a solver can return its licence. No `older` process is searched.
+    """
     marks, leaders = set(marks), {leader for leader in leaders if leader}
-    for _ in range(_MOST_SWEEPS):
-        doomed = set()
-        for process in psutil.process_iter(["environ"]):
-            borne = (process.info["environ"] or {}).get(MARK, "").split()
-            if marks.intersection(borne) or process.pid in leaders:
-                with suppress(psutil.Error):
-                    doomed |= {process, *process.children(recursive=True)}
-        end_groups(leaders)
-        for process in doomed:
+    if not (asked := _family(marks, leaders, older)):
+        return
+    try:
+        for process in asked:
             with suppress(psutil.Error):
-                process.kill()
-        if not doomed:
-            return
-        leaders = set()
+                process.terminate()
+        deadline = time.monotonic() + GRACE_SECONDS
+        while time.monotonic() < deadline and any(is_alive(process.pid) for process in asked):
+            time.sleep(_POLL_SECONDS / 20)
+    finally:
+        for _ in range(_MOST_SWEEPS):
+            if not (doomed := _family(marks, leaders, older) | asked):
+                break
+            for process in doomed:
+                with suppress(psutil.Error):
+                    process.kill()
+            asked = set()
 
 
-def end_groups(leaders: Iterable[int]) -> None:
-    for leader in leaders if hasattr(os, "killpg") else ():
-        with suppress(ProcessLookupError, PermissionError):
-            os.killpg(leader, signal.SIGKILL)
+def _family(marks: set[str], leaders: set[int], older: Container[int]) -> set[psutil.Process]:
+    found = set()
+    for pid in (pid for pid in psutil.pids() if pid in leaders or pid not in older):
+        with suppress(psutil.Error, OSError):
+            process, group = psutil.Process(pid), os.getpgid(pid) if os.name != "nt" else pid
+            if group in leaders or marks.intersection(process.environ().get(MARK, "").split()):
+                found |= {process, *process.children(recursive=True)}
+    return {process for process in found if is_alive(process.pid)}
 
 
 def _tell(mark: str, leader: int | None) -> None:

@@ -1,16 +1,26 @@
-"""How a run on somebody else's executor learns that its analysis no longer wants it."""
+"""How a run learns that its time is up, or that its analysis no longer wants it."""
 
+import math
 import os
 import platform
 import sys
 import tempfile
+import threading
+import time
 import uuid
 from contextlib import suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from bupdate.core.errors import SimulatorError
 from bupdate.simulators.guardian import is_alive
+
+_POLL_SECONDS = 0.2
+
+
+class CalledOff(SimulatorError):
+    """The analysis has ended, and its solver with it."""
 
 
 def this_machine() -> str:
@@ -40,6 +50,19 @@ class Lease:
 
 
 current: ContextVar[Lease | None] = ContextVar("lease", default=None)
+
+
+def check_wanted() -> None:
+    if (held := current.get()) and held.has_ended:
+        raise CalledOff("The analysis has ended.")
+
+
+def wait(ended: threading.Event, timeout: float | None) -> None:
+    deadline = time.monotonic() + (timeout or math.inf)
+    while not ended.wait(min(_POLL_SECONDS, max(deadline - time.monotonic(), 0))):
+        if time.monotonic() >= deadline:
+            raise SimulatorError(f"The solver timed out after {timeout} s, and was ended.")
+        check_wanted()
 
 
 def _dask_has_cancelled() -> bool:

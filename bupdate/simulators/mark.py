@@ -6,6 +6,7 @@ starts without it.
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import functools
 import inspect
@@ -32,6 +33,8 @@ from bupdate.core.outputs import (
     shape_of,
     squeezed,
 )
+from bupdate.core.points import Array
+from bupdate.simulators import timed
 
 interceptor: ContextVar[Callable[[Call], Any] | None] = ContextVar("interceptor", default=None)
 """While bupdate executes a model, this answers in place of every simulator."""
@@ -46,6 +49,7 @@ class Simulator:
         name: str | None = None,
         version: object = None,
         vectorized: bool = False,
+        timeout: float | None = None,
     ) -> None:
         if not callable(function):
             raise SettingError(
@@ -55,11 +59,13 @@ class Simulator:
         if name is not None and not (isinstance(name, str) and name):
             raise SettingError(f"A simulator's name must be a string, not {name!r}.")
         checks.one_of("vectorized", vectorized, (True, False))
+        checks.between("timeout", timeout, optional=True)
         functools.update_wrapper(self, function, updated=())
         self.function = function
         self.name: str = name or getattr(function, "__name__", type(function).__name__)
-        self.version = version
-        self.vectorized = vectorized
+        self.version, self.vectorized, self._timeout = version, vectorized, timeout
+        self._given_name, self._stoppable = self.name, timeout is not None
+        self._namesakes: dict[int, Simulator] = {}
         try:
             self._signature = inspect.signature(function)
         except ValueError:  # some compiled functions have none
@@ -90,6 +96,13 @@ class Simulator:
     def __repr__(self) -> str:
         return f"<simulator {self.name}>"
 
+    def _numbered(self, number: int) -> Simulator:
+        """Itself, as one of several different simulators that a model calls by one name."""
+        if number > 1 and number not in self._namesakes:
+            self._namesakes[number] = other = copy.copy(self)
+            other.name, other._namesakes = f"{self.name}#{number}", {}
+        return self._namesakes.get(number, self)
+
     def run(self, calls: Sequence[Call]) -> list[Output]:
         """Really run the function, once for all the calls if it is vectorized."""
         if not self.vectorized:
@@ -108,7 +121,10 @@ class Simulator:
 
     def _invoke(self, call: Call, arguments: dict[str, Any]) -> Output:
         bound = inspect.BoundArguments(self._signature, call.nested(arguments))
-        result = self.function(*bound.args, **bound.kwargs)
+        if self._timeout is None:
+            result = self.function(*bound.args, **bound.kwargs)
+        else:
+            result = timed.call(self.function, bound.args, bound.kwargs, self._timeout)
         try:
             return as_output(result)
         except (TypeError, ValueError):
@@ -139,6 +155,8 @@ class Call:
     """The simulator has given numbers before."""
     strict: bool = True
     """An output of another shape is a failure."""
+    spare: Array | bool = False
+    """Which of the outputs the answer does not read, so that a run may lack them."""
 
     @classmethod
     def of(cls, simulator: Simulator, bound: dict[str, Any]) -> Call:
@@ -162,7 +180,12 @@ class Call:
 
     def replace(self, arguments: dict[str, Any]) -> Call:
         given = self.arguments | arguments  # by hand, for a sampler makes millions
-        return Call(self.simulator, given, self.nesting, self.shape, self.proven, self.strict)
+        return Call(self.simulator, given, self.nesting, *self.terms)
+
+    @property
+    def terms(self) -> tuple[Any, ...]:
+        """The fields by which an output is judged."""
+        return self.shape, self.proven, self.strict, self.spare
 
     def to_numpy(self) -> Call:
         return self.replace({name: _to_numpy(v) for name, v in self.arguments.items()})
@@ -181,7 +204,14 @@ class Call:
         return fill(self.nesting)
 
     def flaw(self, output: Output) -> str | None:
-        return flaw(output, self.shape if self.strict else None)
+        if self.shape is None or not (self.strict or _fits(output, self.shape)):
+            return flaw(output, None)
+        return flaw(output, self.shape, self.spare)
+
+    def flat(self, output: Output) -> Array:
+        """With NaN for whatever is no number."""
+        values = flattened(output, self.shape)
+        return values if self.spare is False else np.where(np.abs(values) < HUGE, values, np.nan)
 
     @property
     def key(self) -> tuple[Any, ...]:
@@ -198,22 +228,26 @@ class Call:
         return f"{self.simulator.name}({listed})"
 
 
-def flaw(output: Output, shape: Shape | None) -> str | None:
+def flaw(output: Output, shape: Shape | None, spare: Array | bool = False) -> str | None:
     """Why an output makes its run a failed one, if it does."""
-    if shape not in (None, found := shape_of(output)) and squeezed(shape or ()) != squeezed(found):
+    if shape is not None and not _fits(output, shape):
         return (
-            f"The output has shape {found}, and before had {shape}. If the solver chooses its own "
-            "steps, interpolate to fixed ones, with numpy.interp."
+            f"The output has shape {shape_of(output)}, and before had {shape}. If the solver "
+            "chooses its own steps, interpolate to fixed ones, with numpy.interp."
         )
-    if not (sizes := np.abs(flattened(output))).size:
+    if not (sizes := np.abs(flattened(output, shape))).size:
         return "The simulator returned nothing."
-    if (largest := sizes.max()) < HUGE:
+    if (largest := (sizes if spare is False else np.where(spare, 0, sizes)).max()) < HUGE:
         return None
     if np.isfinite(largest):
         return (
             f"The output's size, {largest:g}, is taken as a sign of failure. Return NaN for that."
         )
     return "The simulator returned NaN or infinity."
+
+
+def _fits(output: Output, shape: Shape) -> bool:
+    return shape == (found := shape_of(output)) or squeezed(shape) == squeezed(found)
 
 
 def is_tensor(value: object) -> bool:
@@ -260,7 +294,11 @@ def _to_numpy(value: Any) -> Any:
 def simulator(function: Callable[..., Any], /) -> Simulator: ...
 @overload
 def simulator(
-    *, name: str | None = None, version: object = None, vectorized: bool = False
+    *,
+    name: str | None = None,
+    version: object = None,
+    vectorized: bool = False,
+    timeout: float | None = None,
 ) -> Callable[[Callable[..., Any]], Simulator]: ...
 def simulator(
     function: Callable[..., Any] | None = None,
@@ -269,6 +307,7 @@ def simulator(
     name: str | None = None,
     version: object = None,
     vectorized: bool = False,
+    timeout: float | None = None,
 ) -> Any:
     """Mark the expensive step of a model. Use it bare, or with options.
 
@@ -279,6 +318,11 @@ def simulator(
         name: What results and run stores call it. By default, the function's name.
         version: Change this when something outside the function changes its results.
         vectorized: Each numeric argument and the result have a leading batch axis.
+        timeout: Seconds after which a run is ended, and has failed. The function then runs in a
+            process of its own, so it cannot change your variables.
     """
-    mark = functools.partial(Simulator, name=name, version=version, vectorized=vectorized)
+
+    def mark(function: Callable[..., Any]) -> Simulator:
+        return Simulator(function, name, version, vectorized, timeout)
+
     return mark if function is None else mark(function)

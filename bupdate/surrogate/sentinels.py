@@ -9,11 +9,11 @@ _DIGITS = 3
 
 
 def sentinels(outputs: Array, focus: Array) -> Array:
-    """(n,) the sentinel in each row of (n, m) outputs, or NaN. The `focus` rows hold none.
+    """Which of (n, m) outputs are sentinels. The `focus` rows hold none.
 
     A response that varies smoothly may be large, but is then not also a round number.
     """
-    found, sizes = np.full(len(outputs), np.nan), np.nan_to_num(np.abs(outputs))
+    found, sizes = np.zeros(outputs.shape, bool), np.nan_to_num(np.abs(outputs))
     rows, columns = np.nonzero(sizes > _FAR * np.abs(focus).max(axis=0))
     if not len(rows):
         return found
@@ -22,7 +22,7 @@ def sentinels(outputs: Array, focus: Array) -> Array:
     sizes[rows, columns] = 0
     usual = sizes.max(axis=0)[columns]
     far = (np.abs(outputs[rows, columns]) > _FAR * usual) & (usual > 0)
-    found[rows[far]] = outputs[rows, columns][far]
+    found[rows[far], columns[far]] = True
     return found
 
 

@@ -3,11 +3,19 @@
 import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
-from itertools import groupby
+from itertools import groupby, pairwise
 
 import numpy as np
 
-from bupdate.tables.cells import DATE, Row, Unreadable, is_failed, is_number, is_spoilt, not_a_number
+from bupdate.tables.cells import (
+    DATE,
+    Row,
+    Unreadable,
+    is_failed,
+    is_number,
+    is_spoilt,
+    not_a_number,
+)
 from bupdate.tables.columns import owner
 from bupdate.tables.dialects import divided
 from bupdate.tables.records import records_in
@@ -98,7 +106,7 @@ def blocks_in(rows: list[Row], wanted: Collection[str]) -> list[Block]:
                     raise Unreadable(rule, f"{rule} may be an overflowed value.")
             blocks[-1].rows += records[i]
         blocks += [Block()] if blocks[-1].rows else []
-        for block, below in zip(blocks, blocks[1:]):
+        for block, below in pairwise(blocks):
             _trim(block, below)
         while len(blocks) > 2 and _is_preamble(*blocks[:2]):
             first = blocks.pop(0)

@@ -115,7 +115,8 @@ def read_numbers(
     with explained(path, selection.typed):
         values, sources = _settled(readings(path, selection.decimal), shape, selection)
         fits = shape is not None and squeezed(shape) == squeezed(values.shape)
-        needed = np.isnan(values.ravel()) & ~np.asarray(fits and spare) & (not selection.typed)
+        needed = np.isnan(values.ravel()) & ~np.asarray((fits or shape is None) and spare)
+        needed = (needed | np.isnan(values).all()) & (not selection.typed)
         for gap in np.flatnonzero(needed)[:1]:
             raise not_a_number(sources[gap].row, sources[gap].cell)
         if strict and shape is not None and not fits:

@@ -65,9 +65,9 @@ def check_headings(
 def check_table(block: Block, places: Collection[int], typed: bool, settled: bool) -> None:
     """The decimal mark is `settled` by the user, or by earlier runs."""
     rows = block.rows
-    if typed and len(rows) > 2 and _TOTAL.fullmatch(str(rows[-1].cells[0])):
-        if rows[-1].separator != "=":
-            raise Doubtful(rows[-1], f"{rows[-1]} may be data, or sum up the rows above.", "skip")
+    summary = _TOTAL.fullmatch(str(rows[-1].cells[0])) and rows[-1].separator != "="
+    if typed and len(rows) > 2 and summary:
+        raise Doubtful(rows[-1], f"{rows[-1]} may be data, or sum up the rows above.", "skip")
     for place in places:
         own = [row for row in rows if row.kinds[place : place + 1] == "n"]
         bracketed = [row for row in own if is_bracketed(row.cells[place])]

@@ -6,6 +6,7 @@ import pyro.distributions as dist
 import torch
 
 import bupdate
+from bupdate import pair_modes
 
 
 @bupdate.simulator(version="1.0")
@@ -27,3 +28,13 @@ def parts(x):
 
 
 copying = bupdate.ExternalSolver(["cp", "in.txt", "out.txt"], {"in.txt": "{{ x }}\n"}, "out.txt")
+
+
+@bupdate.simulator
+def paired(k):
+    return pair_modes([[1, 2]], [k, 3 * k], [[1, 2], [2, -1]])[0]
+
+
+@bupdate.simulator
+def paired_by_attribute(k):
+    return bupdate.pair_modes([[1, 2]], [k, 3 * k], [[1, 2], [2, -1]])[0]

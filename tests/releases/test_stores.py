@@ -1,6 +1,8 @@
 """Stores that earlier releases wrote. Those files must never be made again."""
 
 import shutil
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -8,8 +10,9 @@ import pytest
 
 import bupdate
 from bupdate.models import oscillator, shear_building
+from bupdate.runs.store.run_store import Store
 from tests.helpers import FRESH_START, LINEAR, assert_right, linear, solve
-from tests.releases.models import copying, decay_model, parts
+from tests.releases.models import copying, decay_model, paired, paired_by_attribute, parts
 from tests.runs.pacing import Paced
 
 
@@ -113,3 +116,23 @@ def test_a_failure_probability_goes_on_from_its_runs(opened):
     result = bupdate.failure_probability(oscillator.model, store=store, seed=0, progress=False)
     assert result.converged and result.value == pytest.approx(5.24e-6, rel=0.1)
     assert "20 more runs came from the store" in str(result)
+
+
+@pytest.mark.parametrize("simulator", [paired, paired_by_attribute])
+def test_a_store_that_took_our_own_code_for_the_users_still_knows_the_simulator(simulator, opened):
+    store = opened("2-paired")
+    with pytest.warns(UserWarning, match="1 duplicate"):
+        assert bupdate.add_runs(store, simulator, {"k": [1.0, 2.0]}, [[1.0], [2.0]]) == 1
+    other = bupdate.simulator(name=simulator.name)(lambda k: bupdate.pair_modes(1, 2 * k, 1)[0])
+    with pytest.raises(bupdate.StoreError, match="changed"):
+        bupdate.add_runs(opened("2-paired"), other, {"k": [3.0]}, [[6.0]])
+
+
+def test_a_timeout_that_an_earlier_release_took_as_final_is_tried_again(opened):
+    with closing(sqlite3.connect(store := opened("1"))) as db, db:
+        db.execute(
+            "UPDATE runs SET failure = 'The solver timed out after 1 s' WHERE failure NOT NULL"
+        )
+    with closing(Store(store)) as migrated:
+        assert all(run.output is not None for run in migrated.runs())
+        assert len(migrated.runs()) < len(bupdate.read_runs(store))

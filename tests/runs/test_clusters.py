@@ -92,9 +92,8 @@ def test_a_cluster_with_no_workers_is_named_while_it_is_waited_for(monkeypatch):
             job.set_result(["done"])
         return {}
 
-    executor = SimpleNamespace(submit=lambda *arguments: job)
     client = SimpleNamespace(
-        status="running", nthreads=nthreads, get_executor=lambda pure: executor
+        status="running", nthreads=nthreads, get_executor=None, submit=lambda *_, pure: job
     )
     with pytest.warns(UserWarning, match="has no workers") as caught:
         assert list(pools.Borrowed(client, 2).run([()], lambda *kept: None)) == [(0, ["done"])]
@@ -136,3 +135,29 @@ def test_um_bridge_with_a_scalar(monkeypatch):
             )
         finally:
             server.kill()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("processes", [False, True])
+def test_runs_that_dask_finishes_after_an_interrupt_are_stored(processes, tmp_path):
+    distributed, store = pytest.importorskip("distributed"), tmp_path / "runs.db"
+
+    @bupdate.simulator
+    def solver(x):
+        (tmp_path / f"began {x}").touch()
+        while not (tmp_path / "go").exists():
+            time.sleep(0.01)
+        return x
+
+    def interrupt():
+        eventually(lambda: len([*tmp_path.glob("began*")]) == 3)
+        _thread.interrupt_main()
+
+    options = LOCAL | {"processes": processes, "dashboard_address": None, "protocol": "tcp"}
+    with distributed.Client(n_workers=1, threads_per_worker=3, **options) as client:
+        threading.Thread(target=interrupt).start()
+        with pytest.raises(KeyboardInterrupt):
+            solve(linear(solver), executor=client, store=store)
+        (tmp_path / "go").touch()
+        assert eventually(lambda: len(bupdate.read_runs(store)) == 3, 30)
+    assert len([*tmp_path.glob("began*")]) == 3

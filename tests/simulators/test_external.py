@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 import bupdate
 from bupdate import ExternalSolver, SimulatorError
 from bupdate.models import cantilever
-from bupdate.simulators.external import process
 from bupdate.simulators.external.formats import fixed
 from bupdate.simulators.external.launching import for_windows
 from bupdate.simulators.guardian import is_alive
@@ -113,7 +112,7 @@ def test_a_timeout_ends_the_whole_tree(tmp_path, monkeypatch):
         return readings[-1]
 
     readings = []
-    monkeypatch.setattr(process, "time", SimpleNamespace(monotonic=clock))
+    monkeypatch.setattr("bupdate.simulators.lease.time", SimpleNamespace(monotonic=clock))
     code = (
         "import subprocess, time\n"
         "for new in (False, True):\n"

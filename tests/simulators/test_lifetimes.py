@@ -4,10 +4,12 @@ import os
 import signal
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import psutil
 import pytest
 
+from bupdate import ExternalSolver, SimulatorError
 from bupdate.simulators.guardian import is_alive
 from tests.helpers import eventually
 
@@ -63,3 +65,25 @@ def test_the_whole_tree_ends(pool, name, target, tmp_path):
             for process in family:  # the idle workers of an executor that was not ours
                 if process.is_running():
                     process.kill()
+
+
+@pytest.mark.parametrize("start", ["setsid sleep 600", "env -i sleep 600"])
+def test_what_a_solver_leaves_behind_ends_with_its_run(start):
+    solver = ExternalSolver(["sh", "-c", f"{start} & echo $! > out"], {}, "out")
+    assert eventually(lambda pid=int(solver()[0]): not is_alive(pid))
+
+
+@pytest.mark.parametrize("then", ["exit", "sleep 600"])
+def test_a_solver_is_asked_to_end_before_it_is_killed(then, tmp_path, monkeypatch):
+    def clock():
+        """It stands still until the trap is set."""
+        readings.append(100 * (bool(readings) and (tmp_path / "pid").exists()))
+        return readings[-1]
+
+    readings = []
+    monkeypatch.setattr("bupdate.simulators.lease.time", SimpleNamespace(monotonic=clock))
+    script = f"cd {tmp_path}; trap ': > returned; {then}' TERM; sleep 600 & echo $$ > pid; wait"
+    with pytest.raises(SimulatorError, match="timed out"):
+        ExternalSolver(["sh", "-c", script], {}, "out", timeout=1, directory=tmp_path)()
+    assert (tmp_path / "returned").exists()
+    assert eventually(lambda: not is_alive(int((tmp_path / "pid").read_text())))

@@ -81,7 +81,7 @@ def test_what_is_plain_is_read_alike(content, column, expected, tmp_path):
         ("mode,f / 1,3.13 / 2,9.83 / Gesamt,12.96", "f", "line 4: 'Gesamt'"),
         ("mode,f / 1,3.13 / second test / 2,9.83", "f", "line 3"),
         ("mode,f / 1,3.13 Hz / 2,9.83 Hz", "", "line 2: '3.13 Hz'"),
-        ([["f"], [3.13], ["=19.66/2"]], "f", "row 3, column .f.: .=19.66/2."),
+        ([["f"], [3.13], ["=19.66/2"]], "f", "row 3: '=19.66/2'"),
     ],
 )
 def test_what_is_doubtful_is_refused_with_a_remedy_of_that_route(

@@ -54,7 +54,7 @@ class Tangent(NamedTuple):
 def next_steps(task: Task, emulation: Emulation) -> Array:
     """The (q, d) points of the next round, or none once they no longer pay."""
     runs, dim, inputs = task.runs.table.points, task.problem.dim, input_count(emulation.frames)
-    runs, turn = runs[np.isfinite(runs.outputs).min(axis=1)], _PATIENCE + 2 * inputs
+    runs, turn = emulation.problem.whole(runs), _PATIENCE + 2 * inputs
     if not (is_vast(inputs) and len(runs) >= turn and task.runs.affordable):
         return runs.u[:0]
     heights, depth = runs.log_likelihood + log_normal(runs.u), relevant_depth(dim)

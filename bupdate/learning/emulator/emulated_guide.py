@@ -58,16 +58,19 @@ def emulated(solution: Solution, emulation: Emulation, predictions: Predictions)
     notes = (*solution.notes, note)
     if emulation.sentinel:
         sign = (
-            f"The output {emulation.sentinel:g} is taken as a sign of failure, and so as zero "
-            "likelihood. Return NaN for that."
+            f"The output {emulation.sentinel:g} is taken as a sign of failure, as NaN would be. "
+            "Return NaN for that."
         )
         notes = (sign, *notes)
-    failed = not all(np.isfinite(runs.outputs).all() for runs in emulation.runs)
+    pairs = zip(emulation.problem.call_sites, emulation.runs)
+    failed = emulation.boundaries or not all(site.worked(own.outputs).all() for site, own in pairs)
+    margin = emulation.reach if emulation.voids else emulation.margin
     return replace(
         solution,
         points=replace(solution.points, physical=emulation.physical(u)),
         notes=notes,
-        outputs=emulation.outputs,
-        fails=(lambda u: emulation.margin(u) < 0) if emulation.boundaries or failed else None,
+        outputs=emulation.outputs_with_gaps,
+        fails=(lambda u: margin(u) < 0) if failed or emulation.voids else None,
+        bridged=bool(emulation.voids),
         cautions=predictions.notes(emulation, u),
     )

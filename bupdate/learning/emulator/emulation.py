@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,14 +14,14 @@ from torch import Tensor
 from bupdate.core.numerics import HUGE, bounded, correlated, is_jump
 from bupdate.core.points import Array
 from bupdate.core.tensors import array, differentiable, in_chunks, tensor
-from bupdate.model.call_sites import SimulatorRuns
+from bupdate.learning.emulator.gaps import Gaps, without_gaps, without_sentinels
+from bupdate.model.call_sites import SimulatorRuns, pooled
 from bupdate.model.long_output import Basis
 from bupdate.model.marked import Marked
 from bupdate.surrogate.feasibility import Feasibility
 from bupdate.surrogate.protocol import Examples, Fitter, Prediction, Surrogate
 from bupdate.surrogate.response import fit_response
 from bupdate.surrogate.scaling import Inputs
-from bupdate.surrogate.sentinels import sentinels
 
 Measure = Callable[[Array, Array], Array]
 """Of (n, d) points and their (n, m) outputs."""
@@ -42,11 +42,6 @@ _MOST_SPREAD = 5  # times an output's typical distance from the focus, for some 
 def input_count(frames: Frames) -> int:
     """Of the simulator that has the most."""
     return max([0, *(min(choice.dim for choice in choices) for choices in frames.values())])
-
-
-def pooled(runs: list[SimulatorRuns], group: list[int]) -> SimulatorRuns:
-    """Of call sites that share an emulator."""
-    return sum((runs[i] for i in group[1:]), runs[group[0]])
 
 
 class Focus(NamedTuple):
@@ -70,6 +65,9 @@ class Emulation:
     """In which a long output is emulated and scored."""
     sentinel: float | None = None
     """A value that some runs returned, and that has been taken to mean failure."""
+    voids: dict[int, Feasibility] = field(default_factory=dict)
+    """Boundaries that keep runs away but rule nothing out, if failures are missing."""
+    gaps: dict[int, Gaps] = field(default_factory=dict)
 
     @classmethod
     def fit(
@@ -87,9 +85,9 @@ class Emulation:
         surrogates: dict[int, Surrogate] = {}
         boundaries: dict[int, Feasibility] = {}
         given: dict[int, Examples] = {}
-        basis, whole, sentinel = None, runs, None
-        if measure is None:
-            runs, sentinel = _without_sentinels(problem, runs, focus)
+        basis, whole, focus = None, runs, Focus(focus.u, problem.filled(focus.outputs))
+        runs, sentinel = without_sentinels(problem, runs, focus.outputs)
+        runs, gaps = without_gaps(problem, frames, runs)
         if frames and measure is None and problem.long_output:
             outputs = runs[0].outputs
             basis = problem.long_output.basis(outputs[np.isfinite(outputs).all(axis=1)])
@@ -110,7 +108,10 @@ class Emulation:
             given |= dict.fromkeys(group, examples)
             if boundary := Feasibility.fit(choices[0](x), ran):
                 boundaries |= dict.fromkeys(group, boundary)
-        return cls(problem, frames, whole, surrogates, boundaries, given, basis, sentinel)
+        # Runs that are weighted, as those after another `fitter` are, cannot bridge anything.
+        bridges = problem.failures_are_missing and not fitter
+        cuts, voids = ({}, boundaries) if bridges else (boundaries, {})
+        return cls(problem, frames, whole, surrogates, cuts, given, basis, sentinel, voids, gaps)
 
     @cached_property
     def ranks(self) -> dict[int, int]:
@@ -128,6 +129,17 @@ class Emulation:
         """(n, m) the mean of every output."""
         means = array(self._chunks(self._means, tensor(u)))
         return self.basis.decode(means) if self.basis else means
+
+    def outputs_with_gaps(self, u: Array) -> Array:
+        outputs = self.outputs(u)
+        for i, inputs in enumerate(self.problem.inputs(u) if self.gaps else ()):
+            if gaps := self.gaps.get(i):
+                outputs[:, self.problem.call_sites[i].columns][gaps.at(inputs)] = np.nan
+        return outputs
+
+    def reach(self, u: Array) -> Array:
+        """(n,) the same as `margin`, to the nearest void."""
+        return replace(self, boundaries=self.voids).margin(u)
 
     def physical(self, u: Array) -> Array:
         return self.problem.to_physical(u, self.outputs(u) if self.problem.fed_prior else None)
@@ -281,18 +293,6 @@ class Emulation:
             for i, call_site in enumerate(self.problem.call_sites)
         ]
         return parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
-
-
-def _without_sentinels(
-    problem: Marked, runs: list[SimulatorRuns], focus: Focus
-) -> tuple[list[SimulatorRuns], float | None]:
-    cleaned, sentinel = [], None
-    for site, (x, y) in zip(problem.call_sites, ((own.inputs, own.outputs) for own in runs)):
-        found = sentinels(y, focus.outputs[:, site.columns])
-        if (bad := np.isfinite(found)).any():
-            y, sentinel = np.where(np.c_[bad], np.nan, y), float(found[bad][0])
-        cleaned.append(SimulatorRuns(x, y))
-    return cleaned, sentinel
 
 
 def _spread(y: Array, centre: Array) -> Array:

@@ -8,8 +8,8 @@ from scipy.spatial.distance import cdist
 
 from bupdate.core.points import Array, Asking
 from bupdate.learning.design import LEAST_DESIGN, Design, allowed, orthogonal_design
-from bupdate.learning.emulator.emulation import Frames, pooled
-from bupdate.model.call_sites import SimulatorRuns
+from bupdate.learning.emulator.emulation import Frames
+from bupdate.model.call_sites import SimulatorRuns, pooled
 from bupdate.model.marked import Marked
 from bupdate.runs.source import Table
 from bupdate.task import Task
@@ -46,7 +46,8 @@ def first_runs(
         runs = known_runs(table if stored else replace(table, stored=None), problem, frames)
         known = [pooled(runs, group) for group in groups]
         tried = min([wanted + 1, *(len(each.inputs) for each in known)])
-        fewest = min([wanted + 1, *(each.successes for each in known)])
+        worked = (problem.call_sites[g[0]].worked(own.outputs) for g, own in zip(groups, known))
+        fewest = min([wanted + 1, *(int(own.sum()) for own in worked)])
         if (tried > wanted and fewest > wanted // 2) or not task.runs.affordable:
             break
         count = task.beside_inspection(math.ceil((wanted + 1 - fewest) / sharing))

@@ -75,6 +75,7 @@ def examine(
     data had ruled out the rest. So the draws are moved on, forgiven any misfit that it may explain.
     """
     runs = task.runs.table.points
+    runs = runs[~runs.failed] if emulation.voids else runs
     far = unchecked(draws, runs, emulation.coordinates) if emulation.frames else draws.u[:0]
     if len(far) and spread_at(task, emulation, far).mean() > _NEGLIGIBLE:
         share = even(len(u := np.r_[samples.u, far]))

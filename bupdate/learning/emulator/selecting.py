@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+from scipy.special import ndtr
 
 from bupdate.core.points import Array
 from bupdate.learning.clustering import representatives
@@ -14,13 +15,15 @@ from bupdate.learning.twins import with_probes
 from bupdate.task import Task
 
 _LEAST_WEIGHT = 1e-3  # shared among the samples, so that a sure emulator still spreads its runs
+_SHYNESS = 4  # a power of the chance that a run works, for the doubt is greatest where none does
 _WORTH_EXPLORING = 0.1  # the share of the error that lies off the posterior
 
 
 def next_batch(task: Task, emulation: Emulation, samples: Samples, size: int, last: bool) -> Array:
     """If it may be the `last`, it has to validate the emulator on the posterior."""
     batch = _chosen(task, emulation, samples, size, last)
-    in_doubt = np.mean(emulation.margin(samples.u) < PLAUSIBLE) > _WORTH_EXPLORING
+    margin = np.minimum(emulation.margin(samples.u), emulation.reach(samples.u))
+    in_doubt = np.mean(margin < PLAUSIBLE) > _WORTH_EXPLORING
     return with_probes(task, batch, batch[:0]) if in_doubt else batch
 
 
@@ -44,7 +47,7 @@ def _pick(
     task: Task, emulation: Emulation, samples: Samples, rows: Array | slice, size: int
 ) -> Array:
     u, weights = samples.u[rows], samples.weights[rows] + _LEAST_WEIGHT / len(samples.u)
-    return _spread_over(task, emulation, u, weights, size)
+    return _spread_over(task, emulation, u, weights * ndtr(emulation.reach(u)) ** _SHYNESS, size)
 
 
 def _spread_over(task: Task, emulation: Emulation, u: Array, weights: Array, size: int) -> Array:
@@ -56,7 +59,7 @@ def _in_gaps(task: Task, emulation: Emulation, batch: Array, size: int) -> Array
     """Points of the prior that are far from every run, and where the solver should work."""
     problem = emulation.problem
     u = task.rng.uniform(-1, 1, (200, problem.dim)) * design_reach(problem.dim)
-    works = (emulation.margin(u) > 1) & ~problem.ruled_out(u)
+    works = (np.minimum(emulation.margin(u), emulation.reach(u)) > 1) & ~problem.ruled_out(u)
     u = u[works] if works.sum() >= max(size, 1) else u
     i, frame = next((i, choices[0]) for i, choices in emulation.frames.items())
     taken = np.concatenate([emulation.runs[i].inputs, problem.inputs(batch)[i]])

@@ -132,8 +132,7 @@ class EmulatedLimit:
         frames = input_frames(problem, task.rng)
         stored = _stored_reach_the_tails(task.runs.table, size)
         runs = yield from first_runs(task, problem, frames, size, ball_design, stored)
-        points = known_points(task.runs.table)
-        points = points[np.isfinite(points.outputs).min(axis=1)]
+        points = problem.whole(known_points(task.runs.table))
         g = problem.limit_state(site, points)
         nearest = points[_require_values(site, g)][np.argsort(np.abs(g[np.isfinite(g)]))[:_ANCHORS]]
         limit = cls(site, Emulation(problem, frames, runs, {}, {}, {}), nearest.u[:0])

@@ -18,7 +18,7 @@ from bupdate.core.errors import ModelError
 from bupdate.model.execution.isolation import OwnMessenger
 from bupdate.model.execution.residuals import normal_scores
 from bupdate.model.priors.conversion import as_tensor
-from bupdate.model.priors.densities import score, unwrap
+from bupdate.model.priors.densities import masking_gaps, score, unwrap
 from bupdate.simulators.mark import Call, interceptor
 
 
@@ -94,6 +94,7 @@ class Execution(OwnMessenger):
         if not hasattr(fn, "batch_shape"):
             _refuse_distribution(site)
         if site["infer"].get("_deterministic"):
+            _refuse_complex(name, site["value"])
             self.deterministic[name] = site["value"]
         elif _is_reparametrised(site) and self._is_latent(name, site["value"]):
             self._sample(site, fn.base_dist)
@@ -131,6 +132,9 @@ class Execution(OwnMessenger):
                 f"The data of site {name!r} are not an array of numbers: {error}. Look for text "
                 "among them, or convert them with pandas.to_numeric."
             ) from None
+        if not is_factor(fn):
+            _refuse_complex(name, value, getattr(unwrap(fn)[0], "loc", None))
+        site = site | {"fn": masking_gaps(fn, value)}
         try:
             self.pointwise[name] = self._score(
                 site, value if value.is_floating_point() else 1.0 * value
@@ -166,6 +170,14 @@ def _is_reparametrised(site: dict[str, Any]) -> bool:
     fn = site["fn"]
     masked = isinstance(fn, dist.MaskedDistribution) and fn._mask is False
     return masked and site["is_observed"] and isinstance(fn.base_dist, dist.Delta)
+
+
+def _refuse_complex(name: str, *values: Any) -> None:
+    if any(isinstance(value, Tensor) and value.is_complex() for value in values):
+        raise ModelError(
+            f"Site {name!r} is complex, and a result holds real numbers only. Give it as two "
+            "sites, .real and .imag, or as torch.view_as_real(...)."
+        )
 
 
 def _refuse_distribution(site: dict[str, Any]) -> None:

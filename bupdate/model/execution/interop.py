@@ -1,10 +1,13 @@
 """NumPy arrays, pandas objects and lists, in the places where torch and Pyro want tensors."""
 
+import dis
 import functools
 import inspect
 import operator
+import sys
 from collections.abc import Callable
 from contextvars import ContextVar
+from types import CodeType
 from typing import Any
 
 import numpy as np
@@ -68,6 +71,9 @@ class MixingTensor(Tensor):
             on_mixing.get(int)()
             axis = kwargs.get("axis")
             return _REDUCTIONS[function](self, () if axis is None else axis)
+        if function is np.interp and len(args) == 3 and not kwargs:
+            on_mixing.get(int)()
+            return _interpolated(*(as_tensor(as_real(value)) * 1.0 for value in args))
         return getattr(function, "_implementation", function)(*args, **kwargs)
 
     # In all else it passes for a plain tensor.
@@ -85,9 +91,35 @@ class MixingTensor(Tensor):
         return self.as_subclass(Tensor).__reduce_ex__(protocol)
 
 
-def _taking_data(original: Callable[[Tensor, Any], Any]) -> Callable[[Tensor, Any], Any]:
+def _interpolated(x: Tensor, known: Tensor, values: Tensor) -> Tensor:
+    """`numpy.interp`, in operations that can be batched."""
+    flat = torch.minimum(torch.maximum(x.reshape(-1), known[0]), known[-1])
+    after = (flat[:, None] >= known[1:-1]).sum(dim=1) + 1
+    low, high, start, end = (
+        own.gather(0, i) for own in (known, values) for i in (after - 1, after)
+    )
+    share = (flat - low) / torch.where(high > low, high - low, 1.0)
+    return (start + share * (end - start)).reshape(x.shape)
+
+
+def _is_extending() -> bool:
+    """Python offers `list += tensor` to the tensor first, as if it were `list + tensor`."""
+    frame = sys._getframe(2)
+    return _operators_of(frame.f_code).get(frame.f_lasti) == "+="
+
+
+@functools.lru_cache(maxsize=64)
+def _operators_of(code: CodeType) -> dict[int, str]:
+    return {step.offset: step.argrepr for step in dis.get_instructions(code)}
+
+
+def _taking_data(name: str) -> Callable[[Tensor, Any], Any]:
+    original = getattr(Tensor, name)
+
     @functools.wraps(original)
     def operate(self: Tensor, other: Any) -> Any:
+        if isinstance(other, list) and name == "__radd__" and _is_extending():
+            return NotImplemented
         # An integer tensor times a list is Python's repetition.
         if is_data(other) and (self.is_floating_point() or not isinstance(other, list)):
             on_mixing.get(int)()
@@ -98,7 +130,7 @@ def _taking_data(original: Callable[[Tensor, Any], Any]) -> Callable[[Tensor, An
 
 
 for _name in _OPERATORS:
-    setattr(MixingTensor, _name, _taking_data(getattr(Tensor, _name)))
+    setattr(MixingTensor, _name, _taking_data(_name))
 
 
 def mixable(value: Any) -> Any:

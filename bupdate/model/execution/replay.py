@@ -123,7 +123,7 @@ class Replay(Execution):
         if index >= len(self._plan.calls):
             raise _changed(index)
         first = self._plan.calls[index]
-        if call.simulator.name != first.simulator.name or call.nesting != first.nesting:
+        if call.simulator.name != first.simulator._given_name or call.nesting != first.nesting:
             raise _changed(index)
         self.calls.append(call)
         if index == self._until:

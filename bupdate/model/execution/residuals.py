@@ -10,7 +10,7 @@ import torch.distributions as td
 from scipy import special, stats
 from torch import Tensor
 
-from bupdate.model.priors.densities import unwrap
+from bupdate.model.priors.densities import unwrap, whitened
 from bupdate.model.priors.quantiles import elementwise
 
 _FAMILIES: dict[type, tuple[Any, Any]] = {
@@ -45,8 +45,7 @@ def _scores(fn: Any, value: Tensor) -> Tensor:
     if isinstance(fn, td.Normal):
         return (value - fn.loc) / fn.scale
     if isinstance(fn, td.MultivariateNormal | td.LowRankMultivariateNormal):
-        offsets = (value - fn.loc)[..., None]  # each reading, given those before it
-        return torch.linalg.solve_triangular(fn.scale_tril, offsets, upper=False)[..., 0]
+        return torch.where(value.isnan(), torch.nan, whitened(fn, value)[0])
     if hasattr(fn, "to_normal"):
         return fn.to_normal(value).clamp(-_FARTHEST, _FARTHEST)
     for kind, (family, parameters) in _FAMILIES.items():

@@ -4,6 +4,7 @@ import functools
 import re
 import time
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -12,17 +13,22 @@ import torch
 
 from bupdate.core.advice import explain, users_traceback
 from bupdate.core.errors import ModelError, SimulatorError
+from bupdate.core.labelling import noting
+from bupdate.core.numerics import HUGE
 from bupdate.core.outputs import Output, arrays_in, mapped, shape_of
 from bupdate.core.points import Array
 from bupdate.model.execution.binding import Bound
 from bupdate.model.execution.handler import CrossedShapes
 from bupdate.model.inspection.first_execution import Inspection
 from bupdate.model.inspection.sharing import equal, same
-from bupdate.simulators.mark import Call
+from bupdate.simulators.mark import Call, is_numeric
+from bupdate.simulators.outcome import has_gaps
 
 Coordinates = Callable[[int], Array]
 """Gives the first so many of a point."""
 
+NONSENSE = (np.nan, 1e30, -1e30)
+"""An output that can be any of these, with no effect, is not read."""
 _ATTEMPTS = 8
 _SHORT_ATTEMPTS = 5  # the median and two pairs of opposite points, if the solver may stop early
 _FREE_ATTEMPTS = 3000  # at points that the model rules out before any run
@@ -44,7 +50,7 @@ class Host(Protocol):
     def first_failure(self) -> str | None: ...
 
     def try_once(self, calls: Sequence[Call]) -> list[Output | None]:
-        """Run simulators. None stands for a failed run."""
+        """Run simulators. None stands for a failed run, and an output may have gaps."""
 
     def executed(self, seconds: float, failure: str | None) -> None:
         """Be told that a model with no marked simulator was executed."""
@@ -57,6 +63,13 @@ def discover(
 
     It must have data, or else record the `limit_state`.
     """
+    with noting() as labelling:
+        found = _discover(model, host, limit_state, at)
+    found.labelling = labelling
+    return found
+
+
+def _discover(model: Bound, host: Host, limit_state: str | None, at: Array | None) -> Inspection:
     search = _Search(host, limit_state, at)
     found = search.inspect(model)
     for raised, other in enumerate(model.alternatives() if found.error else (), 1):
@@ -149,10 +162,30 @@ class _Search:
             results = self._run_once_each(ready, found.derived_arguments[len(found.outputs) :])
             if any(result is None for result in results):
                 return None
-            found = Inspection(coordinates, [*found.outputs, *results], stand_in(1.0)).inspect(
-                model
-            )
+            outputs = [*found.outputs, *results]
+            if any(map(has_gaps, results)) and self._reads_gaps(model, coordinates, outputs):
+                return None
+            found = Inspection(coordinates, outputs, stand_in(1.0)).inspect(model)
         return found
+
+    def _reads_gaps(self, model: Bound, coordinates: Coordinates, outputs: list[Output]) -> bool:
+        answers = []
+        for value in (1.0, *NONSENSE):
+            fill = functools.partial(_filled, value)
+            found = Inspection(coordinates, [mapped(fill, y) for y in outputs], stand_in(1.0))
+            with suppress(ModelError):
+                if not found.inspect(model).error:
+                    read = [
+                        found.log_likelihood,
+                        found.deterministic.get(self.limit_state or "", 0),
+                    ]
+                    read += [
+                        *found.values.values(),
+                        *(v for c in found.calls for v in c.arguments.values() if is_numeric(v)),
+                    ]
+                    answers.append(np.concatenate([np.ravel(np.asarray(v, float)) for v in read]))
+        same = all(np.array_equal(own, answers[0]) for own in answers)
+        return not (len(answers) > len(NONSENSE) and same and np.isfinite(answers[0]).all())
 
     def _run_once_each(self, calls: list[Call], derived: list[set[str]]) -> list[Output | None]:
         """At the prior's median, specimens are all alike, and one run serves for them."""
@@ -166,6 +199,10 @@ class _Search:
             outputs = self.host.try_once([call for call, _, _ in fresh])
             self.made[known:] = [(c, n, output) for (c, n, _), output in zip(fresh, outputs)]
         return [self.made[place][2] for place in places]
+
+
+def _filled(value: float, values: Array) -> Array:
+    return np.where(np.abs(values) < HUGE, values, value)
 
 
 def _coordinates(attempt: int, at: Array | None, size: int) -> Array:

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,16 @@ from torch import Tensor
 
 from bupdate.core.drawing import Drawing
 from bupdate.core.errors import ModelError
+from bupdate.core.labelling import Labelling
 from bupdate.core.outputs import Output, mapped
 from bupdate.core.points import Array
 from bupdate.model.execution.handler import CrossedShapes, Execution, ScoreError, is_factor
 from bupdate.model.execution.isolation import isolated
 from bupdate.model.execution.replay import Site
 from bupdate.model.inspection import site_checks
+from bupdate.model.inspection.sharing import told_apart
 from bupdate.model.inspection.tracker import Tracker
-from bupdate.model.priors.densities import unwrap
+from bupdate.model.priors.densities import log_density, unwrap
 from bupdate.model.priors.maps import prior_map
 from bupdate.simulators.mark import Call
 
@@ -45,6 +48,8 @@ class Inspection(Execution):
         self.scored_first = self.ruled_out = False
         """A site was scored before any simulator call; and it gave zero likelihood."""
         self.error: Exception | None = None
+        self.labelling = Labelling()
+        """Of the data."""
         self._started = time.perf_counter()
 
     @property
@@ -97,10 +102,10 @@ class Inspection(Execution):
         arguments = call.arguments.items()
         self.derived_arguments.append({k for k, v in arguments if self.tracker.derived(v)})
         with torch._C.DisableTorchFunction():
-            self.calls.append(call.to_numpy())
+            self.calls.append(told_apart(call.to_numpy(), self.calls))
         known = self.outputs[len(self.calls) - 1] if self.complete else None
         output = self._stand_in.clone() if known is None else mapped(torch.tensor, known)
-        self.tracker.mark(output)
+        self.tracker.mark(output, is_output=True)
         return output
 
     def _draw(self, fn: Any, data: Tensor) -> Tensor:
@@ -127,9 +132,18 @@ class Inspection(Execution):
         if self.complete:
             terms.sum()  # the tracker sees what the total is made of
         if not is_factor(fn):
-            site_checks.check_data(name, fn, mask, value, tracker.derived, escaped is not None)
+            with plain():  # a distribution may allow for readings that are missing
+                known = value.nan_to_num(0, torch.inf, -torch.inf) if _skips(fn, value) else value
+            site_checks.check_data(name, fn, mask, known, tracker.derived, escaped is not None)
         if (used := unwrap(fn, mask)[1]) is not None and not tracker.derived(used):
             with plain():
                 self.present[name] = used.expand(terms.shape).numpy()
         tracker.escape = escaped  # our own looks at the values do not count
         return terms
+
+
+def _skips(fn: Any, value: Tensor) -> bool:
+    base, gaps = unwrap(fn)[0], value.isnan()
+    with suppress(Exception):
+        return bool(gaps.any()) and not log_density(base, value).isnan().any()
+    return False

@@ -1,12 +1,15 @@
 """Which of a model's simulator calls can share one emulator."""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
+import cloudpickle
 import numpy as np
 
 from bupdate.core.points import Array
-from bupdate.simulators.mark import Call, is_numeric
+from bupdate.simulators.mark import Call, Simulator, is_numeric
 
 
 class Group(NamedTuple):
@@ -81,3 +84,19 @@ def same(one: Call, other: Call, but: Sequence[str] = ()) -> bool:
         and (one.nesting, one.shape) == (other.nesting, other.shape)
         and all(agree(name, a, other.arguments[name]) for name, a in one.arguments.items())
     )
+
+
+def told_apart(call: Call, earlier: Sequence[Call]) -> Call:
+    """Runs are known by their simulator's name, so a second one of that name gets a number."""
+    simulator = call.simulator
+    namesakes = {c.simulator: 0 for c in earlier if c.simulator._given_name == simulator.name}
+    alike = (i for i, other in enumerate(namesakes) if _is_copy(simulator, other))
+    return replace(call, simulator=simulator._numbered(next(alike, len(namesakes)) + 1))
+
+
+def _is_copy(one: Simulator, other: Simulator) -> bool:
+    if one.function is other.function:
+        return True
+    with suppress(Exception):
+        return cloudpickle.dumps(one.function) == cloudpickle.dumps(other.function)
+    return False

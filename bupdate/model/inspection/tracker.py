@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from torch import Tensor
+from torch import Size, Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 
@@ -33,10 +33,12 @@ class Tracker(TorchFunctionMode):
         self._pairs = WeakIdKeyDictionary()
         self.summed_pairs: str | None = None
         """Where a column met a row, if the misfits of all those pairs were then added up."""
+        self.uses: set[str] = set()
+        """The functions that were given a simulator's output, as it came."""
 
-    def mark(self, value: Any) -> None:
+    def mark(self, value: Any, is_output: bool = False) -> None:
         for tensor in tensors_in(value):
-            self._derived[tensor] = True
+            self._derived[tensor] = is_output or self._derived.get(tensor, False)
 
     def derived(self, value: Any) -> bool:
         return any(tensor in self._derived for tensor in tensors_in(value))
@@ -48,6 +50,8 @@ class Tracker(TorchFunctionMode):
         result = func(*args, **(kwargs or {}))
         if not self.derived((args, kwargs)):
             return result
+        if isinstance(result, Tensor | tuple) and not isinstance(result, Size):
+            self.uses |= {name for tensor in tensors_in(args) if self._derived.get(tensor)}
         from_list = name in ("asarray", "new_tensor") and not self._has_tensor(args)
         if name in _LEAVING or from_list or (writes(name) and not self.derived(args[0])):
             self.escape = self.escape or explain_escape(name)

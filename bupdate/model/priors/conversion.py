@@ -9,6 +9,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from bupdate.core import labelling
+
 
 def is_data(value: Any) -> bool:
     """Whether it is an array of some other kind than a tensor."""
@@ -29,6 +31,7 @@ def as_tensor(value: Any) -> Tensor:
             if value.dtype == bool
             else np.ma.filled(value.astype(float), np.nan)
         )
+    labelling.note(value)
     values = np.asarray(value)
     if values.dtype == object:
         values = np.where(pd.isna(values), np.nan, values)

@@ -34,6 +34,31 @@ def unwrap(fn: Any, mask: Any = None) -> tuple[Any, Any]:
         fn = fn.base_dist
 
 
+def masking_gaps(fn: Any, value: Tensor) -> Any:
+    """Pyro's `NanMaskedNormal`, which cannot be batched, as a Normal with a mask."""
+    if type(unwrap(fn)[0]) is not dist.NanMaskedNormal:
+        return fn
+    if isinstance(fn, td.Independent):
+        return masking_gaps(fn.base_dist, value).to_event(fn.reinterpreted_batch_ndims)
+    if isinstance(fn, dist.MaskedDistribution):
+        return masking_gaps(fn.base_dist, value).mask(fn._mask)
+    return dist.Normal(fn.loc, fn.scale).mask(value.isfinite())
+
+
+def whitened(fn: Any, value: Tensor) -> tuple[Tensor, Tensor]:
+    """Of a multivariate normal: each reading given those before it, and the sd of that.
+
+    One that is NaN is left out, and gets 0 and 1.
+    """
+    known, factor = ~value.isnan(), fn.scale_tril
+    if isinstance(fn, dist.NanMaskedMultivariateNormal):
+        pairs, alone = known[..., None] & known[..., None, :], torch.eye(value.shape[-1])
+        factor = torch.linalg.cholesky(torch.where(pairs, fn.covariance_matrix, alone))
+    offsets = torch.where(known, value.nan_to_num() - fn.loc, 0.0)[..., None]
+    scores = torch.linalg.solve_triangular(factor, offsets, upper=False)[..., 0]
+    return scores, factor.diagonal(dim1=-2, dim2=-1)
+
+
 def score(fn: Any, value: Tensor, scale: Any, mask: Any, exact: bool = False) -> Tensor:
     """The log density of each independent entry of a site.
 
@@ -64,6 +89,9 @@ def log_density(fn: Any, value: Tensor) -> Tensor:
     if _inherits_density(fn, dist.MaskedMixture):
         one, zero = (log_density(part, value) for part in (fn.component1, fn.component0))
         return torch.where(fn.mask, one, zero)
+    if type(fn) is dist.NanMaskedMultivariateNormal:  # whose own density cannot be batched
+        scores, sds = whitened(fn, value)
+        return -(scores**2 / 2 + sds.log() + ~value.isnan() * math.log(2 * math.pi) / 2).sum(-1)
     if isinstance(fn, td.Categorical):  # it would raise on a value that is no category
         terms = fn.log_prob(value.nan_to_num().clamp(0, fn._num_events - 1))
     else:

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from bupdate.core.errors import StoreError
-from bupdate.core.outputs import flattened
 from bupdate.core.points import Array
 from bupdate.model.call_sites import CallSite, SimulatorRuns
 from bupdate.model.marked import Marked
@@ -49,7 +48,9 @@ class Archive:
         known = self.sort([run for run in runs if run.id not in self.store.met])
         self.has_imports |= any(own.imported.any() for own in known)
         # Of two runs at one point, the first counts.
-        return [own[np.isnan(own.runs.outputs[:, 0]).argsort(stable=True)].runs for own in known]
+        return [
+            own[np.isnan(own.runs.outputs).sum(axis=1).argsort(stable=True)].runs for own in known
+        ]
 
     def sort(self, runs: Sequence[StoredRun]) -> list[Known]:
         """By call site. A run belongs to one if it differs only in the arguments that vary."""
@@ -100,7 +101,7 @@ def _table(runs: Sequence[StoredRun], site: CallSite) -> Known:
         for name, columns in site.inputs.columns.items():
             x[row, columns] = np.ravel(run.inputs[name])
         if run.output is not None and not site.first.flaw(run.output):
-            y[row] = flattened(run.output, site.first.shape)
+            y[row] = site.first.flat(run.output)
     ids, imported = np.array([run.id for run in runs], int), [run.imported for run in runs]
     return Known(ids, np.array(imported, bool), SimulatorRuns(x, y))
 

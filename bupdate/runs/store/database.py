@@ -10,6 +10,7 @@ from pathlib import Path, PurePath
 from typing import Any
 
 from bupdate.core.errors import StoreError
+from bupdate.simulators.outcome import by_circumstance
 
 FORMAT = 3
 PROGRESS = "progress "  # begins the key of a note on how an analysis stands
@@ -39,9 +40,13 @@ _MIGRATIONS = {
         "CREATE TABLE notes (key TEXT PRIMARY KEY, value TEXT NOT NULL)",
         "PRAGMA user_version = 2",
     ),
-    2: ("ALTER TABLE requests ADD COLUMN round INTEGER", "PRAGMA user_version = 3"),
+    2: (
+        "ALTER TABLE requests ADD COLUMN round INTEGER",
+        "UPDATE runs SET final = 0 WHERE by_circumstance(coalesce(failure, ''))",
+        "PRAGMA user_version = 3",
+    ),
 }
-"""From each format to the next. They only add, so an old store can be read as it stands."""
+"""From each format to the next. They take nothing away, so an old store can be read as it is."""
 
 
 class Connection(sqlite3.Connection):
@@ -89,6 +94,7 @@ def connect(path: Path, writing: bool) -> Connection:
             uri=True,
         )
         db.path = path
+        db.create_function("by_circumstance", 1, by_circumstance)
         try:
             if writing:
                 with transaction(db):

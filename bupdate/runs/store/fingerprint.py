@@ -5,18 +5,25 @@ import dis
 import functools
 import hashlib
 import inspect
+import json
+import sys
 import sysconfig
 import textwrap
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import PurePath
+from pathlib import Path, PurePath
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
 
+from bupdate.simulators.external.program import Program
 from bupdate.simulators.mark import Simulator, is_tensor
+from bupdate.simulators.mode_pairing import pair_modes
+
+_OURS = Path(__file__).parents[2]
+_PAIR_MODES_THEN = Path(__file__).with_name("pair_modes_of_format_2.json")
 
 
 @dataclass(frozen=True)
@@ -29,37 +36,61 @@ class Fingerprint:
 
 
 def fingerprint(simulator: Simulator) -> Fingerprint:
+    return _of(simulator, None)
+
+
+def earlier_fingerprints(simulator: Simulator) -> list[Fingerprint]:
+    """As format 2 had them if bupdate ran from a checkout, and took its own code for the user's.
+
+    That was the text of `pair_modes`; but as `bupdate.pair_modes`, only once that had been loaded.
+    """
+    return [_of(simulator, how) for how in ("imported", "loaded")]
+
+
+def _of(simulator: Simulator, earlier: str | None) -> Fingerprint:
     digests = {True: hashlib.sha256(), False: hashlib.sha256()}
-    for decisive, part in _parts(simulator.function, {}, top=True):
+    for decisive, part in _parts(simulator.function, {}, earlier, top=True):
         digests[decisive].update(repr(part).encode())
     return Fingerprint(
         repr(simulator.version), digests[True].hexdigest(), digests[False].hexdigest()
     )
 
 
-def _parts(value: Any, seen: dict[int, object], top: bool = False) -> Iterator[tuple[bool, object]]:
-    if isinstance(value, float | np.floating):
-        yield True, float(value)
-    elif isinstance(value, int | str | PurePath | np.integer):
-        yield False, str(value)
-    elif is_tensor(value) or isinstance(value, np.ndarray):
-        array = value.detach().cpu().numpy() if is_tensor(value) else value
-        if array.dtype.kind in "biuf":
-            yield array.dtype.kind == "f", hashlib.sha256(array.tobytes()).hexdigest()
-    elif id(value) not in seen:
+def _parts(
+    value: Any, seen: dict[int, object], earlier: str | None, top: bool = False
+) -> Iterator[tuple[bool, object]]:
+    """Whatever cannot be looked into, such as a proxy or a sparse tensor, counts for nothing."""
+    if type(value) is Program and id(value) not in seen:  # it speaks for itself
         seen[id(value)] = value
-        if hasattr(type(value), "identity"):  # an external program speaks for itself
-            yield from ((True, part) for part in value.identity())
-            value = value.output
-        if isinstance(value, FunctionType) and (top or _is_the_users(value)):
-            yield True, _source(value)
-        for part in _members(value, top):
-            yield from _parts(
-                part, seen, top and callable(part) and not isinstance(value, FunctionType)
-            )
+        yield from ((True, part) for part in value.identity())
+        yield from _parts_within(value.output, seen, earlier, top)
+    with suppress(Exception):
+        if isinstance(value, float | np.floating):
+            yield True, float(value)
+        elif isinstance(value, int | str | PurePath | np.integer):
+            yield False, str(value)
+        elif is_tensor(value) or isinstance(value, np.ndarray):
+            array = value.detach().cpu().numpy() if is_tensor(value) else value
+            if array.dtype.kind in "biuf":
+                yield array.dtype.kind == "f", hashlib.sha256(array.tobytes()).hexdigest()
+        elif id(value) not in seen:
+            seen[id(value)] = value
+            yield from _parts_within(value, seen, earlier, top)
 
 
-def _members(value: Any, top: bool) -> list[Any]:
+def _parts_within(
+    value: Any, seen: dict[int, object], earlier: str | None, top: bool
+) -> Iterator[tuple[bool, object]]:
+    if isinstance(value, FunctionType) and (top or _is_the_users(value)):
+        yield True, _source(value)
+    elif earlier and value is pair_modes:
+        yield True, json.loads(_PAIR_MODES_THEN.read_bytes())
+    for part in _members(value, top, earlier == "loaded"):
+        inner = top and callable(part) and not isinstance(value, FunctionType)
+        yield from _parts(part, seen, earlier, inner)
+
+
+def _members(value: Any, top: bool, loaded: bool) -> list[Any]:
     """What `value` holds that can change a result."""
     if isinstance(value, Simulator):
         return [value.function]
@@ -69,7 +100,7 @@ def _members(value: Any, top: bool) -> list[Any]:
         return [value.__func__, value.__self__]
     if isinstance(value, FunctionType):
         return (
-            _read_by(value)
+            _read_by(value, loaded)
             if top or _is_the_users(value)
             else [getattr(value, "__wrapped__", None)]
         )
@@ -89,7 +120,7 @@ def _members(value: Any, top: bool) -> list[Any]:
     return [*methods, state, getattr(value, "__wrapped__", None)]
 
 
-def _read_by(function: FunctionType) -> list[Any]:
+def _read_by(function: FunctionType, loaded: bool) -> list[Any]:
     """Its defaults, and the variables around it that it reads and never assigns."""
     instructions = list(_instructions(function.__code__))
     assigned = {i.argval for i in instructions if i.opname in ("STORE_DEREF", "STORE_GLOBAL")}
@@ -102,6 +133,8 @@ def _read_by(function: FunctionType) -> list[Any]:
     for name, module in list(around.items()):
         if isinstance(module, ModuleType) and _is_own(getattr(module, "__file__", None)):
             around |= {f"{name}.{a}": vars(module)[a] for a in attributes & set(vars(module))}
+        elif loaded and module is sys.modules["bupdate"] and "pair_modes" in attributes:
+            around[f"{name}.pair_modes"] = pair_modes
     read = [around[name] for name in sorted(set(around) - assigned)]
     if not attributes & {"append", "extend"}:  # else a list is likely to be a log of its calls
         read = [tuple(value) if isinstance(value, list) else value for value in read]
@@ -120,8 +153,10 @@ def _is_the_users(function: FunctionType) -> bool:
 
 
 def _is_own(file: str | None) -> bool:
-    """Whether a file is the user's, and neither Python's nor an installed package's."""
+    """Whether a file is the user's, and neither Python's, ours nor an installed package's."""
     if file is None or file.startswith((sysconfig.get_path("stdlib"), "<frozen")):
+        return False
+    if Path(file).is_relative_to(_OURS) and not Path(file).is_relative_to(_OURS / "models"):
         return False
     return not {"site-packages", "dist-packages"} & set(PurePath(file).parts)
 

@@ -26,7 +26,7 @@ from bupdate.core.outputs import (
 from bupdate.runs.store.database import SUSPICION, connect
 from bupdate.runs.store.run_store import Store, StoredRun, as_path, insert
 from bupdate.simulators.mark import Simulator, flaw, is_numeric
-from bupdate.simulators.outcome import Outcome
+from bupdate.simulators.outcome import Outcome, has_gaps
 from bupdate.tables.columns import gathered, numbers
 
 _SAME = 1e-4  # relative, of two outputs that differ only by rounding
@@ -66,7 +66,8 @@ def add_runs(store: str | os.PathLike[str], simulator: Any, inputs: Any, outputs
         fresh = _fresh(list(zip(labels, arguments, results)), known)
         with opened.writing() as db:
             for given, output in fresh:
-                outcome = Outcome(output, _FAILED if output is None else None, np.nan)
+                outcome = Outcome(None, _FAILED, np.nan, partial=output)
+                outcome = outcome if _is_lacking(output) else Outcome(output, None, np.nan)
                 run = insert(db, simulator.name, given, outcome)
                 db.execute("UPDATE runs SET final = 1 WHERE id = ?", (run,))
                 db.execute("INSERT INTO imported VALUES (?)", (run,))
@@ -205,11 +206,13 @@ def _outputs(outputs: Any, count: int, labels: list[Any]) -> list[Output | None]
             output = np.array(np.nan) if row is None else as_output(row)
         except (TypeError, ValueError):
             output = numbers(row, f"In row {label}, the output")
-        found.append(None if flaw(output, None) else output)
-        if found[-1] is None and np.isfinite(flattened(output)).any():
-            partial.append(label)
+        found.append(None if flaw(output, None) and not has_gaps(output) else output)
+        partial += [label] * has_gaps(output)
     if partial:
-        warnings.warn(f"Rows {partial} lack some values, and count as failed runs.", stacklevel=3)
+        warnings.warn(
+            f"Rows {partial} lack some values, and count as failed runs if a model reads those.",
+            stacklevel=3,
+        )
     return found
 
 
@@ -259,15 +262,15 @@ def _fresh(
         values = (inputs.get(name) for name in names)
         return tuple(np.asarray(v, float).tobytes() if is_numeric(v) else str(v) for v in values)
 
-    ordered = sorted(known, key=lambda run: run.output is not None)
+    ordered = sorted(known, key=lambda run: not _is_lacking(run.output))
     seen = {key(run.inputs): (f"stored run {run.id}", run.output) for run in ordered}
     fresh, repeated = [], []
     for label, inputs, output in rows:
         where, other = seen.get(key(inputs), (None, None))
-        if where is None or (other is None and output is not None):
+        if where is None or (_is_lacking(other) and not _is_lacking(output)):
             seen[key(inputs)] = f"row {label}", output
             fresh.append((inputs, output))
-        elif other is None or (output is not None and _agree(output, other)):
+        elif _is_lacking(other) or (output is not None and _agree(output, other)):
             repeated.append(f"row {label} of {where}")
         else:
             raise StoreError(
@@ -278,6 +281,10 @@ def _fresh(
         listed = ", ".join(repeated[:5]) + (", ..." if len(repeated) > 5 else "")
         warnings.warn(f"{len(repeated)} duplicate runs were left out: {listed}.", stacklevel=3)
     return fresh
+
+
+def _is_lacking(output: Output | None) -> bool:
+    return output is None or has_gaps(output)
 
 
 def _agree(one: Output, other: Output) -> bool:

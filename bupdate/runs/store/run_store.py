@@ -19,7 +19,7 @@ import pandas as pd
 from bupdate.core.errors import SettingError, StoreError
 from bupdate.core.outputs import Output
 from bupdate.runs.store.database import connect, explained, transaction
-from bupdate.runs.store.fingerprint import Fingerprint, fingerprint
+from bupdate.runs.store.fingerprint import Fingerprint, earlier_fingerprints, fingerprint
 from bupdate.runs.store.serialising import (
     decode_input,
     decode_output,
@@ -90,7 +90,9 @@ class Store:
             key = key_of(call.simulator.name, encode_inputs(call.arguments, {}))
             rows = self.rows(query + "key = ?", key)
         self.met.update(row[0] for row in rows)
-        outcomes = [Outcome(decode_output(*row[1:3]), row[3]).judged(call) for row in rows]
+        given = ((decode_output(*row[1:3]), row[3]) for row in rows)
+        each = (Outcome(None, cause, partial=y) if cause else Outcome(y) for y, cause in given)
+        outcomes = [outcome.judged(call) for outcome in each]
         return min(outcomes, key=lambda outcome: outcome.output is None, default=None)
 
     def add(self, runs: Sequence[tuple[Call, Outcome]]) -> None:
@@ -169,13 +171,15 @@ class Store:
         if any(s.name == name and theirs != ours for s, theirs in self._admitted.items()):
             raise StoreError(
                 f"Two different simulators are named {name!r}, and a store knows them by name. "
-                "Give each its own: @bupdate.simulator(name=...)."
+                "Give each a name= of its own."
             )
         with self.writing() as db:
             query = "SELECT version, source, switches FROM simulators WHERE name = ?"
             row = db.execute(query, (name,)).fetchone()
             kept = "SELECT 1 FROM runs WHERE simulator = ? AND final LIMIT 1"
-            if row is None or (row != astuple(ours) and not db.execute(kept, (name,)).fetchone()):
+            changed = row is not None and row != astuple(ours)
+            unchanged = changed and row in map(astuple, earlier_fingerprints(simulator))
+            if row is None or unchanged or (changed and not db.execute(kept, (name,)).fetchone()):
                 row = astuple(ours)
                 db.execute("REPLACE INTO simulators VALUES (?, ?, ?, ?)", (name, *row))
         _compare(name, Fingerprint(*row), ours, self.path)
@@ -196,7 +200,7 @@ def insert(
             simulator,
             key_of(simulator, inputs),
             json.dumps(inputs),
-            *encode_output(outcome.output),
+            *encode_output(outcome.given),
             outcome.failure,
             outcome.output is not None,
             outcome.seconds,

@@ -12,7 +12,7 @@ from bupdate.core.errors import SettingError
 from bupdate.core.points import Array
 from bupdate.simulators import lease
 from bupdate.simulators.mark import Call
-from bupdate.simulators.outcome import Outcome, outcomes
+from bupdate.simulators.outcome import Outcome, outcomes, printable
 
 
 class Parcel:
@@ -46,6 +46,7 @@ def perform(
     """A job, on a worker that is not ours to end."""
     token = lease.current.set(held)
     try:
+        lease.check_wanted()
         return function(*arguments)
     finally:
         lease.current.reset(token)
@@ -65,6 +66,6 @@ def execute(problem: Parcel, u: Array, batched: bool) -> list[Outcome]:
         site = problem.content.undefined_site(rows[row])
         failures.setdefault(row, f"The log-likelihood of site {site!r} is {rows[row, 0]}.")
     return [
-        Outcome(None if i in failures else row, failures.get(i), seconds)
+        Outcome(None if i in failures else row, printable(failures.get(i, "")) or None, seconds)
         for i, row in enumerate(rows)
     ]

@@ -8,7 +8,7 @@ import time
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -18,7 +18,7 @@ from loky.backend.context import LokyContext
 
 from bupdate.core.errors import BupdateError, SettingError, SimulatorError
 from bupdate.runs.workers.jobs import perform
-from bupdate.simulators import guardian
+from bupdate.simulators import guardian, timed
 from bupdate.simulators.lease import Lease
 from bupdate.simulators.outcome import Outcome
 
@@ -32,6 +32,7 @@ Keep = Callable[[int, Results], None]
 """Takes a job's index and results as soon as it ends, in whichever thread learns of that."""
 
 _POLL_SECONDS = 1.0
+_NEWS_SECONDS = 0.3  # for a run that has just ended to be heard of
 _DESERTED_SECONDS = 3.0  # with no worker, before that is worth a warning
 
 
@@ -48,6 +49,7 @@ class Pool:
 
     def close(self) -> None:
         """End whatever the pool started."""
+        timed.dismiss()
 
 
 class Parallel(Pool):
@@ -136,9 +138,9 @@ class Processes(Parallel):
         with self._lock:
             self.closed = True
         self._tenders.shutdown(wait=False, cancel_futures=True)
+        guardian.end(self._workers)
         for worker in self._workers.values():
             worker.shutdown(kill_workers=True)
-        guardian.end(self._workers)
         for mark in self._workers:
             guardian.release(mark)
 
@@ -149,7 +151,7 @@ class Borrowed(Parallel):
     def __init__(self, executor: Any, workers: int) -> None:
         self._client = executor if hasattr(executor, "get_executor") else None
         if self._client is not None:
-            size, executor = self._threads(), executor.get_executor(pure=False)
+            size = self._threads()
         elif callable(getattr(executor, "submit", None)):
             size = getattr(executor, "_max_workers", 1)
         else:
@@ -158,14 +160,15 @@ class Borrowed(Parallel):
             )
         self.size = workers if workers > 1 else max(size, 1)
         self._executor, self._lease = executor, Lease()
-        self._running: set[Future] = set()
+        self._running: dict[Any, Job] = {}
         self._deserted_since = math.inf
 
     def _submit(self, job: Job, keep: Callable[[Results], None]) -> Future:
         if self.closed:
             raise CancelledError
         try:
-            theirs = self._executor.submit(perform, self._lease, *job)
+            options = {} if self._client is None else {"pure": False}
+            theirs = self._executor.submit(perform, self._lease, *job, **options)
         except BupdateError:
             raise
         except Exception as error:
@@ -177,11 +180,11 @@ class Borrowed(Parallel):
                 ours.set_result(self._collect(theirs, keep))
             except BaseException as error:
                 ours.set_exception(error)
-            self._running.discard(theirs)
+            self._running.pop(theirs, None)
             if self.closed and not self._running:
                 self._lease.notice.unlink(missing_ok=True)
 
-        self._running.add(theirs)
+        self._running[theirs] = job
         theirs.add_done_callback(finish)
         return ours
 
@@ -211,14 +214,31 @@ class Borrowed(Parallel):
 
     def close(self) -> None:
         self.closed = True
-        for future in list(self._running):
-            future.cancel()
-        if running := list(self._running):
+        if self._running:
             with suppress(OSError):
                 self._lease.notice.touch()
-            wait(running, _POLL_SECONDS)  # external solvers end within that
-            if not self._running:
-                self._lease.notice.unlink(missing_ok=True)
+        busy = self._unstoppable()
+        for future in list(self._running):
+            with suppress(Exception):  # the client may have gone
+                _ = future in busy or future.done() or future.cancel()
+        deadline = time.monotonic() + _POLL_SECONDS  # external solvers end within that
+        while self._running and time.monotonic() < deadline:
+            time.sleep(_POLL_SECONDS / 100)
+        if not self._running:
+            self._lease.notice.unlink(missing_ok=True)
+        super().close()
+
+    def _unstoppable(self) -> list[Any]:
+        """Dask would let these run on if they were cancelled, and throw their results away."""
+        running, executing = self._running.copy(), set()
+        if self._client is not None and running:
+            with suppress(Exception):
+                executing = {key for own in self._client.call_stack().values() for key in own}
+            time.sleep(_NEWS_SECONDS)
+        jobs = (
+            (f, job[1].content) for f, job in running.items() if executing and f.key in executing
+        )
+        return [future for future, code in jobs if not getattr(code, "_stoppable", False)]
 
 
 def open_pool(workers: int, executor: Any) -> Pool:

@@ -5,11 +5,12 @@ import threading
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from bupdate.core.errors import SimulatorError, StoreError
+from bupdate.core.numerics import HUGE
 from bupdate.core.outputs import Output, flattened
 from bupdate.core.points import Array, Points
 from bupdate.model.unmarked import Unmarked
@@ -17,9 +18,10 @@ from bupdate.runs.store.run_store import Store
 from bupdate.runs.workers import jobs
 from bupdate.runs.workers.controls import Control, Controls, outage
 from bupdate.runs.workers.jobs import Parcel
+from bupdate.runs.workers.label_check import LabelCheck
 from bupdate.runs.workers.pools import Job, Pool, Results
 from bupdate.simulators.mark import Call
-from bupdate.simulators.outcome import Outcome
+from bupdate.simulators.outcome import Outcome, by_circumstance, printable
 
 _BATCHED_POINTS = 512  # a job's share is fixed, so that results do not depend on the workers
 _REPEATABLE = 3  # inputs that are tried again, with none recovering, before retries cease
@@ -37,6 +39,9 @@ class Failure:
 
     inputs: str
     cause: str
+    source: str = ""
+    """The name of its simulator."""
+    outcome: Outcome = field(default_factory=lambda: Outcome(None))
 
     def __str__(self) -> str:
         return f"{self.inputs}\n{self.cause}"
@@ -53,6 +58,9 @@ class _Batch:
     source: Callable[[int], str] = lambda row: ""
     """The name of its simulator."""
     keep: Callable[[dict[int, Outcome]], None] = lambda finished: None
+
+    def failure(self, row: int, outcome: Outcome) -> Failure:
+        return Failure(printable(self.label(row)), str(outcome.failure), self.source(row), outcome)
 
 
 class Runner:
@@ -88,6 +96,9 @@ class Runner:
         self.busy_seconds = 0.0
         """Spent in them, by all the workers together."""
         self.failures: list[Failure] = []
+        self.unfinished: list[Failure] = []
+        """Those that lasted, and that the parameters are not to blame for."""
+        self.labels = LabelCheck()
         self.mismatch: str | None = None
         """How a run failed to repeat, or to agree with an imported one. No more are made."""
 
@@ -106,7 +117,7 @@ class Runner:
                 f"max_calls={self.budget} ran out before the model had run once."
                 + (f" The first failure:\n{self.first_failure}" if self.failures else "")
             )
-        return self._simulate(calls, retries=0)
+        return [outcome.given for outcome in self._simulate(calls, retries=0)]
 
     def executed(self, seconds: float, failure: str | None) -> None:
         """Count a run that was made in this process."""
@@ -119,15 +130,27 @@ class Runner:
                 "Write @bupdate.simulator on the line above the expensive function."
             )
         if failure:
-            self.failures.append(Failure("the model, as it was inspected", failure))
+            self.failures.append(Failure("the model, as it was inspected", printable(failure)))
             if self._raises or not self.left:
                 raise SimulatorError(f"The model failed:\n{failure}")
 
     def simulate(self, calls: Sequence[Call]) -> list[Output | None]:
-        outputs = self._simulate(calls, self._retries)
+        outputs = [outcome.output for outcome in self._simulate(calls, self._retries)]
         for call in calls if self._ahead else ():
             self._ahead.pop(call.key, None)
         return outputs
+
+    def excuse(self, calls: Sequence[Call]) -> None:
+        """Forget failures that lack only what these calls have since turned out to spare."""
+        self.failures = [
+            failure
+            for failure in self.failures
+            if all(
+                failure.outcome.judged(c).output is None
+                for c in calls
+                if c.simulator.name == failure.source
+            )
+        ]
 
     def once_more(self, call: Call) -> Output | None:
         """Whatever the store holds, and without adding to it."""
@@ -175,7 +198,7 @@ class Runner:
     def _batch(self, calls: Sequence[Call]) -> _Batch:
         def job(rows: list[int]) -> Job:
             own = (calls[row] for row in rows)
-            parts = [(c.arguments, c.nesting, c.shape, c.proven, c.strict) for c in own]
+            parts = [(c.arguments, c.nesting, *c.terms) for c in own]
             return jobs.simulate, self._parcel(calls[rows[0]].simulator), parts
 
         def keep(finished: dict[int, Outcome]) -> None:
@@ -188,13 +211,13 @@ class Runner:
 
         return _Batch(groups, job, lambda i: str(calls[i]), lambda i: calls[i].simulator.name, keep)
 
-    def _simulate(self, calls: Sequence[Call], retries: int) -> list[Output | None]:
+    def _simulate(self, calls: Sequence[Call], retries: int) -> list[Outcome]:
         batch, made, found = self._batch(calls), {}, {}
         for i, call in enumerate(calls):
             if self._ahead and (early := self._ahead.get(call.key)):
                 made[i] = early.judged(call)
-                if made[i] is not early:
-                    self.failures.append(Failure(str(call), str(made[i].failure)))
+                if made[i].failure and not early.failure:
+                    self.failures.append(batch.failure(i, made[i]))
             elif self.store and (known := self.store.find(call)):
                 found[i] = known
         self.reused += len(found)
@@ -204,8 +227,9 @@ class Runner:
         if self._is_waiting() and any(outcome.failure is None for outcome in made.values()):
             self.settle_failures()  # those of earlier batches: an outage may have begun in this one
         if self.left:  # else their retries may have been cut short
-            self._unsettled += [calls[i] for i, o in made.items() if o.failure and not o.lost]
-        return [outcome.output for _, outcome in sorted((found | made).items())]
+            failed = ((calls[i], o.failure) for i, o in made.items() if o.failure)
+            self._unsettled += [call for call, cause in failed if not by_circumstance(cause)]
+        return [outcome for _, outcome in sorted((found | made).items())]
 
     def _settle(
         self, batch: _Batch, rows: list[int], retries: int, made: dict[int, Outcome]
@@ -228,6 +252,8 @@ class Runner:
         for row, outcome in outcomes.items():
             if outcome.failure and self._raises:
                 raise SimulatorError(f"A run failed: {batch.label(row)}\n{outcome.failure}")
+            if outcome.failure and by_circumstance(outcome.failure):
+                self.unfinished.append(batch.failure(row, outcome))
         if not self._vouched_for:
             self._rule_out_outage(batch, outcomes)
         return outcomes
@@ -243,7 +269,7 @@ class Runner:
         failed = [(row, outcome) for row, outcome in outcomes.items() if outcome.failure]
         if not failed or not (kept := self._controls[source := batch.source(failed[-1][0])].kept):
             return
-        first = Failure(batch.label(failed[0][0]), str(failed[0][1].failure))
+        first = batch.failure(*failed[0])
         self._streak, self._vouched_for = 0, True  # now, so that no other thread does the same
         for attempt in range(_FLAKY_TRIES if self._recovered else _TRIES):
             if not self.left:
@@ -282,9 +308,10 @@ class Runner:
             self._count(list(finished.values()))
         self.seconds += (time.perf_counter() - started) * self._is_waiting()
         outcomes = dict(sorted(outcomes.items()))
-        self.failures += [
-            Failure(batch.label(i), o.failure) for i, o in outcomes.items() if o.failure
-        ]
+        self.failures += [batch.failure(i, o) for i, o in outcomes.items() if o.failure]
+        for row, outcome in outcomes.items():
+            if outcome.labelling:
+                self.labels.meet(batch.source(row), outcome.labelling)
         return outcomes
 
     def _is_waiting(self) -> bool:
@@ -305,7 +332,8 @@ def _compared(source: str, output: Output) -> Array:
     """Of a model with no marked simulator, the log-likelihood: the rest holds random draws."""
     if not source:
         return output[:1]
-    return flattened(dict(sorted(output.items(), key=str)) if isinstance(output, dict) else output)
+    ordered = dict(sorted(output.items(), key=str)) if isinstance(output, dict) else output
+    return np.where(np.abs(values := flattened(ordered)) < HUGE, values, 0)
 
 
 def _vectorized_groups(calls: Sequence[Call], rows: list[int], workers: int) -> Iterator[list[int]]:

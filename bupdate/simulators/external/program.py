@@ -14,10 +14,12 @@ from typing import Any
 
 from bupdate.core.advice import users_traceback
 from bupdate.core.errors import SettingError, SimulatorError
-from bupdate.core.outputs import Output, Parts, Shape, as_output
+from bupdate.core.outputs import Output, Parts, as_output
 from bupdate.simulators.external import freshness, process
 from bupdate.simulators.external.templates import BRACES, Template
-from bupdate.simulators.mark import flaw
+from bupdate.simulators.lease import CalledOff
+from bupdate.simulators.mark import Call, flaw
+from bupdate.simulators.outcome import has_gaps
 from bupdate.tables.reader import FormatError, Selection, read_numbers
 
 _SCRIPTS = (".py", ".sh", ".tcl", ".m", ".jl", ".bat", ".ps1")
@@ -36,7 +38,7 @@ class Program:
     keep: bool
 
     def __call__(self, **values: Any) -> Output:
-        return self.run(values, None)
+        return self.run(values)
 
     def check(self) -> set[str]:
         """Refuse what would spoil every run, and return the names of the placeholders."""
@@ -70,7 +72,7 @@ class Program:
         if self.command[0].delimiters != BRACES:
             yield self.command[0].delimiters
 
-    def run(self, values: Mapping[str, Any], shape: Shape | None, strict: bool = True) -> Output:
+    def run(self, values: Mapping[str, Any], call: Call | None = None) -> Output:
         command = [item.render(values) for item in self.command]
         if self.directory:
             self.directory.mkdir(parents=True, exist_ok=True)
@@ -82,9 +84,9 @@ class Program:
             before = freshness.backdate(folder)
             try:
                 process.run(command, folder, self.timeout, self.env)
-                result = self.read(folder, before, shape, strict)
+                result = self.read(folder, before, call)
             except Exception as error:
-                if type(error) in (SettingError, process.CalledOff):
+                if type(error) in (SettingError, CalledOff):
                     raise
                 kept = True
                 raise _explained(error, folder) from None
@@ -104,13 +106,14 @@ class Program:
         for template, text in zip(self.templates, texts):
             template.write(folder, text)
 
-    def read(
-        self, folder: Path, before: freshness.Stamps, shape: Shape | None, strict: bool = True
-    ) -> Output:
+    def read(self, folder: Path, before: freshness.Stamps, call: Call | None) -> Output:
+        """Until a `call` has a shape, nobody knows which of the values it can spare."""
+        shape, strict = (call.shape, call.strict) if call else (None, True)
+        spare = bool(call) if call is None or shape is None else call.spare
         if isinstance(self.output, str):
             freshness.require_new([folder / self.output], before)
             expected = None if isinstance(shape, Parts) else shape
-            return read_numbers(folder / self.output, expected, self.selection, strict)
+            return read_numbers(folder / self.output, expected, self.selection, strict, spare)
         with freshness.files_opened(folder, bool(self.files)) as opened:
             result = self.output(folder)
         freshness.require_new(opened, before)
@@ -118,7 +121,8 @@ class Program:
             output = as_output(result)
         except (TypeError, ValueError):
             raise SimulatorError(f"The output function gave {result!r:.80}, not numbers.") from None
-        if cause := flaw(output, shape if strict else None):
+        cause = call.flaw(output) if call else flaw(output, None)
+        if cause and not (spare is True and has_gaps(output)):
             raise SimulatorError(cause)
         return output
 

@@ -79,6 +79,7 @@ class ExternalSolver(Simulator):
         )
         self._placeholders = self._program.check()
         super().__init__(self._program, name or Path(command[0]).stem, version)
+        self._stoppable = True
 
     def __call__(self, *args: Any, **values: Any) -> Any:
         if args:
@@ -91,7 +92,7 @@ class ExternalSolver(Simulator):
         return super().__call__(**values)
 
     def run(self, calls: Sequence[Call]) -> list[Output]:
-        return [self._program.run(values_of(call), call.shape, call.strict) for call in calls]
+        return [self._program.run(values_of(call), call) for call in calls]
 
 
 def values_of(call: Call) -> dict[str, Any]:

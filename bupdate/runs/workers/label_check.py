@@ -1,0 +1,62 @@
+"""Holding each run's labels and units to those of the first run, and of the data."""
+
+import warnings
+from collections.abc import Collection
+
+from bupdate.core.errors import ModelError
+from bupdate.core.labelling import Labelling
+
+_REORDERING = {"__getitem__", "flip", "roll", "gather", "index_select", "take", "unbind", "matmul"}
+_REORDERING |= {"__get__", "t", "transpose", "permute", "sort", "sum", "mean"}
+_CONVERTING = {"mul", "div", "__mul__", "__rmul__", "__truediv__"}
+
+
+class LabelCheck:
+    def __init__(self) -> None:
+        self._first: dict[str, Labelling] = {}
+        self._data, self._uses = Labelling(), set[str]()
+        self.remarks: list[str] = []
+        """On what the model may have put right by itself."""
+
+    def expect(self, data: Labelling, uses: Collection[str]) -> None:
+        """`uses` are the torch functions to which the model gives the outputs."""
+        self._data, self._uses = data, set(uses)
+        for simulator in self._first:
+            self._compare(simulator)
+
+    def meet(self, simulator: str, labelling: Labelling) -> None:
+        if (first := self._first.setdefault(simulator, labelling)) is labelling:
+            self._compare(simulator)
+        elif orders := first.other_order(labelling):
+            raise ModelError(
+                f"The order of the outputs of {simulator!r} changes from run to run: {orders[0]}, "
+                f"and then {orders[1]}. They are matched by position, so return them in one order, "
+                "with .loc[labels]. If it is meant, return .to_numpy()."
+            )
+        elif first.units and labelling.units and first.units.keys() != labelling.units.keys():
+            raise ModelError(
+                f"The units of the outputs of {simulator!r} change from run to run: "
+                f"{[*first.units]}, and then {[*labelling.units]}. Convert them with .to(unit)."
+            )
+
+    def _compare(self, simulator: str) -> None:
+        if orders := self._data.other_order(self._first[simulator]):
+            self._object(
+                f"Simulator {simulator!r} labels its outputs {orders[1]}, and the data are "
+                f"labelled {orders[0]}. They are matched by position, so give both one order, "
+                "with .loc[labels] or .sel.",
+                _REORDERING,
+            )
+        if units := self._data.other_unit(self._first[simulator]):
+            self._object(
+                f"Simulator {simulator!r} gives its outputs in {units[1]}, and the data are in "
+                f"{units[0]}. Units are dropped, so give both the same, with .to(unit).",
+                _CONVERTING,
+            )
+
+    def _object(self, message: str, remedies: set[str]) -> None:
+        if not self._uses & remedies:
+            raise ModelError(message)
+        if (remark := f"{message} Ignore this if the model has seen to it.") not in self.remarks:
+            self.remarks.append(remark)
+            warnings.warn(remark, stacklevel=1)
