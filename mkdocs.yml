@@ -38,5 +38,5 @@ nav:
       - tutorials/7-runs-by-hand.ipynb
       - tutorials/8-tall-frame.ipynb
       - tutorials/9-botorch.ipynb
-  - Manual: [models.md, choosing.md, results.md, fit.md, solvers.md, clusters.md, by-hand.md, botorch.md]
+  - Manual: [models.md, choosing.md, results.md, fit.md, solvers.md, clusters.md, by-hand.md, tables.md, botorch.md]
   - Reference: [api.md, reference.md, methods.md, benchmarks.md, formats.md, architecture.md]

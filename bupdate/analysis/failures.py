@@ -24,7 +24,7 @@ def failure_notes(
     runner, runs, fails = driver.runner, driver.record.runs, solution.fails
     if not (runner.failures or (fails and runner.reused) or runs.failed.any()):
         return (), ()
-    first = f" The first failure: {shortened(runner.first_failure)}" if runner.failures else ""
+    first = f" The first failure: {shortened(str(runner.failures[0]))}" if runner.failures else ""
     count = f"{len(runner.failures)} of {runner.calls} runs" if first else "Stored runs had"
     if not fails and not runs.failed.any():
         gaps = task.problem.call_sites and np.isnan(runs.outputs).any()

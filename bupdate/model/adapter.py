@@ -23,7 +23,7 @@ from bupdate.model.marked import Marked
 from bupdate.model.problem import Problem
 from bupdate.model.unmarked import Unmarked
 from bupdate.simulators.mark import Call
-from bupdate.simulators.outcome import outcomes
+from bupdate.simulators.outcome import Outcome, outcomes
 
 _LEAST_BULK = 16  # points, for which it pays to spend a run on checking that they can be batched
 
@@ -118,13 +118,21 @@ class _InProcess:
     left = math.inf
 
     def try_once(self, calls: Sequence[Call]) -> list[Output | None]:
-        together = all(c.simulator.vectorized and c.nesting is calls[0].nesting for c in calls)
-        found = outcomes(calls) if calls and together else [outcomes([call])[0] for call in calls]
+        found = self._outcomes(calls)
+        for outcome in found:
+            self.first_failure = self.first_failure or outcome.failure
+            self.executed(outcome.seconds, outcome.failure if outcome.given is None else None)
+        return [outcome.given for outcome in found]
+
+    def simulate(self, calls: Sequence[Call]) -> list[Output | None]:
+        found = self._outcomes(calls)
         for outcome in found:
             self.executed(outcome.seconds, outcome.failure)
         return [outcome.output for outcome in found]
 
-    simulate = try_once
+    def _outcomes(self, calls: Sequence[Call]) -> list[Outcome]:
+        together = all(c.simulator.vectorized and c.nesting is calls[0].nesting for c in calls)
+        return outcomes(calls) if calls and together else [outcomes([call])[0] for call in calls]
 
     def execute(self, problem: Unmarked, u: Array, batched: bool) -> Points:
         rows, failures = problem.execute(u, False, batched)

@@ -22,7 +22,7 @@ class CallSite:
 
     def worked(self, outputs: Array) -> Array:
         """(n,) which runs gave all that is read."""
-        return (np.isfinite(outputs) | self.first.spare).all(axis=1)
+        return (np.isfinite(outputs) | self.first.spare).min(axis=1)
 
     def call(self, row: Array) -> Call:
         return self.first.replace({name: v[()] for name, v in self.inputs.split(row).items()})

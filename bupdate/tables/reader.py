@@ -142,7 +142,7 @@ def explained(path: Path, typed: bool = True) -> Iterator[None]:
     try:
         yield
     except Unreadable as error:
-        row, cause, option = (*error.args, "")[:3]
+        row, cause, option = error.args[0], error.args[1], "".join(error.args[2:])
         kind = FormatError if typed or isinstance(error, Doubtful) else SimulatorError
         remedy = _REMEDIES[option][typed] if option else ""
         raise kind(f"{path}, {row.place if row else 'line 1'}: {cause} {remedy}".strip()) from None
@@ -198,9 +198,9 @@ def _by_label(blocks: list[Block], selection: Selection) -> list[list[list[Sourc
     if not names or any(_places(block, names) for block in tables):
         return []
     rows, found = [row for block in tables for row in block.rows], []
-    labels = [row.cells[max(row.kinds.find("w"), 0)] for row in rows]
+    labels = [str(row.cells[max(row.kinds.find("w"), 0)]) for row in rows]
     for name in names:
-        own = [row for row, label in zip(rows, labels) if str(label).casefold() == name.casefold()]
+        own = [row for row, label in zip(rows, labels) if label.casefold() == name.casefold()]
         if not own:
             known = [n for block in tables for n in block.names(names) if n]
             known += [label for row, label in zip(rows, labels) if "w" in row.kinds]
@@ -213,7 +213,7 @@ def _titled(blocks: list[Block], selection: Selection) -> list[Block]:
     def plain(text: str) -> str:
         return "".join(text.casefold().split())  # CalculiX spaces out the letters of its titles
 
-    tables, found = [block for block in blocks if block.rows], []
+    tables, found = [block for block in blocks if block.rows], list[Block]()
     for title in selection.titles:
         if not (own := [b for b in tables if plain(title) in plain(b.rows[0].sheet + b.title)]):
             titles = list(dict.fromkeys(table.title[:60] for table in tables))[:12]

@@ -6,7 +6,7 @@ from collections.abc import Collection
 from dataclasses import replace
 from itertools import groupby
 
-from bupdate.tables.cells import Row, Unreadable, is_spoilt
+from bupdate.tables.cells import Cell, Row, Unreadable, is_spoilt
 
 Records = dict[int, list[Row]]
 """By the index of a row: itself, with a cell for each column; or each of its assignments."""
@@ -82,11 +82,11 @@ def _assignments(row: Row) -> list[Row]:
 
 def _merged(row: Row) -> Row:
     """With the words of a label in one cell."""
-    cells = []
+    cells: list[Cell] = []
     for is_word, group in groupby(zip(row.cells, row.kinds), lambda pair: pair[1] == "w"):
         own = [cell for cell, _ in group]
         cells += [" ".join(map(str, own))] if is_word else own
-    return replace(row, cells=[*cells])
+    return replace(row, cells=cells)
 
 
 def _pattern(row: Row) -> str:

@@ -14,8 +14,9 @@ _TOTAL = re.compile(r"(?i)\W*(grand )?(totals?|sum|average|mean)\W*")
 
 def is_numbered(rows: list[Row], shape: tuple[int, ...] | None, columns: Sequence[object]) -> bool:
     """pandas heads its columns 0, 1, ... by default, and a record may well begin so too."""
-    first, *rest = [row for row in rows if row.cells] or [None]
-    if not (first and rest) or (len(first.cells) > 1 and not first.separator):
+    if len(rest := [row for row in rows if row.cells]) < 2:
+        return False
+    if len((first := rest.pop(0)).cells) > 1 and not first.separator:
         return False
     indexed = first.cells[0] == ""
     if [*map(str, first.cells[indexed:])] != [*map(str, range(len(first.cells) - indexed))]:

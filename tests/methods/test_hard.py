@@ -1,5 +1,6 @@
 """Vague priors, needles and rough responses, on which the default method must still arrive."""
 
+import warnings
 import zlib
 from dataclasses import replace
 from types import SimpleNamespace
@@ -137,3 +138,18 @@ def test_batches_grow_in_whole_multiples_of_the_workers_unless_they_are_fixed():
     source = SimpleNamespace(table=SimpleNamespace(points=range(200)))
     task = Task(None, source, None, 1, 1, 8, 8, grows=True)
     assert (task.grown(0), task.grown(1), replace(task, grows=False).grown(1)) == (8, 56, 8)
+
+
+@pytest.mark.slow
+def test_a_first_design_on_a_plateau_settles_nothing():
+    solver = bupdate.simulator(lambda x: np.exp(-3 * ((x - 1.3) ** 2).sum()) * np.ones(12))
+
+    def model():
+        x = pyro.sample("x", dist.Normal(torch.zeros(3), 1.0).to_event(1))
+        noise = pyro.sample("noise", dist.LogNormal(-2.0, 1.0))
+        pyro.sample("y", dist.Normal(solver(x), noise), obs=0.5 + 0.01 * torch.arange(12.0).sin())
+
+    for seed in range(3):
+        with warnings.catch_warnings(action="ignore"):
+            idata = solve(model, seed=seed, max_calls=20)
+        assert not bupdate.report(idata).converged or idata.posterior["noise"].mean() < 0.05

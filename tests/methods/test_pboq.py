@@ -84,6 +84,7 @@ def test_a_users_botorch_model_solves_the_shear_building():
     idata = solve(PROBLEMS["shear"].model, method=method)
     assert_right(idata, PROBLEMS["shear"].reference)
     assert sizes[-1] == bupdate.report(idata).calls
+    assert "surrogate=<lambda>" in idata.posterior.attrs["origin"]
 
 
 @pytest.mark.parametrize(

@@ -223,3 +223,17 @@ def test_a_pole_far_in_the_tail_does_not_set_the_scale_of_the_checks():
     nothing = np.zeros(len(g))
     predicted = LimitPrediction(g, nothing + 1e-3, nothing, nothing, nothing + np.inf)
     assert Integral(nothing[:, None], predicted, nothing - 10).depth == pytest.approx(1, rel=0.1)
+
+
+@pytest.mark.parametrize(("method", "margin", "seed"), [("alpi", 1.5, 0), ("akmcs", 1.0, 1)])
+def test_a_failure_in_the_first_design_counts(method, margin, seed):
+    solver = bupdate.simulator(lambda x: margin - x)
+
+    def model():
+        pyro.deterministic("g", solver(pyro.sample("x", dist.Normal(0.0, 1.0))))
+
+    found = bupdate.failure_probability(
+        model, method=method, seed=seed, max_calls=30, progress=False
+    )
+    assert found.converged
+    assert found.value == pytest.approx(stats.norm.sf(margin), rel=0.05)

@@ -1,10 +1,13 @@
 """The manual's own examples for SLURM and UM-Bridge, against stand-ins on this machine."""
 
+import _thread
 import os
 import re
 import socket
 import subprocess
 import sys
+import threading
+import time
 from concurrent.futures import Future
 from pathlib import Path
 from types import SimpleNamespace

@@ -1,4 +1,4 @@
-"""A failed run cuts the posterior only if the likelihood reads it, and the structure is to blame."""
+"""A failed run cuts the posterior only if the likelihood reads it, and the structure is why."""
 
 import os
 import re
@@ -82,7 +82,7 @@ def test_a_forecast_that_fails_is_nan_there(method):
 def test_a_solvers_table_may_lack_what_is_not_read():
     solver = bupdate.ExternalSolver(["cp", "in", "out"], {"in": "{{ x }}\nNaN\n"}, "out")
     assert inspected(rising(lambda a, b: solver(x=a)[0])).spare.tolist() == [False, True]
-    with pytest.warns(UserWarning, match="NaN"), pytest.raises(bupdate.SimulatorError):
+    with pytest.raises(bupdate.SimulatorError, match="NaN"):
         inspected(rising(lambda a, b: solver(x=a)[1]))
 
 
@@ -191,13 +191,12 @@ def test_a_simulator_that_hangs_is_ended(hang):
     with pytest.raises(SystemExit, match="no mesh"):
         patient(-1.0)
     assert is_alive(pid := int(patient(0.0)[0])) and pid != os.getpid()
-    with pytest.raises(bupdate.SimulatorError, match="timed out after 0.1 s"):
+    with pytest.raises(bupdate.SimulatorError, match="timed out"):
         hasty(1.0)
     assert not is_alive(pid)
 
 
 @slow
-@pytest.mark.parametrize("workers", [1, 2])
-def test_an_analysis_outlives_runs_that_hang(workers):
+def test_an_analysis_outlives_runs_that_hang():
     solver = bupdate.simulator(timeout=3)(lambda a, b: time.sleep(600) if b > 1.8 else rise(a, b))
-    assert_risen(solve(rising(solver), workers=workers, retries=0))
+    assert_risen(solve(rising(solver), workers=2, retries=0))

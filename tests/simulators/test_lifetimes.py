@@ -70,7 +70,8 @@ def test_the_whole_tree_ends(pool, name, target, tmp_path):
 @pytest.mark.parametrize("start", ["setsid sleep 600", "env -i sleep 600"])
 def test_what_a_solver_leaves_behind_ends_with_its_run(start):
     solver = ExternalSolver(["sh", "-c", f"{start} & echo $! > out"], {}, "out")
-    assert eventually(lambda pid=int(solver()[0]): not is_alive(pid))
+    pid = int(solver()[0])
+    assert eventually(lambda: not is_alive(pid))
 
 
 @pytest.mark.parametrize("then", ["exit", "sleep 600"])

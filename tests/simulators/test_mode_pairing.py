@@ -34,3 +34,17 @@ def test_a_missing_reading_has_no_say():
 def test_mistakes_are_named(arguments, cause):
     with pytest.raises(ValueError, match=cause):
         bupdate.pair_modes(*arguments)
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1, 1e200])
+@pytest.mark.parametrize("noise", [1e-12, -1e-10])
+def test_a_shape_of_rounding_error_matches_nothing(noise, scale):
+    shapes = scale * np.array([[noise, 2 * noise, 1.1 * noise], [1, 2, 1]])
+    assert bupdate.pair_modes([[1, 2, 1.1]], [2.4, 5.0], shapes)[0] == [5.0]
+
+
+def test_the_modal_assurance_criterion():
+    table = bupdate.mac([[1, 0, 0], [1, 1, np.nan]], [[-3, 0, 0], [1j, 1j, 5], [0, 0, 0]])
+    np.testing.assert_allclose(table, [[1, 1 / 27, 0], [0.5, 1, 0]])
+    with pytest.raises(ValueError, match="a row a mode"):
+        bupdate.mac(np.ones((2, 3)), np.ones((3, 2)))

@@ -49,7 +49,7 @@ class Gaps:
         """(n, m) where the runs suggest that there would be gaps."""
         x, known = self.frames[0](inputs), self.frames[0](self.runs.inputs)
         gaps = np.isnan(self.runs.outputs)
-        whole = ~gaps.any(axis=1)
+        whole = ~gaps.max(axis=1)
         nearest = gaps[~whole][cdist(x, known[~whole]).argmin(axis=1)]
         if not whole.any():
             return nearest
@@ -61,7 +61,7 @@ def without_gaps(
     problem: Marked, frames: dict[int, list[Inputs]], runs: list[SimulatorRuns]
 ) -> tuple[list[SimulatorRuns], dict[int, Gaps]]:
     """Each run is then whole, or has failed."""
-    runs, found = list(runs), {}
+    runs, found = list(runs), dict[int, Gaps]()
     for group in (group for group in problem.groups if group[0] in frames):
         known, site = pooled(runs, group), problem.call_sites[group[0]]
         if np.isnan((known := known[site.worked(known.outputs)]).outputs).any():

@@ -124,8 +124,8 @@ def _read_by(function: FunctionType, loaded: bool) -> list[Any]:
     """Its defaults, and the variables around it that it reads and never assigns."""
     instructions = list(_instructions(function.__code__))
     assigned = {i.argval for i in instructions if i.opname in ("STORE_DEREF", "STORE_GLOBAL")}
-    loaded = {i.argval for i in instructions if i.opname == "LOAD_GLOBAL"}
-    around = {name: function.__globals__[name] for name in loaded & set(function.__globals__)}
+    names = {i.argval for i in instructions if i.opname == "LOAD_GLOBAL"}
+    around = {name: function.__globals__[name] for name in names & set(function.__globals__)}
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or ()):
         with suppress(ValueError):  # not yet assigned
             around[name] = cell.cell_contents
