@@ -6,13 +6,12 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from bupdate.analysis.by_hand import wanted_calls
 from bupdate.cli import destinations, folders
 from bupdate.cli.loading import load
-from bupdate.cli.results_table import Returned, Sheet
+from bupdate.cli.results_table import Returned, Sheet, has_inputs
 from bupdate.core.errors import ModelError, SettingError
 from bupdate.core.outputs import shape_of
 from bupdate.model.execution.binding import Bound
@@ -24,7 +23,8 @@ from bupdate.runs.store.run_store import Store
 from bupdate.simulators.external.solver import ExternalSolver
 from bupdate.simulators.mark import Simulator
 from bupdate.tables import writing
-from bupdate.tables.columns import gathered, spread
+from bupdate.tables.columns import spread
+from bupdate.tables.dialects import readings
 from bupdate.tables.reader import explained
 
 
@@ -33,11 +33,11 @@ def ask(options: argparse.Namespace) -> int:
     if out and out.suffix.lower() not in (".csv", ".xlsx"):
         raise SettingError("--out writes a table, in a file that ends in .csv or .xlsx.")
     destinations.check({"--out": out}, options.store, loaded.files, table=True)
-    if out and out.exists() and out.stat().st_size:
-        _keep_cells(out, loaded.bound, options)
     calls, names = wanted_calls(
         loaded.bound, options.store, options.method, options.workers, options.seed, options.predict
     )
+    if out and out.exists() and out.stat().st_size:
+        _keep_cells(out, loaded.bound, options, [call.arguments for call in calls])
     home = options.folders or options.store.with_name(f"{options.store.stem}-runs")
     several = len({call.simulator.name for call in calls}) > 1
     rows = []
@@ -83,7 +83,7 @@ def hand_back(options: argparse.Namespace) -> int:
             last = store.last_run
             if own.columns:
                 store.note(columns_key(simulator.name), own.columns)
-        ids = f" Their ids are {last - added + 1}-{last}." if added else ""
+        ids = f" Ids: {last - added + 1}{f'-{last}' * (added > 1)}." if added else ""
         print(f"Added {added} runs of {simulator.name} to {options.store}.{ids}")
     if not parts:
         raise SettingError("There are no results to add.")
@@ -97,12 +97,18 @@ def _calls_of(model: Bound) -> Inspection:
     return found
 
 
-def _keep_cells(path: Path, model: Bound, options: argparse.Namespace) -> None:
+def _keep_cells(
+    path: Path, model: Bound, options: argparse.Namespace, wanted: list[dict[str, Any]]
+) -> None:
     """Refuse to overwrite a table, unless each of its cells was asked for or is in the store."""
+    found = _calls_of(model)
     try:
         with explained(path):
-            sheet = Sheet.read(path, model, _calls_of(model), options.store, options.decimal)
-            unsaved = sheet.unsaved()
+            rows = [row for row in readings(path, options.decimal)[0] if row.raw.strip()]
+            if len(rows) == 1 and "n" not in rows[0].kinds:  # the last table had no runs
+                return
+            sheet = Sheet.read(path, model, found, options.store, options.decimal)
+            unsaved = sheet.unsaved(wanted)
     except SettingError as error:
         unsaved = f"what cannot be read as runs ({error})"
     if unsaved:
@@ -127,7 +133,7 @@ def _from_folders(place: Path, found: Inspection, options: argparse.Namespace) -
             )
         own = [run for run in runs if run.simulator == solver.name]
         shape = next((shape_of(run.output) for run in own if run.output is not None), None)
-        same = [run for run in own if _has(run.inputs, inputs)]
+        same = [run for run in own if has_inputs(run.inputs, inputs)]
         if any(run.output is not None for run in same):
             continue
         if isinstance(output := folders.result(folder, solver, shape), str):
@@ -140,11 +146,6 @@ def _from_folders(place: Path, found: Inspection, options: argparse.Namespace) -
             output = None
         parts.append(Returned(solver, pd.DataFrame([inputs], [str(folder)]), [output]))
     return parts
-
-
-def _has(stored: dict[str, Any], inputs: dict[str, Any]) -> bool:
-    given = gathered({name: [value] for name, value in inputs.items()}, stored)
-    return all(np.array_equal(value[0], stored.get(name, "")) for name, value in given.items())
 
 
 def _say(message: str) -> None:

@@ -18,7 +18,8 @@ from bupdate.core.advice import explain
 from bupdate.core.errors import BupdateError, ModelError, SettingError
 from bupdate.model.execution.binding import Bound, bind
 from bupdate.model.priors.conversion import as_tensor
-from bupdate.tables.reader import Selection, read_numbers
+from bupdate.tables.reader import read_numbers
+from bupdate.tables.selection import Selection
 
 
 class Loaded(NamedTuple):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
@@ -14,24 +13,25 @@ import pandas as pd
 
 from bupdate.cli.output_shapes import shape_for, shaped
 from bupdate.core.errors import SettingError
-from bupdate.core.outputs import Output, flattened, shape_of, size_of
+from bupdate.core.outputs import Output, Parts, flattened, shape_of, size_of
 from bupdate.model.execution.binding import Bound
 from bupdate.model.inspection.first_execution import Inspection
 from bupdate.runs.store.importing import columns_key
 from bupdate.runs.store.run_store import Store
 from bupdate.simulators.mark import Call, Simulator, is_numeric
+from bupdate.simulators.outcome import by_circumstance
 from bupdate.tables.cells import Unreadable, is_failed, is_gap, is_number, is_spoilt
-from bupdate.tables.columns import gathered, in_order, owner
-from bupdate.tables.dialects import readings
-from bupdate.tables.reader import Source, read_table
+from bupdate.tables.columns import gathered, out_of_order, owner
+from bupdate.tables.dialects import divided, hidden_in, readings
+from bupdate.tables.reader import read_table
+from bupdate.tables.selection import REMARKS, Source
 from bupdate.tables.writing import unguarded
 
 Record = dict[str, Source]
 
 _OURS = ("simulator", "folder")
 _COUNTERS = ("run", "id", "index", "no", "no.", "#")  # headings of a column that numbers the rows
-_NOT_RUN = re.compile(r"(?i).*timed? ?out.*")  # which says nothing of the parameters
-_DIGITS = 1e-12  # relative, to which a spreadsheet keeps a number
+_DIGITS = 1e-7  # relative, to which a spreadsheet keeps a number in a CSV file
 
 
 class Returned(NamedTuple):
@@ -87,29 +87,33 @@ class Sheet:
                 parts.append(Returned(call.simulator, self._inputs(ran, call), outputs, columns))
         return parts
 
-    def unsaved(self) -> str:
-        """A cell that is no heading and no input, nor a result that the store has."""
+    def unsaved(self, wanted: list[dict[str, Any]]) -> str:
+        """A cell that is neither one of the `wanted` inputs, nor in the store."""
         with closing(Store(self.store)) as store:
-            stored = store.runs()
-        known, headings = set(), {name for record in self.records for name in record}
+            stored, known = store.runs(), set[tuple[str, int]]()
+            saved = {c for run in stored for c in store.noted(columns_key(run.simulator)) or ()}
         for call, records in self._by_simulator(None):
-            ours = headings - {*self._others(records)}
-            for record, (_, inputs) in zip(records, self._inputs(records, call).iterrows()):
-                runs = [run.output for run in stored if _has(run.inputs, dict(inputs))]
+            others = set(self._others(records))
+            for record, (_, row) in zip(records, self._inputs(records, call).iterrows()):
+                runs = [run.output for run in stored if has_inputs(run.inputs, dict(row))]
+                asked = not wanted or any(has_inputs(own, dict(row)) for own in wanted)
                 values = np.concatenate([[], *(flattened(y) for y in runs if y is not None)])
                 for name, source in record.items():
-                    if name in ours or (runs and _is_among(source, values)):
+                    label = name.lower() in _COUNTERS and not is_number(source.cell)
+                    ours = name not in others and not label and (runs or asked)
+                    if ours or (runs and _is_among(source, values)):
                         known.add((source.row.place, source.place))
-        data = {record[name].row.place for record in self.records for name in [*record][:1]}
-        for row in readings(self.path, self.decimal)[0]:
-            names = {unguarded(name).strip(' "') for name in re.split(r"[,;\t]", row.raw)} - {""}
-            if row.place in data:
-                cells = [c for i, c in enumerate(row.cells) if (row.place, i) not in known]
-                if any(cell != "" for cell in cells):
-                    return f"{next(cell for cell in cells if cell != '')!r}, in {row.place}"
-            elif names and not any(owner(n, headings)[0] in headings for n in names):
-                return f"{row}, in {row.place}"
-        return ""
+            saved |= {name for record in records for name in record} - others
+        for row in readings(self.path, self.decimal, True)[0]:
+            texts = [*map(str, row.cells)] if row.sheet else divided(row.raw, self._separator)
+            for i, text in enumerate(texts):
+                if text and (row.place, i) not in known and unguarded(text) not in saved:
+                    return f"{text!r}, in {row.place}"
+        return hidden_in(self.path)
+
+    @property
+    def _separator(self) -> str:
+        return next(iter(self.records[0].values())).row.separator or ","
 
     def _by_simulator(self, given: str | None) -> Iterator[tuple[Call, list[Record]]]:
         calls = {call.simulator.name: call for call in self.found.calls}
@@ -140,12 +144,10 @@ class Sheet:
 
     def _results(self, records: list[Record], chosen: list[str] | None) -> list[str]:
         if not chosen:
-            others = self._others(records)
-            return in_order(
-                [c for c in others if _holds_results([r[c] for r in records if c in r])]
-            )
+            others = (c for c in self._others(records) if c.lower() not in REMARKS)
+            return [c for c in others if _holds_results([r[c] for r in records if c in r])]
         columns = list(dict.fromkeys(name for record in records for name in record))
-        found = [in_order([c for c in columns if n in (c, owner(c, chosen)[0])]) for n in chosen]
+        found = [[c for c in columns if n in (c, owner(c, chosen)[0])] for n in chosen]
         if not all(found):
             raise SettingError(
                 f"{self.path} has the columns {_listed(columns)}, and not all of {chosen}."
@@ -171,10 +173,8 @@ class Sheet:
                         f"{self.path} must have {np.size(call.arguments[name])} column(s) for "
                         f"{name!r}, which varies. It has {_listed([*record])}."
                     )
-        labels = [
-            f"{next(iter(record.values())).row.place} of {self.path.name}" for record in records
-        ]
-        return pd.DataFrame(rows, labels)
+        places = (next(iter(record.values())).row.place.split()[-1] for record in records)
+        return pd.DataFrame(rows, [f"{place} of {self.path.name}" for place in places])
 
     def _outputs(
         self, records: list[Record], columns: list[str], call: Call, chosen: bool
@@ -197,6 +197,12 @@ class Sheet:
                 f"not suit {'the stored shape ' + str(stored) if stored else 'the model'}. Choose "
                 "them with --outputs, and head those of a matrix y[0,0], y[0,1], ...."
             )
+        keyed = isinstance(shape, Parts) and shape.kind == "dict"
+        if not (chosen or keyed or columns == earlier) and (pair := out_of_order(columns)):
+            raise SettingError(
+                f"{self.path} has {pair[0]!r} before {pair[1]!r}, and results are matched by "
+                "position. Give the simulator's order with --outputs."
+            )
         return columns, [shaped(row, shape) if count else None for row, count in zip(rows, counts)]
 
 
@@ -216,7 +222,7 @@ def _holds_results(sources: list[Source]) -> bool:
 def _is_unknown(source: Source | None) -> bool:
     """Only a word such as NaN or `failed` says that the run was made, and gave nothing."""
     cell = source.cell if source else ""
-    return is_gap(cell) and (not is_failed(cell) or bool(_NOT_RUN.fullmatch(str(cell))))
+    return is_gap(cell) and (not is_failed(cell) or by_circumstance(str(cell)))
 
 
 def _values(record: Record, columns: list[str]) -> list[float]:
@@ -233,7 +239,7 @@ def _values(record: Record, columns: list[str]) -> list[float]:
     return values
 
 
-def _has(stored: dict[str, Any], inputs: dict[str, Any]) -> bool:
+def has_inputs(stored: dict[str, Any], inputs: dict[str, Any]) -> bool:
     return all(
         np.allclose(np.ravel(stored[name]), np.ravel(value), _DIGITS, 0)
         if is_numeric(stored.get(name)) and np.size(stored[name]) == np.size(value)

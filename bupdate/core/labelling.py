@@ -5,7 +5,7 @@ Arrays are matched by position. So what they lost is noted, to refuse a match th
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -62,19 +62,12 @@ def note(value: Any) -> None:
         axes = [value.dims, *(value.indexes[dim] for dim in value.dims if dim in value.indexes)]
         found.units |= {str(value.attrs["units"]): None} if "units" in value.attrs else {}
         value = value.data
-    for axis in (tuple(axis) for axis in axes if 1 < len(axis) <= _LONGEST):
-        if set(axis) not in ({*range(len(axis))}, {f"dim_{i}" for i in range(len(axis))}):
-            found.orders.add(axis)  # a default numbering says nothing
+    found.orders |= {tuple(axis) for axis in axes if 1 < len(axis) <= _LONGEST}
     if hasattr(value, "to") and not hasattr(value, "iloc"):
         unit = getattr(value, "units", getattr(value, "unit", None))
-        found.units |= {} if unit is None else {str(unit): 1.0 * unit**1 if _scales(unit) else None}
-
-
-def _scales(unit: Any) -> bool:
-    """A unit with an offset, such as pint's Celsius, does not."""
-    with suppress(Exception):
-        return (1.0 * unit**1) is not None
-    return False
+        if unit is not None:  # a Quantity is made by its class, for a Celsius cannot be multiplied
+            with suppress(Exception):
+                found.units[str(unit)] = type(value)(1.0, unit)
 
 
 def _factor(one: Any, unit: str) -> float:
@@ -82,9 +75,17 @@ def _factor(one: Any, unit: str) -> float:
     return round(float(getattr(converted, "magnitude", getattr(converted, "value", 0))), 12)
 
 
+def is_numbering(order: Collection[Any]) -> bool:
+    """It may be only what pandas or xarray gives by default, and then means nothing."""
+    return set(order) in ({*range(len(order))}, {f"dim_{i}" for i in range(len(order))})
+
+
 def _clash(one: tuple[Any, ...], other: tuple[Any, ...]) -> bool:
-    """Numbers that only overlap may be times, counted from another start."""
-    shared = {label for label in set(one) & set(other) if isinstance(label, str)}
-    if len(one) != len(other) or not (shared or set(one) == set(other)):
+    """Numbers that only overlap may be times from another start, so their order alone counts."""
+    first, second = ([str(label).strip().casefold() for label in own] for own in (one, other))
+    shared = set(first) & set(second)
+    if len(first) != len(second):
         return False
-    return any(a != b and (not shared or a in shared or b in shared) for a, b in zip(one, other))
+    if all(isinstance(label, str) for label in (*one, *other)):
+        return any(a != b and (a in shared or b in shared) for a, b in zip(first, second))
+    return [a for a in first if a in shared] != [b for b in second if b in shared]

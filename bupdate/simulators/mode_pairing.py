@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from bupdate.core.errors import SettingError
+from bupdate.core.labelling import Labelling
 from bupdate.core.points import Array
 
 _ROUNDING = 1e-8  # of the largest mode, below which an eigensolver's shape is its own error
@@ -22,6 +23,7 @@ def mac(shapes: Any, other_shapes: Any) -> Array:
     Returns:
         An (m, n) table, which has 0 for a shape of zeros.
     """
+    _check_sensors(shapes, other_shapes)
     one, other = (np.atleast_2d(np.asarray(v) * 1.0) for v in (shapes, other_shapes))
     if one.ndim != 2 or other.ndim != 2 or one.shape[1] != other.shape[1]:
         raise SettingError(
@@ -56,6 +58,7 @@ def pair_modes(measured_shapes: Any, frequencies: Any, shapes: Any) -> tuple[Arr
     """
     if any(map(np.iscomplexobj, (measured_shapes, frequencies, shapes))):
         raise SettingError("pair_modes takes real modes. Turn complex ones to real ones first.")
+    _check_sensors(measured_shapes, shapes)
     measured, computed = (np.atleast_2d(np.asarray(v, float)) for v in (measured_shapes, shapes))
     frequencies = np.atleast_1d(np.asarray(frequencies, float))
     if measured.ndim != 2 or computed.shape != (*frequencies.shape, measured.shape[1]):
@@ -79,6 +82,12 @@ def pair_modes(measured_shapes: Any, frequencies: Any, shapes: Any) -> tuple[Arr
     chosen = linear_sum_assignment(assurance, maximize=True)[1]
     opposed = (_scaled(measured) * _scaled(computed[chosen])).sum(axis=1) < 0
     return frequencies[chosen], computed[chosen] * np.where(opposed, -1, 1)[:, None]
+
+
+def _check_sensors(one: Any, other: Any) -> None:
+    names = (Labelling({tuple(getattr(own, "columns", ()))}) for own in (one, other))
+    if orders := next(names).other_order(next(names)):
+        raise SettingError(f"The sensors are {orders[0]} and {orders[1]}. Give both one order.")
 
 
 def _scaled(shapes: Array) -> Array:

@@ -17,10 +17,14 @@ from bupdate.core.outputs import Output, flattened
 from bupdate.simulators.mark import Call
 
 _LICENCE = r"(licen[cs]e|flexlm|flexnet|lmgrd)"
-_TROUBLE = r"(error|fail|lost|unavailable|not available|denied|expired|server|check ?out|no free)"
+_TROUBLE = (
+    r"(error|fail|lost|unavailable|not available|denied|expired|unable|cannot|could not|reached"
+    r"|exceeded|\bdown\b|in use)"
+)
 _CIRCUMSTANCE = re.compile(
-    r"^(?! {4}|  File ).*(timed out|Timeout(Error|Expired)|worker was lost|MemoryError"
-    r"|out of memory|No space left|quota exceeded|Connection\w*Error"
+    r"^(?! {4}|  File ).*(timed out|time-?out(Error|Expired|\b(?! *[=:] *\d))|time limit"
+    r"|worker was lost|MemoryError|bad_alloc|(out of|insufficient|allocate|not enough) memory"
+    r"|No space left|disk (is )?full|quota exceeded|Connection(\w*Error| refused| reset)"
     rf"|{_LICENCE}.*{_TROUBLE}|({_TROUBLE}|\bno\b).*{_LICENCE})",
     re.I | re.M,
 )

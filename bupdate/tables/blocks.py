@@ -5,8 +5,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from itertools import groupby, pairwise
 
-import numpy as np
-
+from bupdate.tables import totals
 from bupdate.tables.cells import (
     DATE,
     Row,
@@ -20,12 +19,6 @@ from bupdate.tables.columns import owner
 from bupdate.tables.dialects import divided
 from bupdate.tables.records import records_in
 
-_SUMMARY = re.compile(
-    r"\W*(grand )?(min(imum)?|max(imum)?|mean|average|avg|median|totals?|summe|sum|rms|std|stdev"
-    r"|absolute|elapsed|cpu)\b",
-    re.I,
-)
-_STATISTICS = (np.sum, np.mean, np.min, np.max, np.median, np.std, lambda x: np.std(x, ddof=1))
 _SENTENCE = 3  # words, from which a line that holds a number reads as a title
 
 
@@ -91,7 +84,7 @@ class Block:
                     yield [last.get(i, "") for i in range(len(row.cells))]
 
 
-def blocks_in(rows: list[Row], wanted: Collection[str]) -> list[Block]:
+def blocks_in(rows: list[Row], wanted: Collection[str], is_total: totals.Rule) -> list[Block]:
     """Each sheet's last block is its footer, and has no rows."""
     found = []
     for _, group in groupby(rows, lambda row: row.sheet):
@@ -107,7 +100,7 @@ def blocks_in(rows: list[Row], wanted: Collection[str]) -> list[Block]:
             blocks[-1].rows += records[i]
         blocks += [Block()] if blocks[-1].rows else []
         for block, below in pairwise(blocks):
-            _trim(block, below)
+            _trim(block, below, is_total)
         while len(blocks) > 2 and _is_preamble(*blocks[:2]):
             first = blocks.pop(0)
             blocks[0].heading[:0] = [*first.heading, *first.rows]
@@ -125,15 +118,17 @@ def check_edges(above: Block | None, block: Block, lenient: bool) -> None:
         under = block.rows and block.width == 1 and rule is block.heading[-1]
         if under or (above and above.width == 1 and rule is block.heading[0] and not block.texts):
             raise Unreadable(rule, f"{rule} may be an overflowed value.")
+    titles = False
     for row in block.texts if above else block.texts[::-1]:
+        if titles and not (row.kinds == "wn" or (row.separator and "n" in row.kinds)):
+            continue
         if is_failed(" ".join(str(c) for c, kind in zip(row.cells, row.kinds) if kind != "n")):
             raise not_a_number(row)
-        if above and _SUMMARY.match(row.raw):
+        if above and totals.FOOTER.match(row.raw) and not (above.is_labelled and block.rows):
             break
         if _may_be_data(row, above, block, lenient):
             raise not_a_number(row)
-        if not above and not any(map(is_spoilt, row.cells)):  # a heading; the rest are titles
-            break
+        titles |= not above and not any(map(is_spoilt, row.cells))  # all that is above a heading
     if above and block.rows and block.texts and not _is_a_heading(above, block):
         raise not_a_number(block.texts[0])
 
@@ -148,10 +143,10 @@ def _rules(block: Block) -> list[Row]:
     return [row for row in block.heading if re.fullmatch(r"\*{26,}", row.raw.strip())]
 
 
-def _trim(block: Block, below: Block) -> None:
+def _trim(block: Block, below: Block, is_total: totals.Rule) -> None:
     """Titles, headings and totals may hold numbers too."""
     rows = block.rows
-    while len(rows) > 1 and _is_total(rows[-1], rows[:-1]):
+    while len(rows) > 1 and is_total(rows[-1], rows[:-1]):
         below.heading.insert(0, rows.pop())
     while len(rows) > 1 and "w" in rows[0].kinds[:2] and not block.is_headed:
         top, last = rows[0], rows[-1]
@@ -162,28 +157,9 @@ def _trim(block: Block, below: Block) -> None:
         block.heading.append(rows.pop(0))
 
 
-def _is_total(row: Row, rest: list[Row]) -> bool:
-    """Among rows that have labels of their own, its numbers must bear out its name."""
-    label = next((cell for cell in row.cells if cell != ""), "")
-    if row.separator == "=" or not _SUMMARY.match(str(label)):
-        return False
-    rest = [other for other in rest if not _SUMMARY.match(other.raw)]
-    if rest and all(other.kinds.lstrip("g")[:1] == "n" for other in rest):
-        return True
-    columns = [
-        (value, [other.values[i] or 0.0 for other in rest if i < len(other.cells)])
-        for i, value in enumerate(row.values)
-        if value is not None
-    ]
-    return all(len(x) > 1 for _, x in columns) and any(
-        all(np.isclose(value, statistic(x), rtol=5e-3, atol=0) for value, x in columns)
-        for statistic in _STATISTICS
-    )
-
-
 def _is_preamble(first: Block, second: Block) -> bool:
     """Settings such as `Load,12.5`, above a table with headings."""
-    return first.is_labelled and second.is_headed and not first.is_headed
+    return first.is_labelled and second.is_headed and not (first.is_headed and second.is_labelled)
 
 
 def _may_be_data(row: Row, above: Block | None, block: Block, lenient: bool) -> bool:
@@ -202,9 +178,23 @@ def _may_be_data(row: Row, above: Block | None, block: Block, lenient: bool) -> 
         counted = row.kinds[0] == "n" and (table is above or _counts_on(row, table.rows))
         short = reals and len(worded) < _SENTENCE and "=" not in row.cells
         spoilt = len(worded) < 2 and any(is_spoilt(w) and not is_number(w) for w in words)
-        if wide and (counted or short or spoilt):
+        if (wide and (counted or short or spoilt)) or _is_labelled_alike(row, table, block, reals):
             return True
     return False
+
+
+def _is_labelled_alike(row: Row, table: Block, block: Block, reals: list[str]) -> bool:
+    """Beside labelled values, a row with a label needs no number to be one of them."""
+    first = table.rows[0]
+    beside = row is (block.heading[-1] if table is block else block.heading[0])
+    if not (beside and table.is_labelled and first.separator != "="):
+        return False
+    if not first.separator:
+        return bool(reals) and len(row.cells) <= first.width + 1
+    cells = row.cells if row.separator else divided(row.raw, first.separator)
+    under = [cell for cell, kind in zip(cells, first.kinds) if kind == "n" and cell != ""]
+    last = table is not block and not block.rows
+    return len(cells) == len(first.cells) and bool(under) and (last or any(map(is_spoilt, under)))
 
 
 def _counts_on(row: Row, rows: list[Row]) -> bool:

@@ -14,17 +14,24 @@ _FORTRAN = re.compile(
 )
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}([, \xa0\u202f\u2009'\u2019]\d{3})+(\.\d*)?")
 _SWAPPED = str.maketrans(".,", ",.")
-_ABSENT = re.compile(r"n/?a|null|none|missing|[-\u2013\u2014?]|-?#(n/a|[a-z/0]+[!?]|##+)|", re.I)
+_ABSENT = re.compile(
+    r"n/?a|null|none|missing|[-\u2013\u2014?]|--|n\.a\.|-?#(n/a|[a-z/0]+[!?]|##+)|", re.I
+)
 _FAILED = re.compile(
     r"[+-]*(nan(\(\w*\)|[qs])?|inf|infinity|1\.#\w+)|-?\*{3,}[-+.\deE]*|\W*(\w+ )?(fail(ed|ure)?"
     r"|diverge(d|nce)|abort(ed)?|crashed|undefined|singular|timed? ?out|(did )?not converged?"
     r"|unconverged|no convergence)\W*",
     re.I,
 )
-DATE = re.compile(r"\d+[-/.]\d+[-/.]\d{4}|\d{4}[-/]\d\d?[-/]\d\d?(T\S+)?|\d+:\d\d(:[\d.]+)?")
-_SPOILT = re.compile(
-    r"^[+-]?\d[\d_]*(e?$|[-+*\s.,])|(?<![\w.])\d*[.,]\d|^%$|^\W*\d*(nan|inf|failed)(,\d|$)", re.I
+DATE = re.compile(
+    r"\d+[-/.]\d+[-/.]\d{4}|\d+/\d+/\d\d|\d{4}[-/]\d\d?[-/]\d\d?(T\S+)?|\d+:\d\d(:[\d.]+)?"
 )
+_SPOILT = re.compile(
+    r"^[-+<>~=]?\d[\d_]*(e?$|[-+*/%\s.,])|(?<![\w.])\d*[.,]\d"
+    r"|^%$|^\W*\d*(nan|inf|failed)(,\d|$)",
+    re.I,
+)
+_UNIT = re.compile(r"1/[^\W\d]\S*")
 
 
 class Unreadable(Exception):
@@ -66,7 +73,7 @@ class Row:
 
 def number(cell: Cell, decimal: str) -> float | None:
     if not isinstance(cell, str):
-        return cell
+        return float(cell)
     text = cell.translate(_SWAPPED) if decimal == "," else cell
     if _PLAIN.fullmatch(text):
         return float(text)
@@ -96,7 +103,7 @@ def is_gap(cell: Cell) -> bool:
 
 def is_spoilt(cell: Cell) -> bool:
     """Words that are more likely a number, damaged or with its unit, than a label."""
-    return bool(_SPOILT.search(DATE.sub("", str(cell)).strip()))
+    return bool(_SPOILT.search(_UNIT.sub("", DATE.sub("", str(cell))).strip()))
 
 
 def not_a_number(row: Row, cell: Cell | None = None, column: str = "") -> Unreadable:
@@ -112,5 +119,7 @@ def not_a_number(row: Row, cell: Cell | None = None, column: str = "") -> Unread
             f"{cell!r} is not a number with {row.decimal!r} as the decimal mark, in {row}. A "
             "file cannot have both a decimal comma and a decimal point.",
         )
+    united = re.match(r"[-+.\d]+ ?[^-+.,\d]|%", str(cell))
+    option = "" if is_gap(cell) else "unit" if united else "skip"
     what = "is missing or overflowed, and not a number" if is_gap(cell) else "is not a number"
-    return Unreadable(row, f"{cell!r:.40} {what}, in {row}.", "" if is_gap(cell) else "skip")
+    return Unreadable(row, f"{cell!r:.40} {what}, in {row}.", option)

@@ -56,14 +56,16 @@ def numbers(value: Any, what: str) -> Array:
         raise SettingError(f"{what} is {value!r:.80}, and must be numbers.") from None
 
 
-def in_order(columns: Sequence[str]) -> list[str]:
-    """Columns that are numbered, such as f2 and f1, take their places by their numbers."""
-    stems: dict[str, list[tuple[int, int]]] = {}
-    for place, column in enumerate(columns):
-        if found := _NUMBERED.fullmatch(_UNIT.sub(r"\1", column)):
-            stems.setdefault(found[1].casefold(), []).append((int(found[2]), place))
-    moved = {own[i][1]: place for own in stems.values() for i, (_, place) in enumerate(sorted(own))}
-    return [columns[moved.get(place, place)] for place in range(len(columns))]
+def out_of_order(columns: Sequence[str]) -> tuple[str, str] | None:
+    """Two that differ only in a number, such as f2 and f1, of which the larger stands first."""
+    last: dict[tuple[str, str], tuple[int, str]] = {}
+    for column in columns:
+        if not _BRACKETS.fullmatch(column) and (found := re.fullmatch(r"(\D+)(\d+)(\D*)", column)):
+            stem, number = (found[1].casefold(), found[3].casefold()), int(found[2])
+            if number < last.get(stem, (0, ""))[0]:
+                return last[stem][1], column
+            last[stem] = number, column
+    return None
 
 
 def _stacked(name: str, entries: dict[tuple[int, ...], Sequence[Any]]) -> Array:

@@ -4,6 +4,7 @@ import io
 import re
 import zipfile
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -28,19 +29,24 @@ _COMMENT = re.compile(
 )
 """After # there may instead stand a label such as #1, or a spreadsheet's error."""
 _ASSIGNS = re.compile(r"(=+|(?<=[^\W\d])\s*:|:(?=\s))")
+_DISABLED = re.compile(r"\s*(#|!|//|[%*$]+\s*[-+]?\d*\.\d|[%*$]+\s+\d)")  # a row made a comment
+_MINUS = re.compile(r"\u2212|(?<!\w)\u2013(?=[\d.])")
 _RUN_TOGETHER = re.compile(r"(?<=[\d.])(?=-\d*\.\d)")  # fixed columns leave no room for a minus
 _BRACKETS = re.compile(r"([^\W\d]\w*\(\w*\)|\(\d*\.?\d+\))|[][{}()]")  # f(2) and (0.5) keep theirs
 _GROUPING = re.compile(r"(?<=\d)[\xa0\u202f\u2009](?=\d{3}(?!\d))")
 
 
-def readings(path: Path, decimal: str | None) -> list[list[Row]]:
-    """One; or two, if commas may part numbers or stand within them."""
+def readings(path: Path, decimal: str | None, named: bool = False) -> list[list[Row]]:
+    """One; or two, if commas may part numbers or stand within them.
+
+    If columns are to be found by name, a cell that holds several numbers stays one cell.
+    """
     data = path.read_bytes()
     if data[:4] in _WORKBOOKS:
         return [_with_decimal(_workbook(path, data), decimal)]
-    text = decode(data).rstrip("\x1a").replace("\u2212", "-").replace("\ufeff", "")
+    text = decode(data).rstrip("\x1a").replace("\ufeff", "")
     text = data.decode("cp1252", "replace") if re.search("[\udc80-\udcff]", text) else text
-    lines, count = {}, 1
+    lines, count, text = {}, 1, _MINUS.sub("-", text)
     for line in _LINE.findall(re.sub(r"\r*\n|\r", "\n", text) + "\n"):
         lines[f"line {count}"], count = line[:-1], count + line.count("\n")
         if "\0" in line:
@@ -49,10 +55,29 @@ def readings(path: Path, decimal: str | None) -> list[list[Row]]:
     if stated := re.fullmatch(r'"?sep=(.)"?[,;]*', lines["line 1"], re.I):
         del lines["line 1"]
     separators = [stated[1].strip(" ")] if stated else _separators([*lines.values()], decimal)
-    return [
-        _with_decimal([Row(at, raw, *_split(raw, mark)) for at, raw in lines.items()], decimal)
-        for mark in separators
-    ]
+    return [_with_decimal([*_rows(lines, mark, named)], decimal) for mark in separators]
+
+
+def _rows(lines: dict[str, str], separator: str, named: bool) -> Iterator[Row]:
+    """Under headings, a line with as many cells is taken as it stands, whatever marks they hold."""
+    count = 0
+    for place, raw in lines.items():
+        cells, used = _split(raw, separator)
+        if separator and separator in raw and (not used or _COMMENT.search(raw) or named):
+            own = divided(raw, separator)
+            numeric = [is_number(cell) for cell in own]
+            if (
+                (len(own) == count or (named and used and len(own) < count))
+                and any(numeric)
+                and not _DISABLED.match(raw)
+            ):
+                last = _COMMENT.sub("", own[-1]).strip()
+                own[-1] = last if is_number(last) or not last else own[-1]
+                cells = [p for c in own for p in ([c] if named else _several(c, separator))]
+                used = separator
+            elif cells and not any(numeric) and not used:
+                count = len(own)
+        yield Row(place, raw, cells, used)
 
 
 def divided(text: str, separator: str) -> list[str]:
@@ -65,7 +90,7 @@ def divided(text: str, separator: str) -> list[str]:
 
 def _split(raw: str, separator: str) -> tuple[list[Cell], str]:
     """A line is divided at the separator if that yields a value. Any other is split into words."""
-    text = _COMMENT.sub("", raw)
+    text = re.sub(r"^\s*(array|tensor)(?=\(\[)", "", _COMMENT.sub("", raw))
     if text.strip() == '""':
         return [""], separator
     if separator and separator in text:
@@ -109,7 +134,8 @@ def _separators(lines: list[str], decimal: str | None) -> list[str]:
     for mark in ";\t|":
         rows = records(mark, lines)
         filled = {sum(cell != "" for cell in cells) for cells in rows}
-        aligns = mark == "\t" and len(filled) == 1 < len(set(map(len, rows)))
+        widest = max((sum(map(bool, divided(x, mark))) for x in lines if mark in x), default=0)
+        aligns = mark == "\t" and filled == {widest} and len(set(map(len, rows))) > 1
         if (
             rows
             and not aligns
@@ -125,6 +151,7 @@ def _commas(lines: list[str], decimal: str | None) -> list[str]:
     for line in lines:
         pieces = re.findall(r'(?:"[^"]*"|[^ \t=:"()[\]])+', re.sub(r",\s", " ", line))
         numbers = [piece for piece in pieces if is_number(piece.strip('"'), decimal or ".,")]
+        numbers = [piece for piece in numbers if piece.strip(",") == piece]
         others = (divided(piece, ",") for piece in pieces if piece not in numbers)
         if any(len(cells) > 1 and any(map(is_number, cells)) for cells in others):
             return [","]
@@ -165,7 +192,7 @@ def _workbook(path: Path, data: bytes) -> list[Row]:
 
     def tidy(cell: Any) -> Cell:
         if isinstance(cell, bool) or not isinstance(cell, int | float):
-            return str(cell).strip().replace("\u2212", "-")
+            return _MINUS.sub("-", str(cell).strip())
         return "#N/A" if pd.isna(cell) else cell
 
     try:
@@ -187,3 +214,13 @@ def _workbook(path: Path, data: bytes) -> list[Row]:
         raw = "\t".join(re.sub(r"\s", " ", str(cell)) for cell in own)
         rows.append(Row(f"sheet {name!r}, row {i + 1}", raw, own, "\t", sheet=name))
     return rows
+
+
+def hidden_in(path: Path) -> str:
+    """A workbook's first formula or comment, which its rows do not show."""
+    import openpyxl
+
+    book = openpyxl.load_workbook(path) if zipfile.is_zipfile(path) else ()
+    cells = (cell for sheet in book for row in sheet.iter_rows() for cell in row)
+    found = (cell for cell in cells if cell.comment or cell.data_type == "f")
+    return next((f"a formula or a comment, in {cell.coordinate}" for cell in found), "")

@@ -1,19 +1,22 @@
 """Which rows of a file hold data: in columns, beside labels, or as in `f1 = 3.13`."""
 
 import re
+from bisect import bisect
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import replace
-from itertools import groupby
+from itertools import groupby, takewhile
 
 from bupdate.tables.cells import Cell, Row, Unreadable, is_spoilt
+from bupdate.tables.columns import owner
+from bupdate.tables.dialects import divided
 
 Records = dict[int, list[Row]]
 """By the index of a row: itself, with a cell for each column; or each of its assignments."""
 
 
 def records_in(rows: list[Row], wanted: Collection[str]) -> Records:
-    found = {i: [row] for i, row in enumerate(rows) if _is_plain(row)}
+    found = {i: [row] for i, row in enumerate(rows) if _is_plain(row, rows[i - 1] if i else None)}
     labels = {name.casefold() for name in wanted}
     if labels or not found:
         assigned = {i: own for i, row in enumerate(rows) if (own := _assignments(row))}
@@ -21,6 +24,7 @@ def records_in(rows: list[Row], wanted: Collection[str]) -> Records:
         valued = any("n" in row.kinds for own in assigned.values() for row in own)
         if valued and (labels <= met if found else True):
             return assigned
+    found = _headed(rows, found, wanted) if wanted else found
     worded = {i: _merged(row) for i, row in enumerate(rows) if i not in found and row.cells}
     if found:
         found |= {i: [row] for i, row in worded.items() if _is_tagged(row)}
@@ -33,12 +37,47 @@ def records_in(rows: list[Row], wanted: Collection[str]) -> Records:
     return {i: [row] for i, row in worded.items() if _pattern(row) == layout}
 
 
-def _is_plain(row: Row) -> bool:
+def _is_plain(row: Row, above: Row | None) -> bool:
     """Numbers between separators, or else numbers and gaps alone. A row of dashes gives units."""
     if "n" in row.kinds:
         return bool(row.separator) or "w" not in row.kinds
     lost = any(re.fullmatch(r"(?i)[+-]?(nan|inf)\w*|n/?a|[#*].*", str(c)) for c in row.cells)
-    return "w" not in row.kinds and (lost or row.cells in ([""], ["-"]))
+    dash = row.cells == ["-"] and not (above and "w" in above.kinds)
+    return "w" not in row.kinds and (lost or dash or row.cells == [""])
+
+
+def _headed(rows: list[Row], found: Records, wanted: Collection[str]) -> Records:
+    """A row that names a column is its heading, and all that lines up beneath it is data."""
+    found, places = dict(found), sorted(found)
+    for i, row in enumerate(rows):
+        if not row.cells or ("w" not in row.kinds and places[:1] != [i]):
+            continue
+        after = bisect(places, i)
+        if after == len(places) or not (mark := (first := rows[places[after]]).separator):
+            continue
+        cells = _in_cells(row, mark).cells
+        named = (str(c) in wanted or owner(str(c), wanted)[0] in wanted for c in cells)
+        if not any(
+            own and (kind != "w" or i not in found) for own, kind in zip(named, first.kinds)
+        ):
+            continue
+        found.pop(i, None)
+        for j, below in enumerate(takewhile(lambda r: r.cells, rows[i + 1 :]), i + 1):
+            if j not in found and len((own := _in_cells(below, mark)).cells) == len(cells):
+                units = j < places[after] and _are_units(own, first)
+                found |= {} if units or own.cells == cells else {j: [own]}
+    return found
+
+
+def _in_cells(row: Row, separator: str) -> Row:
+    cells = row.cells if row.separator else divided(row.raw, separator)
+    return replace(row, cells=[*cells], separator=separator)
+
+
+def _are_units(row: Row, first: Row) -> bool:
+    """A row whose values are all words has a label, where this has none."""
+    label = str(row.cells[0]) if first.kinds[0] == "w" else ""
+    return bool(re.fullmatch(r"(?i)\W*(units?)?\W*", label)) and not any(map(is_spoilt, row.cells))
 
 
 def _is_tagged(row: Row) -> bool:

@@ -5,11 +5,9 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
+from bupdate.tables import totals
 from bupdate.tables.blocks import Block
 from bupdate.tables.cells import Doubtful, Row, Unreadable, is_bracketed, not_a_number
-from bupdate.tables.columns import owner
-
-_TOTAL = re.compile(r"(?i)\W*(grand )?(totals?|sum|average|mean)\W*")
 
 
 def is_numbered(rows: list[Row], shape: tuple[int, ...] | None, columns: Sequence[object]) -> bool:
@@ -41,10 +39,8 @@ def check_lengths(rows: list[Row], last: int) -> None:
             )
 
 
-def check_headings(
-    block: Block, names: list[str], wanted: Collection[str], strict: bool = False
-) -> None:
-    """Each value has one, and its own if `strict`. Rows that are counted all have their number."""
+def check_headings(block: Block, names: list[str], strict: bool = False) -> None:
+    """Each value has one, and its own if `strict`."""
     seen: set[str] = set()
     for row in block.rows if names else ():
         if row.width > len(names):
@@ -58,17 +54,15 @@ def check_headings(
         if name in seen or (unnamed and any(names[:i]) and strict):
             raise Doubtful(block.rows[0], f"column {i + 1} needs a heading of its own.")
         seen |= {name} if name and strict else set()
-    firsts = "".join(row.kinds[0] for row in block.rows)
-    if names and re.fullmatch("n{2,}w", firsts) and owner(names[0], wanted)[0] not in wanted:
-        raise not_a_number(block.rows[-1])
 
 
 def check_table(block: Block, places: Collection[int], typed: bool, settled: bool) -> None:
     """The decimal mark is `settled` by the user, or by earlier runs."""
     rows = block.rows
-    summary = _TOTAL.fullmatch(str(rows[-1].cells[0])) and rows[-1].separator != "="
-    if typed and len(rows) > 2 and summary:
-        raise Doubtful(rows[-1], f"{rows[-1]} may be data, or sum up the rows above.", "skip")
+    if typed and totals.may_be_total(rows[-1], rows[:-1]):
+        raise Doubtful(rows[-1], f"{rows[-1]} may be data, or sum up the rows above.", "total")
+    if not rows[0].separator and rows[0].cells[0] == "-" and len(rows[0].cells) > 1:
+        raise not_a_number(rows[0])  # a bullet, or a minus that stands apart
     for place in places:
         own = [row for row in rows if row.kinds[place : place + 1] == "n"]
         bracketed = [row for row in own if is_bracketed(row.cells[place])]

@@ -37,6 +37,8 @@ def pair(function, data, use=lambda y: y):
             DATA.to_xarray(),
             "'top', 'mid'",
         ),
+        (lambda k: pd.Series({"Top": 2 * k, "Mid": k}), DATA, "'Top', 'Mid'"),
+        (lambda k: pd.Series({12: 2 * k, 7: k}), DATA.set_axis(["7", "12"]), "12, 7"),
         (lambda k: pd.Series({"top": 2 * k, "roof": k}), DATA, "'top', 'roof'"),
         (lambda k: pd.DataFrame({7: [k], 3: [k]}), pd.DataFrame({3: [1.0], 7: [1.0]}), r"\[7, 3\]"),
         (

@@ -137,6 +137,9 @@ def test_a_timeout_far_from_the_posterior_is_only_noted():
     [
         ("The solver timed out after 0.2 s, and was ended.", True),
         ("The end of stderr.txt:\n  Abaqus Error: license checkout failed", True),
+        ("RuntimeError: Cannot allocate memory", True),
+        ("  Licensed number of users already reached", True),
+        ("  Checked out 5 tokens from Flexnet server lic01\n  ERROR: negative Jacobian", False),
         ("exit status 201\n  CalculiX is under the GNU General Public License\n  *ERROR", False),
         ('  File "timed out.py"\n    run(timeout=9)  # TimeoutError\nValueError: singular', False),
     ],

@@ -49,8 +49,8 @@ FIRST = [4.2, 11.0]
 @pytest.mark.parametrize(
     ("content", "outputs"),
     [
-        ("x1,x2,f2,f1 / 1,1,11.0,4.2", [FIRST]),
-        ("mode 10 [Hz];x2;x1;mode 9 [Hz] / 11,0;1;1;4,2", [FIRST]),
+        ("x1,x2,0.5,1.5 / 1,1,4.2,11", [FIRST]),
+        ("x1,x2,note,f1,f2 / 1,1,2 restarts!,4.2,11 / 2,2,-,licence failure,", [FIRST]),
         (
             "run,x1,x2,f1,f2 / 1,1,1,4.2,11.0 / 2,2,2,6,15 / Average,1.5,1.5,5.1,13",
             [FIRST, [6, 15]],
@@ -77,6 +77,8 @@ def test_what_is_added(content, outputs):
     ("content", "model", "message"),
     [
         ("x1,x2,f1 / 1,1,4.2", "shear_building", "do not suit the model"),
+        ("x1,x2,f2,f1 / 1,1,11.0,4.2", "shear_building", "--outputs"),
+        ("mode 10 [Hz];x2;x1;mode 9 [Hz] / 11,0;1;1;4,2", "shear_building", "--outputs"),
         ("k,y / 1,4.2", "m.py:unlike", "do not suit the model"),
         ("x1,x2,f1,f2 / 1,1,4.2,#REF!", "shear_building", "line 2: column 'f2' holds '#REF!'"),
         ("x1,x2,f1,f2 / 1,1,4.2 Hz,11 Hz", "shear_building", "'4.2 Hz' is not a number"),
@@ -91,6 +93,12 @@ def test_what_is_added(content, outputs):
 def test_what_is_refused(content, model, message, capsys):
     assert add(content, model=model) == 1
     assert message in capsys.readouterr().err
+
+
+def test_the_order_can_be_given_once():
+    assert add("x1,x2,f2,f1 / 1,1,11.0,4.2", "--outputs", "f1", "f2") == 0
+    assert add("x1,x2,f2,f1 / 2,2,15,6") == 0
+    assert stored() == [FIRST, [6, 15]]
 
 
 def test_one_output_may_be_read_several_times():
@@ -126,6 +134,9 @@ def test_a_workbook_has_every_digit():
         {"C1": "f1", "D1": "f2", "C2": "=6.2/2", "D2": "=19.6/2"},
         {"C1": "notes", "C3": "ask about the mesh"},
         {"F2": 3.1},
+        {"A2": 1.25},
+        {"F1": "mesh 3"},
+        {"C1": "f1", "C2": '=IF(A2="","",A2)'},
         {"A20": "made on the old cluster"},
     ],
 )
@@ -141,7 +152,7 @@ def test_no_cell_that_a_person_filled_is_overwritten(cells, capsys):
 
 
 def test_a_table_is_replaced_only_while_the_store_has_its_results():
-    assert add("x1,x2,f1,f2 / 1,1,4.2,11.0 / 2,2,failed, / 3,3,,") == 0
+    assert add("x1,x2,f1,f2 / 1,1,4.2,11.0 / 2,2,failed,") == 0
     assert main(["remove", "s.db", "1"]) == 0
     assert ask("t.csv") == 1
     assert main(["add", "shear_building", "t.csv", "--store=s.db"]) == 0

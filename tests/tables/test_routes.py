@@ -53,6 +53,14 @@ def by_each_route(path, column="", decimal=None):
         ('mode,f / 1,"1,021.5" / 2,998.5', "", [[1, 1021.5], [2, 998.5]]),
         ("mode;f / 1;1.021,5 / 2;998,5", "f", [1021.5, 998.5]),
         ('f,"re\nmarks" / 3.13,"fine, twice" / 9.83,', "f", F),
+        ("f,0.5,1.5 / 3.13,4.5,5.5 / 9.83,4.6,5.6", "f", F),
+        ("range,f,note / 0.5-1.5,3.13, / 1 2,9.83,", "f", F),
+        ('mode,note,f / *1,run 2!,3.13 / 2,"5 % drift",9.83', "f", F),
+        ("f / [-] / 3.13 / 9.83", "f", F),
+        ("storey,f / 1,3.13 / roof,9.83", "f", F),
+        ("a,100 / b,200 / Max load,200", "", [100, 200, 200]),
+        ("test,f / S1,31.2 / S2,33.4 / S3,29.8 / Mean,31.5 / SD,1.8", "f", [31.2, 33.4, 29.8]),
+        ("name,f / A,\u20133.13 / B,9.83", "f", [-3.13, 9.83]),
         ("time,1,2 / 0.5,3.13,9.83", "", [0.5, *F]),
         ([["f1", 3.13], ["f2", 9.83]], "", F),
         ([[3.13], [9.83]], "", F),
@@ -78,10 +86,23 @@ def test_what_is_plain_is_read_alike(content, column, expected, tmp_path):
         ("Hz / 3,13 / 9,83", "", "--decimal"),
         ("a\tb / 1,250\t2", "a", "--decimal"),
         ("f1,3.13 / f2,9.83 / Total,20", "", "line 3: .*sum up"),
-        ("mode,f / 1,3.13 / 2,9.83 / Gesamt,12.96", "f", "line 4: 'Gesamt'"),
+        ("mode,f / 1,3.13 / 2,9.83 / Gesamt,12.96", "f", "line 4: .*sum up"),
+        *(
+            (f"name,f / A,{bad} / B,4.1 / C,9.8", "f", "row 2")
+            for bad in ("3 Hz", "<0.1", "broken")
+        ),
+        *(
+            (f"name,f / A,3.1 / B,4.1 / C,{bad}", c, "[ew] 4")
+            for bad in (">9", "no")
+            for c in ("f", "")
+        ),
+        ("name,f / A,3.1 Hz / B,4.1 / C,9.8", "", "line 2"),
+        ("f1 3.13 / f2 9.83 Hz / f3 12.1", "", "line 2"),
+        ("f1,3.13 / f2,9.83 /  / mode,phi / 1,0.5 / 2,1.0", "", "line 2"),
+        ("- 3.13 / - 9.83", "", "line 1"),
         ("mode,f / 1,3.13 / second test / 2,9.83", "f", "line 3"),
         ("mode,f / 1,3.13 Hz / 2,9.83 Hz", "", "line 2: '3.13 Hz'"),
-        ([["f"], [3.13], ["=19.66/2"]], "f", "row 3: '=19.66/2'"),
+        ([["f"], [3.13], ["=19.66/2"]], "f", "row 3.* '=19.66/2'"),
     ],
 )
 def test_what_is_doubtful_is_refused_with_a_remedy_of_that_route(
@@ -108,6 +129,13 @@ def test_a_gap_in_the_data_is_left_for_the_model_to_mask(content, tmp_path):
     np.testing.assert_array_equal(_read(saved(tmp_path, content), "", None), [3.13, np.nan, 9.83])
 
 
+@pytest.mark.parametrize(("shape", "expected"), [((2,), [300, 350]), ((3,), [300, 350, 350])])
+def test_earlier_runs_say_whether_a_solvers_last_row_is_a_total(shape, expected, tmp_path):
+    for last in (350, 360):
+        found = reader.read_numbers(saved(tmp_path, f"in,300 / out,350 / max,{last}"), shape)
+        assert found.tolist() == [*expected[:2], last][: len(expected)]
+
+
 def random_table(rng, folder):
     """A file with the columns k, u and v among others, and their values."""
     values = (rng.normal(size=(rng.integers(2, 6), 3)) * 10.0 ** rng.integers(-3, 6, 3)).round(5)
@@ -117,7 +145,6 @@ def random_table(rng, folder):
     text = (lambda v: float(v)) if separator == "x" else lambda v: form.format(v).translate(marks)
     label, unit = rng.choice(["", "Test {}", "#{}"]), rng.choice(["", " (mm)", " [1/s]"])
     rows = [[name + unit for name in "kuv"], *([*map(text, row)] for row in values)]
-    rows[1:1] = [["kN/m", "1/s", "-"]] * rng.integers(2)
     if label:
         rows = [[label.format(i) if i else "test", *row] for i, row in enumerate(rows)]
     if rng.integers(2):
@@ -125,6 +152,8 @@ def random_table(rng, folder):
             [*row, rng.choice(["", "ok", "a, b; c"]) if i else "notes"]
             for i, row in enumerate(rows)
         ]
+    units = [*[""] * bool(label), "kN/m", "1/s", "-", ""][: len(rows[0])]
+    rows[1:1] = [units] * rng.integers(2)
     rows = [["Frame 3, at 12.5 kN"], []] * rng.integers(2) + rows + [[]] * rng.integers(2)
     if separator == "x":
         return saved(

@@ -4,10 +4,11 @@ import warnings
 from collections.abc import Collection
 
 from bupdate.core.errors import ModelError
-from bupdate.core.labelling import Labelling
+from bupdate.core.labelling import Labelling, is_numbering
 
 _REORDERING = {"__getitem__", "flip", "roll", "gather", "index_select", "take", "unbind", "matmul"}
 _REORDERING |= {"__get__", "t", "transpose", "permute", "sort", "sum", "mean"}
+_OPENING = 40  # letters, by which a remark is known to have been made
 _CONVERTING = {"mul", "div", "__mul__", "__rmul__", "__truediv__"}
 
 
@@ -28,10 +29,11 @@ class LabelCheck:
         if (first := self._first.setdefault(simulator, labelling)) is labelling:
             self._compare(simulator)
         elif orders := first.other_order(labelling):
-            raise ModelError(
+            self._object(
                 f"The order of the outputs of {simulator!r} changes from run to run: {orders[0]}, "
                 f"and then {orders[1]}. They are matched by position, so return them in one order, "
-                "with .loc[labels]. If it is meant, return .to_numpy()."
+                "with .loc[labels]. If it is meant, return .to_numpy().",
+                surely=not is_numbering(orders[0]),
             )
         elif first.units and labelling.units and first.units.keys() != labelling.units.keys():
             raise ModelError(
@@ -45,18 +47,19 @@ class LabelCheck:
                 f"Simulator {simulator!r} labels its outputs {orders[1]}, and the data are "
                 f"labelled {orders[0]}. They are matched by position, so give both one order, "
                 "with .loc[labels] or .sel.",
-                _REORDERING,
+                not (self._uses & _REORDERING or any(map(is_numbering, orders))),
             )
         if units := self._data.other_unit(self._first[simulator]):
             self._object(
                 f"Simulator {simulator!r} gives its outputs in {units[1]}, and the data are in "
-                f"{units[0]}. Units are dropped, so give both the same, with .to(unit).",
-                _CONVERTING,
+                f"{units[0]}. Units are dropped, so give both the same.",
+                not (self._uses & _CONVERTING) and self._data.units[units[0]] is not None,
             )
 
-    def _object(self, message: str, remedies: set[str]) -> None:
-        if not self._uses & remedies:
+    def _object(self, message: str, surely: bool) -> None:
+        if surely:
             raise ModelError(message)
-        if (remark := f"{message} Ignore this if the model has seen to it.") not in self.remarks:
+        remark = f"{message} Ignore this if the model has seen to it."
+        if not any(own[:_OPENING] == remark[:_OPENING] for own in self.remarks):
             self.remarks.append(remark)
             warnings.warn(remark, stacklevel=1)

@@ -20,7 +20,8 @@ from bupdate.simulators.external.templates import BRACES, Template
 from bupdate.simulators.lease import CalledOff
 from bupdate.simulators.mark import Call, flaw
 from bupdate.simulators.outcome import has_gaps
-from bupdate.tables.reader import FormatError, Selection, read_numbers
+from bupdate.tables.reader import FormatError, read_numbers
+from bupdate.tables.selection import Selection
 
 _SCRIPTS = (".py", ".sh", ".tcl", ".m", ".jl", ".bat", ".ps1")
 

@@ -12,7 +12,7 @@ from bupdate.core.outputs import Output
 from bupdate.simulators.external import templates as templating
 from bupdate.simulators.external.program import Program
 from bupdate.simulators.mark import Call, Simulator
-from bupdate.tables.reader import Selection
+from bupdate.tables.selection import Selection
 
 PathLike = str | os.PathLike[str]
 
