@@ -135,11 +135,15 @@ class Sheet:
     def _others(self, records: list[Record]) -> list[str]:
         """The columns that are neither inputs nor there to keep track of the rows."""
         arguments = _arguments(self.found)
+        first = [next(iter(record.values())) for record in self.records]
+        counts = len(first) > 1 and all(str(s.cell).isdecimal() for s in first)
+        counts = counts and {*np.diff([int(s.cell) for s in first])} == {1}
         return [
             column
             for column in dict.fromkeys(name for record in records for name in record)
             if owner(column, arguments)[0] not in arguments
             and column.lower() not in (*_OURS, *_COUNTERS)
+            and not (counts and column == first[0].column)
         ]
 
     def _results(self, records: list[Record], chosen: list[str] | None) -> list[str]:

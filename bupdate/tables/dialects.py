@@ -2,6 +2,7 @@
 
 import io
 import re
+import unicodedata
 import zipfile
 from collections import Counter
 from collections.abc import Iterator
@@ -30,7 +31,7 @@ _COMMENT = re.compile(
 """After # there may instead stand a label such as #1, or a spreadsheet's error."""
 _ASSIGNS = re.compile(r"(=+|(?<=[^\W\d])\s*:|:(?=\s))")
 _DISABLED = re.compile(r"\s*(#|!|//|[%*$]+\s*[-+]?\d*\.\d|[%*$]+\s+\d)")  # a row made a comment
-_MINUS = re.compile(r"\u2212|(?<!\w)\u2013(?=[\d.])")
+_STYLED = re.compile(r"\u2212|(?<!\w)\u2013(?=[\d.])|([\uff0d\uff0e\uff10-\uff19])")
 _RUN_TOGETHER = re.compile(r"(?<=[\d.])(?=-\d*\.\d)")  # fixed columns leave no room for a minus
 _BRACKETS = re.compile(r"([^\W\d]\w*\(\w*\)|\(\d*\.?\d+\))|[][{}()]")  # f(2) and (0.5) keep theirs
 _GROUPING = re.compile(r"(?<=\d)[\xa0\u202f\u2009](?=\d{3}(?!\d))")
@@ -46,7 +47,7 @@ def readings(path: Path, decimal: str | None, named: bool = False) -> list[list[
         return [_with_decimal(_workbook(path, data), decimal)]
     text = decode(data).rstrip("\x1a").replace("\ufeff", "")
     text = data.decode("cp1252", "replace") if re.search("[\udc80-\udcff]", text) else text
-    lines, count, text = {}, 1, _MINUS.sub("-", text)
+    lines, count, text = {}, 1, _plain(text)
     for line in _LINE.findall(re.sub(r"\r*\n|\r", "\n", text) + "\n"):
         lines[f"line {count}"], count = line[:-1], count + line.count("\n")
         if "\0" in line:
@@ -56,6 +57,11 @@ def readings(path: Path, decimal: str | None, named: bool = False) -> list[list[
         del lines["line 1"]
     separators = [stated[1].strip(" ")] if stated else _separators([*lines.values()], decimal)
     return [_with_decimal([*_rows(lines, mark, named)], decimal) for mark in separators]
+
+
+def _plain(text: str) -> str:
+    """With a hyphen for any minus, and ordinary digits for those of full width."""
+    return _STYLED.sub(lambda found: unicodedata.normalize("NFKC", found[1] or "-"), text)
 
 
 def _rows(lines: dict[str, str], separator: str, named: bool) -> Iterator[Row]:
@@ -192,7 +198,7 @@ def _workbook(path: Path, data: bytes) -> list[Row]:
 
     def tidy(cell: Any) -> Cell:
         if isinstance(cell, bool) or not isinstance(cell, int | float):
-            return _MINUS.sub("-", str(cell).strip())
+            return _plain(str(cell).strip())
         return "#N/A" if pd.isna(cell) else cell
 
     try:

@@ -88,7 +88,7 @@ def _is_tagged(row: Row) -> bool:
 def _hollow(rows: list[Row], found: Records) -> Records:
     """Rows beside data, with gaps for all their numbers."""
     added, filled = {}, [(i, row) for i, row in enumerate(rows) if row.cells]
-    for order in (filled, filled[::-1]):
+    for order in (filled, [*enumerate(rows)][::-1]):  # above a blank line, it is a title
         kinds = ""
         for i, row in order:
             under = {own for own, kind in zip(row.kinds, kinds) if kind == "n"}

@@ -49,6 +49,7 @@ FIRST = [4.2, 11.0]
 @pytest.mark.parametrize(
     ("content", "outputs"),
     [
+        ("case,x1,x2,f1,f2 / 1,1,1,4.2,11 / 2,2,2,6,15", [FIRST, [6, 15]]),
         ("x1,x2,0.5,1.5 / 1,1,4.2,11", [FIRST]),
         ("x1,x2,note,f1,f2 / 1,1,2 restarts!,4.2,11 / 2,2,-,licence failure,", [FIRST]),
         (
