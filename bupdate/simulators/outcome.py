@@ -22,10 +22,10 @@ _TROUBLE = (
     r"|exceeded|\bdown\b|in use)"
 )
 _CIRCUMSTANCE = re.compile(
-    r"^(?! {4}|  File ).*(timed out|time-?out(Error|Expired|\b(?! *[=:] *\d))|time limit"
+    r"^(?! {4}|  File ).*(timed out|time(-?out| limit)(Error|Expired|\b(?! *[=:] *\d))"
     r"|worker was lost|MemoryError|bad_alloc|(out of|insufficient|allocate|not enough) memory"
     r"|No space left|disk (is )?full|quota exceeded|Connection(\w*Error| refused| reset)"
-    rf"|{_LICENCE}.*{_TROUBLE}|({_TROUBLE}|\bno\b).*{_LICENCE})",
+    rf"|{_LICENCE}.*{_TROUBLE}|({_TROUBLE}.*|\bno (\w+ ){{0,2}}){_LICENCE})",
     re.I | re.M,
 )
 

@@ -7,6 +7,7 @@ import time
 
 import numpy as np
 import pyro
+import pyro.distributions as dist
 import pytest
 import torch
 
@@ -81,9 +82,9 @@ def test_a_forecast_that_fails_is_nan_there(method):
 
 def test_a_solvers_table_may_lack_what_is_not_read():
     solver = bupdate.ExternalSolver(["cp", "in", "out"], {"in": "{{ x }}\nNaN\n"}, "out")
-    assert inspected(rising(lambda a, b: solver(x=a)[0])).spare.tolist() == [False, True]
+    assert inspected(rising(lambda a, b: solver(x=a)[:1])).spare.tolist() == [False, True]
     with pytest.raises(bupdate.SimulatorError, match="NaN"):
-        inspected(rising(lambda a, b: solver(x=a)[1]))
+        inspected(rising(lambda a, b: solver(x=a)[1:]))
 
 
 @slow
@@ -140,6 +141,7 @@ def test_a_timeout_far_from_the_posterior_is_only_noted():
         ("RuntimeError: Cannot allocate memory", True),
         ("  Licensed number of users already reached", True),
         ("  Checked out 5 tokens from Flexnet server lic01\n  ERROR: negative Jacobian", False),
+        ("  NO WARRANTY; see the license\n  time limit = 3600\n  singular", False),
         ("exit status 201\n  CalculiX is under the GNU General Public License\n  *ERROR", False),
         ('  File "timed out.py"\n    run(timeout=9)  # TimeoutError\nValueError: singular', False),
     ],
@@ -203,3 +205,23 @@ def test_a_simulator_that_hangs_is_ended(hang):
 def test_an_analysis_outlives_runs_that_hang():
     solver = bupdate.simulator(timeout=3)(lambda a, b: time.sleep(600) if b > 1.8 else rise(a, b))
     assert_risen(solve(rising(solver), workers=2, retries=0))
+
+
+@slow
+def test_a_store_that_was_cut_can_be_read_as_missing(tmp_path):
+    model, store = rising(failing()), tmp_path / "runs.db"
+    assert float(solve(model, store=store).posterior["b"].max()) < 1.02
+    assert_risen(solve(model, store=store, on_failure="missing"))
+
+
+@slow
+def test_missing_runs_are_no_failures_of_the_structure():
+    solver = bupdate.simulator(lambda x: 2.5 - x[0] if x[1] < 1 else np.nan)
+
+    def model():
+        x = pyro.sample("x", dist.Normal(torch.zeros(2), 1.0).to_event(1))
+        pyro.deterministic("g", solver(x))
+
+    found = bupdate.failure_probability(model, seed=0, on_failure="missing", progress=False)
+    assert found.converged
+    assert found.value == pytest.approx(0.00621, rel=0.1)
