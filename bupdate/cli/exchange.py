@@ -11,7 +11,7 @@ import pandas as pd
 from bupdate.analysis.by_hand import wanted_calls
 from bupdate.cli import destinations, folders
 from bupdate.cli.loading import load
-from bupdate.cli.results_table import Returned, Sheet, has_inputs
+from bupdate.cli.results_table import Returned, Sheet, has_inputs, table_key
 from bupdate.core.errors import ModelError, SettingError
 from bupdate.core.outputs import shape_of
 from bupdate.model.execution.binding import Bound
@@ -33,11 +33,11 @@ def ask(options: argparse.Namespace) -> int:
     if out and out.suffix.lower() not in (".csv", ".xlsx"):
         raise SettingError("--out writes a table, in a file that ends in .csv or .xlsx.")
     destinations.check({"--out": out}, options.store, loaded.files, table=True)
+    if out and out.exists() and out.stat().st_size:
+        _keep_cells(out, loaded.bound, options)
     calls, names = wanted_calls(
         loaded.bound, options.store, options.method, options.workers, options.seed, options.predict
     )
-    if out and out.exists() and out.stat().st_size:
-        _keep_cells(out, loaded.bound, options, [call.arguments for call in calls])
     home = options.folders or options.store.with_name(f"{options.store.stem}-runs")
     several = len({call.simulator.name for call in calls}) > 1
     rows = []
@@ -54,6 +54,9 @@ def ask(options: argparse.Namespace) -> int:
     if not out:
         print(writing.as_csv(table), end="")
     placed = not out or destinations.save(out, lambda path: writing.write(table, path))
+    if out and placed:
+        with closing(Store(options.store)) as store:
+            store.note(table_key(out), [folders.inputs_of(call, names) for call in calls])
     _say(
         f"{len(rows)} runs are wanted."
         if rows
@@ -97,9 +100,7 @@ def _calls_of(model: Bound) -> Inspection:
     return found
 
 
-def _keep_cells(
-    path: Path, model: Bound, options: argparse.Namespace, wanted: list[dict[str, Any]]
-) -> None:
+def _keep_cells(path: Path, model: Bound, options: argparse.Namespace) -> None:
     """Refuse to overwrite a table, unless each of its cells was asked for or is in the store."""
     found = _calls_of(model)
     try:
@@ -108,7 +109,7 @@ def _keep_cells(
             if len(rows) == 1 and "n" not in rows[0].kinds:  # the last table had no runs
                 return
             sheet = Sheet.read(path, model, found, options.store, options.decimal)
-            unsaved = sheet.unsaved(wanted)
+            unsaved = sheet.unsaved()
     except SettingError as error:
         unsaved = f"what cannot be read as runs ({error})"
     if unsaved:

@@ -20,8 +20,7 @@ MANIFEST = "bupdate-run.json"
 def prepare(home: Path, call: Call, names: list[str]) -> Path:
     """One that was made for the same call is left as it is, for it may be running."""
     assert isinstance(call.simulator, ExternalSolver)
-    program, given = call.simulator._program, call.arguments
-    inputs = {name: _plain(given[name]) for name in names if name in given}
+    program, inputs = call.simulator._program, inputs_of(call, names)
     wanted = {"simulator": call.simulator.name, "inputs": inputs}
     for folder in found_in(home):
         if wanted.items() <= manifest_of(folder).items():
@@ -65,6 +64,11 @@ def result(folder: Path, solver: ExternalSolver, shape: Shape | None) -> Output 
         return str(error)
     except Exception as error:  # from the user's own output function
         return repr(error)
+
+
+def inputs_of(call: Call, names: list[str]) -> dict[str, Any]:
+    """As JSON takes them."""
+    return {name: _plain(call.arguments[name]) for name in names if name in call.arguments}
 
 
 def _plain(value: Any) -> Any:

@@ -16,6 +16,7 @@ from bupdate.core.errors import SettingError
 from bupdate.core.outputs import Output, Parts, flattened, shape_of, size_of
 from bupdate.model.execution.binding import Bound
 from bupdate.model.inspection.first_execution import Inspection
+from bupdate.runs.store.archive import ROUNDING
 from bupdate.runs.store.importing import columns_key
 from bupdate.runs.store.run_store import Store
 from bupdate.simulators.mark import Call, Simulator, is_numeric
@@ -87,16 +88,17 @@ class Sheet:
                 parts.append(Returned(call.simulator, self._inputs(ran, call), outputs, columns))
         return parts
 
-    def unsaved(self, wanted: list[dict[str, Any]]) -> str:
-        """A cell that is neither one of the `wanted` inputs, nor in the store."""
+    def unsaved(self) -> str:
+        """A cell that is neither an input that was asked for, nor in the store."""
         with closing(Store(self.store)) as store:
+            wanted = store.noted(table_key(self.path))
             stored, known = store.runs(), set[tuple[str, int]]()
             saved = {c for run in stored for c in store.noted(columns_key(run.simulator)) or ()}
         for call, records in self._by_simulator(None):
             others = set(self._others(records))
             for record, (_, row) in zip(records, self._inputs(records, call).iterrows()):
                 runs = [run.output for run in stored if has_inputs(run.inputs, dict(row))]
-                asked = not wanted or any(has_inputs(own, dict(row)) for own in wanted)
+                asked = not wanted or any(has_inputs(own, dict(row), ROUNDING) for own in wanted)
                 values = np.concatenate([[], *(flattened(y) for y in runs if y is not None)])
                 for name, source in record.items():
                     label = name.lower() in _COUNTERS and not is_number(source.cell)
@@ -243,14 +245,21 @@ def _values(record: Record, columns: list[str]) -> list[float]:
     return values
 
 
-def has_inputs(stored: dict[str, Any], inputs: dict[str, Any]) -> bool:
-    return all(
-        np.allclose(np.ravel(stored[name]), np.ravel(value), _DIGITS, 0)
-        if is_numeric(stored.get(name)) and np.size(stored[name]) == np.size(value)
-        else stored.get(name) == value
-        for name, value in inputs.items()
-        if not np.all(pd.isna(value))
-    )
+def table_key(path: Path) -> str:
+    """Of the note that holds the inputs which were last written to this file."""
+    return f"inputs in {path.name}"
+
+
+def has_inputs(known: dict[str, Any], inputs: dict[str, Any], rounding: float = _DIGITS) -> bool:
+    """A number near zero may have been rounded to so many decimals."""
+
+    def agree(one: Any, other: Any) -> bool:
+        if isinstance(one, str | None) or isinstance(other, str) or np.size(one) != np.size(other):
+            return str(one) == str(other)
+        room = rounding * (rounding > _DIGITS)
+        return np.allclose(np.ravel(one), np.ravel(other), rounding, room)
+
+    return all(agree(known.get(k), v) for k, v in inputs.items() if not np.all(pd.isna(v)))
 
 
 def _is_among(source: Source, values: Any) -> bool:

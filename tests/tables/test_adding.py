@@ -160,6 +160,13 @@ def test_a_table_is_replaced_only_while_the_store_has_its_results():
     assert ask("t.csv") == 0
 
 
+def test_a_table_whose_runs_came_back_rounded_in_another_file_is_replaced():
+    assert ask("x.csv") == 0
+    pd.read_csv("x.csv").round(3)[:2].assign(f1=4.2, f2=11.0).to_csv("t.csv", index=False)
+    assert main(["add", "shear_building", "t.csv", "--store=s.db"]) == 0
+    assert ask("x.csv") == 0
+
+
 def test_a_mistake_can_be_undone():
     assert add("x1,x2,b,a / 1,1,11.0,4.2 / 2,2,15,6") == 0
     with pytest.raises(ValueError, match=r"no run \[7\]"):
