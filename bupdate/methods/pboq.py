@@ -143,6 +143,10 @@ class PBOQSteps(Steps[PBOQ, LearntLikelihood, Candidates]):
         examine = partial(candidates_among, task, learnt)
         return confirmed(task, found, tolerance, learnt.log_likelihood, examine)
 
+    def batch_size(self, found: Candidates) -> int:
+        """A user's surrogate has a small budget, which growing batches would spend too soon."""
+        return self.task.batch_size if self.settings.surrogate else super().batch_size(found)
+
     def select(self, learnt: LearntLikelihood, found: Candidates) -> Array:
         """While much is plausible, half of the runs go where the posterior is expected to be."""
         task, size = self.task, self.batch_size(found)

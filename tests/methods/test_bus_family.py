@@ -111,5 +111,5 @@ def test_failed_runs_are_handled_as_everywhere(method):
 @pytest.mark.slow
 def test_buak_learns_a_boundary_through_the_posterior():
     case = ROUGH["diverging"](0)
-    with pytest.warns(UserWarning, match="beside failures"):
+    with pytest.warns(UserWarning, match="posterior is removed"):
         assert_right(solve(case.model, method="buak"), case.reference)

@@ -123,7 +123,7 @@ def test_a_very_wide_table_gets_a_short_message(capsys):
 
 def test_a_workbook_has_every_digit():
     assert ask("x.xlsx") == ask("x.csv") == 0
-    written = pd.read_csv("x.csv", float_precision="round_trip")
+    written = pd.read_csv("x.csv", dtype=str).map(float)
     np.testing.assert_array_equal(pd.read_excel("x.xlsx"), written)
 
 
