@@ -123,6 +123,10 @@ def trial(folder, problem, method, seed, cap):
         draws, log_evidence, converged, batches, _ = run(case, method, seed)
     except OutOfTime:
         return row | {"ended": False}
+    except Exception:
+        if method not in peers.IMPORTS:
+            raise
+        return row | {"ended": False, "raised": True}
     finally:
         signal.alarm(0)
     found = harness.errors(case.scores(draws), log_evidence, case.reference)
