@@ -59,7 +59,8 @@ def end(marks: Iterable[str], leaders: Iterable[int] = (), older: Container[int]
     if not (asked := _family(marks, leaders, older)):
         return
     try:
-        for process in asked:
+        # Parents first, or a script would see its child end, and finish before it is asked.
+        for process in sorted(asked, key=_age):
             with suppress(psutil.Error):
                 process.terminate()
         deadline = time.monotonic() + GRACE_SECONDS
@@ -73,6 +74,12 @@ def end(marks: Iterable[str], leaders: Iterable[int] = (), older: Container[int]
                 with suppress(psutil.Error):
                     process.kill()
             asked = set()
+
+
+def _age(process: psutil.Process) -> tuple[float, int]:
+    with suppress(psutil.Error):
+        return process.create_time(), process.pid
+    return 0.0, process.pid
 
 
 def _family(marks: set[str], leaders: set[int], older: Container[int]) -> set[psutil.Process]:
