@@ -10,11 +10,11 @@ import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
-from scipy import linalg, optimize, sparse, special, stats
-from scipy.sparse.linalg import eigsh
+from scipy import optimize, stats
 
 import bupdate
-from benchmarks.trust import many
+from benchmarks.footbridge import footbridge
+from benchmarks.trust import fields, many
 from benchmarks.trust.answers import integrate
 from benchmarks.trust.families import Problem, lognormal, measured
 from bupdate.models import tower18
@@ -48,85 +48,6 @@ def tower_softness(measured):
         return integrate(many.around_modes(density, [np.zeros(18)], rng)).log_evidence
 
     return np.exp(log_integral(True) - (log_integral(False) if measured else 0))
-
-
-def footbridge(folder):
-    """A steel footbridge measured at Georgia Tech (Otsuki, Lander, Dong and Wang 2022).
-
-    The true answer uses the model reduced to 70 vectors, which makes brute force affordable.
-    """
-    folder = Path(folder) / "footbridge17"
-    triplets, table = (
-        np.load(folder / "matrices.npz"),
-        functools.partial(np.loadtxt, delimiter=",", skiprows=1),
-    )
-    mass, *parts = (
-        sparse.csc_array(
-            (triplets[f"{n}_val"], (triplets[f"{n}_row"], triplets[f"{n}_col"])), (946, 946)
-        )
-        for n in ["M", *(f"K{j}" for j in range(1, 18))]
-    )
-    low, high = table(folder / "parameters.csv")[:, 1:3].T.clip(-0.9)
-    sensors, measured = (shapes := table(folder / "shapes.csv"))[:, 0].astype(int), shapes[:, 1:6].T
-    frequencies = np.sqrt(table(folder / "eigenvalues.csv")[:, 0]) / (2 * np.pi)
-    measured = measured / np.linalg.norm(measured, axis=1, keepdims=True)
-    data = np.r_[frequencies, measured.ravel()]
-    noise = np.r_[0.01 * frequencies, np.full(measured.size, 0.04)]
-
-    def solve(a):
-        stiffness = sum((1 + value) * part for value, part in zip(a, parts))
-        return eigsh(stiffness, 8, mass, sigma=0, v0=np.ones(946))
-
-    def paired(values, at_sensors):
-        values, shapes = bupdate.pair_modes(measured, values, at_sensors.T)
-        shapes /= np.linalg.norm(shapes, axis=1, keepdims=True)
-        return np.r_[np.sqrt(values) / (2 * np.pi), shapes.ravel()]
-
-    @bupdate.simulator
-    def modes(a):
-        values, vectors = solve(a)
-        return paired(values, vectors[sensors])
-
-    def model():
-        a = pyro.sample("a", dist.Uniform(torch.tensor(low), torch.tensor(high)).to_event(1))
-        pyro.sample(
-            "y", dist.Normal(modes(a), torch.tensor(noise)).to_event(1), obs=torch.tensor(data)
-        )
-
-    def sampler(rng):
-        start = np.r_[np.zeros(13), -0.7, 5, -0.2, 2]  # near the published optimum's springs
-        snapshots = np.tile(start, (60, 1))
-        snapshots[:, :13] = rng.uniform(low[:13], high[:13], (60, 13))
-        snapshots[:, 13:] = (1 + start[13:]) * rng.lognormal(0, 0.5, (60, 4)) - 1
-        snapshots[:, [14, 16]] = rng.uniform(0, 10, (60, 2))
-        basis = np.linalg.svd(np.hstack([solve(a)[1] for a in snapshots]), False)[0][:, :70]
-        small_mass, *small = (basis.T @ (matrix @ basis) for matrix in (mass, *parts))
-        small = np.array(small)
-
-        def reduced(a):
-            inverses, vectors = linalg.eigh(
-                small_mass, np.tensordot(1 + a, small, 1), subset_by_index=(62, 69)
-            )
-            return paired(1 / inverses, basis[sensors] @ vectors)
-
-        def values(z):
-            return low + (high - low) * special.ndtr(z)
-
-        def log_density(z):
-            fit = stats.norm.logpdf(data, [reduced(a) for a in values(z)], noise)
-            return stats.norm.logpdf(z).sum(axis=1) + fit.sum(axis=1)
-
-        def best_with(last_spring):
-            """That spring has a long, bent tail, which needs proposals of its own."""
-            z = special.ndtri((np.r_[start[:-1], last_spring] - low) / (high - low))
-            fit = optimize.minimize(lambda rest: -log_density(np.r_[rest, z[-1]][None])[0], z[:-1])
-            return np.r_[fit.x, z[-1]]
-
-        near, *far = map(best_with, (1.5, 4, 6.5, 9))
-        draw = many.around_modes(log_density, [near], rng, also=far)
-        return lambda size: (values((drawn := draw(size))[0]), drawn[1])
-
-    return Problem(model, sampler, runs=100_000, readings=(data, noise))
 
 
 def specimens(folder, loads=(1.0,) * 8):
@@ -269,4 +190,6 @@ STRUCTURES = {
     "loaded_specimens": lambda folder: specimens(folder, np.linspace(0.7, 1.4, 8).tolist()),
     "rc_column": rc_column,
     "pushover": pushover,
+    "beam_field": lambda folder: fields.beam(np.random.default_rng(1)),
+    "seepage_field": lambda folder: fields.seepage(np.random.default_rng(1)),
 }

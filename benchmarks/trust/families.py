@@ -26,6 +26,8 @@ class Problem:
     """All that brute force may make, if they are slow."""
     readings: tuple | None = None
     """The data and their known sds, if they are the first of the simulator's outputs."""
+    sloped: Callable | None = None
+    """The same model, on a simulator that gives derivatives."""
 
     def answer(self):
         return integrate(self.sampler(np.random.default_rng(0)), self.runs)

@@ -1,5 +1,7 @@
 """Families with 12 to 60 parameters, and their true answers by adaptive importance sampling."""
 
+import functools
+
 import numpy as np
 import pyro
 import pyro.distributions as dist
@@ -60,6 +62,17 @@ def _laplace(log_density, start, step):
     return [mode, axes / np.abs(stiffness) @ axes.T]
 
 
+def with_slopes(response):
+    """The same simulator, with derivatives. Central differences stand in for a solver's own."""
+
+    def sloped(factors):
+        steps = 1e-6 * np.diag(factors)
+        slopes = (response(factors + steps) - response(factors - steps)).T / (2e-6 * factors)
+        return response(factors), {"factors": slopes}
+
+    return bupdate.simulator(name="response", derivatives=True)(sloped)
+
+
 def structure(response, data, noise, spread, starts, power=0, unknown=False, step=1e-4):
     """Factors ~ LogNormal(0, spread), and Gaussian errors, times an `unknown` LogNormal(0, 1).
 
@@ -68,7 +81,7 @@ def structure(response, data, noise, spread, starts, power=0, unknown=False, ste
     """
     dim, simulator = len(starts[0]), bupdate.simulator(name="response")(response)
 
-    def model():
+    def model(simulator=simulator):
         factors = pyro.sample("factor", dist.LogNormal(0.0, spread).expand([dim]).to_event(1))
         sd = torch.tensor(noise) * (
             pyro.sample("noise", dist.LogNormal(0.0, 1.0)) if unknown else 1
@@ -94,7 +107,8 @@ def structure(response, data, noise, spread, starts, power=0, unknown=False, ste
         draw = around_modes(log_density, firsts, rng, step=step)
         return lambda size: (values((drawn := draw(size))[0]), drawn[1])
 
-    return Problem(model, sampler, readings=None if unknown else (data, noise))
+    sloped = functools.partial(model, with_slopes(response))
+    return Problem(model, sampler, readings=None if unknown else (data, noise), sloped=sloped)
 
 
 def girder(rng, parts=None, error=None):

@@ -21,7 +21,8 @@ from bupdate.model.marked import Marked
 from bupdate.runs.borrowing import NotYetRun, from_store
 from bupdate.runs.options import RunOptions
 from bupdate.runs.store.ledger import Ledger, unclaimed
-from bupdate.simulators.mark import Call, is_numeric
+from bupdate.simulators.mark import Call
+from bupdate.simulators.values import is_numeric
 from bupdate.task import Method
 
 Wanted = tuple[list[Call], list[str]]

@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 
 from bupdate.core.errors import ModelError
 from bupdate.core.points import Array
+from bupdate.learning.emulator.eligibility import in_subspace
 from bupdate.learning.likelihood.first_points import known_points
 from bupdate.model.marked import Marked
 from bupdate.results import fit
@@ -49,6 +50,8 @@ def diagnose(task: Task, solution: Solution, contents: Contents, converged: bool
 def gap_note(driver: Driver) -> tuple[str, ...]:
     """How narrow a feature could lie between a surrogate's runs."""
     problem, runs = driver.problem, driver.record.runs.u
+    if in_subspace(problem):
+        return ()
     prior = np.random.default_rng(0).standard_normal((_PRIOR_DRAWS, problem.dim))
     prior = prior[~problem.ruled_out(prior)]
     if isinstance(problem, Marked):

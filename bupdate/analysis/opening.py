@@ -6,7 +6,7 @@ import hashlib
 import secrets
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -37,6 +37,7 @@ from bupdate.runs.workers.stream import Stream
 from bupdate.task import Task
 
 _LEAST_ROUNDS = 12  # that a default budget allows
+_MOST_PARAMETERS = 10_000  # of a method with a surrogate
 _SHAPE_RUNS = 16  # of a sampler's first batch, from which to learn the output's shape
 
 
@@ -231,6 +232,7 @@ def open_analysis(model: Bound, question: Question, options: RunOptions) -> Iter
             "asynchronous=True works with the emulator, PBOQ and PABQ, and not with "
             f"{question.given!r}."
         )
+    model = model if question.bulk else replace(model, most_parameters=_MOST_PARAMETERS)
     with ExitStack() as stack:
         store = (
             None if options.store is None else stack.enter_context(closing(Store(options.store)))

@@ -20,6 +20,7 @@ from bupdate.model.inspection.first_execution import Inspection
 from bupdate.model.inspection.rehearsal import rehearsal
 from bupdate.runs.store.importing import add_runs, columns_key
 from bupdate.runs.store.run_store import Store
+from bupdate.simulators.derivatives import Given
 from bupdate.simulators.external.solver import ExternalSolver
 from bupdate.simulators.mark import Simulator
 from bupdate.tables import writing
@@ -81,7 +82,7 @@ def hand_back(options: argparse.Namespace) -> int:
                 parts += sheet.runs(options.simulator, options.outputs, _say)
     for simulator in dict.fromkeys(part.simulator for part in parts):
         own = Returned.joined([part for part in parts if part.simulator is simulator])
-        added = add_runs(options.store, simulator, own.inputs, own.outputs)
+        added = add_runs(options.store, simulator, own.inputs, own.outputs, own.derivatives)
         with closing(Store(options.store)) as store:
             last = store.last_run
             if own.columns:
@@ -137,15 +138,16 @@ def _from_folders(place: Path, found: Inspection, options: argparse.Namespace) -
         same = [run for run in own if has_inputs(run.inputs, inputs)]
         if any(run.output is not None for run in same):
             continue
-        if isinstance(output := folders.result(folder, solver, shape), str):
+        if isinstance(given := folders.result(folder, solver, shape), str):
             if same or not options.failed:
                 _say(
-                    f"{folder} is left out: {output}"
+                    f"{folder} is left out: {given}"
                     + ("" if same else " If its run failed, give --failed.")
                 )
                 continue
-            output = None
-        parts.append(Returned(solver, pd.DataFrame([inputs], [str(folder)]), [output]))
+            given = Given(None)
+        row = pd.DataFrame([inputs], [str(folder)])
+        parts.append(Returned(solver, row, [given.output], derivatives=[given.derivatives]))
     return parts
 
 

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from bupdate.core.errors import SettingError, SimulatorError
-from bupdate.core.outputs import Output, Shape
+from bupdate.core.outputs import Shape
+from bupdate.simulators.derivatives import Given
 from bupdate.simulators.external import freshness
 from bupdate.simulators.external.solver import ExternalSolver, values_of
-from bupdate.simulators.mark import Call, is_numeric
+from bupdate.simulators.mark import Call
+from bupdate.simulators.values import is_numeric
 from bupdate.tables.reader import FormatError
 
 MANIFEST = "bupdate-run.json"
@@ -52,12 +54,13 @@ def manifest_of(folder: Path) -> dict[str, Any]:
         raise SettingError(f"{folder / MANIFEST} is damaged: {error!r}.") from None
 
 
-def result(folder: Path, solver: ExternalSolver, shape: Shape | None) -> Output | str:
+def result(folder: Path, solver: ExternalSolver, shape: Shape | None) -> Given | str:
     """The output, or why there is none."""
-    stamps = manifest_of(folder)["prepared"].items()
+    manifest = manifest_of(folder)
+    stamps, call = manifest["prepared"].items(), Call(solver, manifest["inputs"], {}, shape)
     before = {folder.absolute() / name: (time, size) for name, (time, size) in stamps}
     try:
-        return solver._program.read(folder.absolute(), before, Call(solver, {}, {}, shape))
+        return solver._program.read(folder.absolute(), before, call)
     except FormatError:
         raise
     except SimulatorError as error:

@@ -19,8 +19,9 @@ from bupdate.model.inspection.first_execution import Inspection
 from bupdate.runs.store.archive import ROUNDING
 from bupdate.runs.store.importing import columns_key
 from bupdate.runs.store.run_store import Store
-from bupdate.simulators.mark import Call, Simulator, is_numeric
+from bupdate.simulators.mark import Call, Simulator
 from bupdate.simulators.outcome import by_circumstance
+from bupdate.simulators.values import is_numeric
 from bupdate.tables.cells import Unreadable, is_failed, is_gap, is_number, is_spoilt
 from bupdate.tables.columns import gathered, out_of_order, owner
 from bupdate.tables.dialects import divided, hidden_in, readings
@@ -41,6 +42,7 @@ class Returned(NamedTuple):
     outputs: list[Output | None]
     columns: list[str] | None = None
     """The outputs' headings."""
+    derivatives: list[Any] | None = None
 
     @classmethod
     def joined(cls, parts: list[Returned]) -> Returned:
@@ -52,7 +54,8 @@ class Returned(NamedTuple):
             )
         outputs = [output for part in parts for output in part.outputs]
         inputs = pd.concat([part.inputs for part in parts])
-        return cls(parts[0].simulator, inputs, outputs, named[0] if named else None)
+        entries = [own for part in parts for own in part.derivatives or [None] * len(part.outputs)]
+        return cls(parts[0].simulator, inputs, outputs, named[0] if named else None, entries)
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from bupdate.sampling.weights import log_normal
 from bupdate.surrogate.likelihood import relevant_depth
 from bupdate.task import Task
 
-_SLACK = 1.5  # on the tolerance: the last look is for what the candidates missed, not their noise
+SLACK = 1.5  # on the tolerance: the last look is for what the candidates missed, not their noise
 _BULK = 6  # squared standard deviations, within which an error matters as it does to the evidence
 _MOST_SQUARES = 400
 _MOST_SCORE = 6  # farther draws are too few to be weighed, and `unchecked` sees to them
@@ -39,7 +39,7 @@ def confirmed(
     examined = examine(draws)
     if len(outdoing(draws.points, task.runs.table.points)):
         return replace(examined, error=MOST_ERROR, obstacle=OUTDONE)
-    if examined.error < _SLACK * tolerance:
+    if examined.error < SLACK * tolerance:
         return replace(located, settled=True, draws=draws)
     return examined
 

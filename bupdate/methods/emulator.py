@@ -30,6 +30,7 @@ from bupdate.learning.emulator.eligibility import (
     emulable,
     emulated_inputs,
     emulator_batch,
+    in_subspace,
     input_frames,
 )
 from bupdate.learning.emulator.emulated_guide import EmulatedGuide, emulated
@@ -56,6 +57,7 @@ from bupdate.learning.loop import (
 )
 from bupdate.learning.stopping import confirmed
 from bupdate.learning.validation import Validation
+from bupdate.methods import subspace
 from bupdate.model.call_sites import SimulatorRuns
 from bupdate.model.problem import Problem
 from bupdate.runs.source import Table
@@ -97,7 +99,8 @@ class Emulator(LearningSettings, Method):
     _streams = _predicts = True
 
     def _points_allowed(self, problem: Problem) -> int:
-        return finishing_budget(problem)
+        most = subspace.points_allowed(problem) if in_subspace(problem) else np.inf
+        return int(min(finishing_budget(problem), most))
 
     def _default_batch(self, problem: Problem, workers: int) -> int:
         return emulator_batch(problem, workers)
@@ -106,6 +109,8 @@ class Emulator(LearningSettings, Method):
         return EmulatorSteps(self, task)
 
     def _solve(self, task: Task) -> Asking[Solution]:
+        if in_subspace(task.problem):
+            return (yield from subspace.posterior(self, task))
         steps = self._steps(task)
         learnt = yield from learn(steps, has_stalled(task, steps.inputs))
         found = learnt.estimate

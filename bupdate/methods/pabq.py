@@ -24,6 +24,7 @@ from bupdate.learning.design import BALL_RADIUS, farthest
 from bupdate.learning.emulator.eligibility import (
     MOST_EMULATED,
     emulator_batch,
+    in_subspace,
     obstacle,
     refuse_many_inputs,
 )
@@ -33,6 +34,7 @@ from bupdate.learning.reliability import integration
 from bupdate.learning.reliability.integration import Integral
 from bupdate.learning.reliability.limit_states import UPPER_SDS, DirectLimit, EmulatedLimit, Limit
 from bupdate.learning.validation import Validation
+from bupdate.methods import subspace
 from bupdate.methods.emulator import Emulator
 from bupdate.methods.pboq import PBOQ, PBOQSteps
 from bupdate.model.problem import Problem
@@ -53,6 +55,7 @@ _POSTERIOR_TOLERANCE = 0.05  # in log Z, which is half of the probability's
 _SAMPLES, _FINAL_SAMPLES = 6000, 40_000  # of importance sampling
 _MOST_CANDIDATES = 10_000
 _HINTS = 500
+_MOST_IN_A_BALL = 20  # parameters
 _QUIET_RUNS = 12  # at the least safe points, before a limit state is said never to fail
 
 
@@ -78,8 +81,19 @@ class PABQ(LearningSettings, ReliabilityMethod):
         checks.one_of("emulate", self.emulate, (None, True, False))
 
     def _solve(self, task: Task, site: str) -> Asking[Probability]:
+        if self._in_subspace(task.problem):
+            return (yield from subspace.probability(self, task, site))
         steps = self._steps(task, site)
         return _conclude(steps, (yield from learn(steps)))
+
+    def _in_subspace(self, problem: Problem) -> bool:
+        """Not if a ball of runs can still look for other ways to fail."""
+        return self.emulate is not False and problem.dim > _MOST_IN_A_BALL and in_subspace(problem)
+
+    def _points_allowed(self, problem: Problem) -> int:
+        if self._in_subspace(problem):
+            return subspace.points_allowed(problem)
+        return super()._points_allowed(problem)
 
     def _default_batch(self, problem: Problem, workers: int) -> int:
         if self.emulate is False:

@@ -19,6 +19,8 @@ class CallSite:
     """The arguments that vary. The rest are as in the first call."""
     columns: slice
     """Where its output stands among those of all the call sites."""
+    constant: tuple[str, ...] = ()
+    """Those inputs that differ only from one call site to the next."""
 
     def worked(self, outputs: Array) -> Array:
         """(n,) which runs gave all that is read."""

@@ -1,5 +1,6 @@
 """A model with marked simulators: all of it but their runs is cheap."""
 
+import copy
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -7,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from bupdate.core.errors import ModelError
@@ -215,16 +217,23 @@ class Marked(Problem):
         query = Query(lambda played: [played.log_likelihood], 1)
         return finite_or_impossible(self._replay(query, u, outputs)[:, 0])
 
-    def assess(self, site: str, u: Array, outputs: Array) -> Array:
+    @differentiable
+    def assess(self, site: str, u: Tensor, outputs: Tensor) -> Tensor:
         """(n, 2): the log-likelihood, and a scalar deterministic site."""
         query = Query(lambda played: [played.log_likelihood, played.deterministic[site]], 2)
         rows = self._replay(query, u, outputs)
-        return np.column_stack([finite_or_impossible(rows[:, 0]), rows[:, 1]])
+        return torch.stack([finite_or_impossible(rows[:, 0]), rows[:, 1]], dim=1)
 
     def limit_state(self, site: str, points: Points) -> Array:
         known, g = self.worked(points.outputs), np.full(len(points), np.nan)
         g[known] = self.assess(site, points.u[known], points.outputs[known])[:, 1]
         return g
+
+    def reading(self, read: Array) -> "Marked":
+        """Itself, with the sites held still that have none of these (d,) coordinates."""
+        other = copy.copy(self)
+        other.plan = self.plan.reading(read)
+        return other
 
     def to_physical(self, u: Array, outputs: Array | None = None) -> Array:
         """A prior that depends on a simulator needs its `outputs`."""
@@ -289,9 +298,9 @@ class Marked(Problem):
         )
         for members, extra in found:
             for i in members:
-                sites[i] = replace(
-                    sites[i], inputs=Layout(sites[i].inputs.shapes | dict.fromkeys(extra, ()))
-                )
+                own = sites[i].inputs.shapes
+                inputs, constant = Layout(own | dict.fromkeys(extra, ())), set(extra) - set(own)
+                sites[i] = replace(sites[i], inputs=inputs, constant=tuple(constant))
         self.call_sites = sites
         return sorted(group.members for group in found)
 

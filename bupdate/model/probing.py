@@ -17,7 +17,8 @@ from bupdate.model.execution.replay import Plan, Query, Replay, replay, run
 from bupdate.model.inspection.discovery import NONSENSE
 from bupdate.model.inspection.first_execution import Inspection
 from bupdate.model.inspection.sharing import equal
-from bupdate.simulators.mark import Call, is_numeric
+from bupdate.simulators.mark import Call
+from bupdate.simulators.values import is_numeric
 
 _MOST_VALUES, _MOST_BLOCKS = 2_000_000, 512  # in the outputs that are tried one block at a time
 

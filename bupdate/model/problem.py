@@ -2,11 +2,12 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, wraps
 from typing import Any, Protocol
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from torch import Tensor
@@ -16,7 +17,7 @@ from bupdate.core.errors import ModelError
 from bupdate.core.layout import Layout
 from bupdate.core.numerics import HUGE
 from bupdate.core.outputs import Output, flattened, shape_of, size_of
-from bupdate.core.points import Array, Points
+from bupdate.core.points import Array, Points, Result
 from bupdate.core.tensors import array, differentiable, tensor
 from bupdate.model.call_sites import CallSite
 from bupdate.model.execution.causes import Causes
@@ -269,6 +270,19 @@ class Problem(ABC):
                 rows[:, : expected.shape[1]], expected, rtol=1e-6, atol=1e-9, equal_nan=True
             ):
                 self.unbatchable = "it gives other values under torch.vmap"
+
+
+def once_for_each(function: Callable[[Any], Result]) -> Callable[[Any], Result]:
+    """A function of a problem, whose answer is kept for as long as the problem lives."""
+    known: WeakKeyDictionary[Problem, Result] = WeakKeyDictionary()
+
+    @wraps(function)
+    def remembering(problem: Problem) -> Result:
+        if problem not in known:
+            known[problem] = function(problem)
+        return known[problem]
+
+    return remembering
 
 
 @differentiable

@@ -10,9 +10,9 @@ from matplotlib.ticker import MaxNLocator
 
 from bupdate.core.errors import SettingError
 from bupdate.core.points import Array
+from bupdate.results.figures import legend_above, panels, plain
 from bupdate.results.fit import residuals_of, table_of
 from bupdate.results.inference_data import entries
-from bupdate.results.plots import legend_above, panels, plain
 
 _MOST_SITES, _MOST_LABELS, _MOST_BARS, _MOST_POINTS = 4, 20, 60, 2000
 _FAR = 3  # a residual that is marked

@@ -16,6 +16,9 @@ from bupdate.results.summary import read_attributes
 
 Arrays = Mapping[str, Array]
 
+MOST_LISTED = 60  # entries of a site; with more it is a field
+_SHOWN_CELLS = 5
+
 
 @dataclass(frozen=True)
 class Contents:
@@ -126,6 +129,13 @@ def latent_sites(idata: Any) -> list[str]:
     return json.loads(idata.posterior.attrs["latent_sites"])
 
 
+def field_sites(idata: Any, latent: bool = True) -> list[str]:
+    """Those with too many entries to list: the `latent` ones, or all."""
+    read_attributes(idata)
+    sites = latent_sites(idata) if latent else idata.posterior.data_vars
+    return [str(site) for site in sites if idata.posterior[site][0, 0].size > MOST_LISTED]
+
+
 def components(idata: Any, group: str) -> dict[str, Array]:
     """Each scalar of each latent site, such as "k[2]", with its values from every chain or run."""
     read_attributes(idata)  # refuses what is not a result
@@ -136,7 +146,14 @@ def components(idata: Any, group: str) -> dict[str, Array]:
 
 
 def summary_table(idata: Any) -> Any:
-    table = _arviz().summary(idata, var_names=latent_sites(idata), round_to="none")
+    """Of a field, only a few cells."""
+    kept = {site: idata.posterior[site] for site in latent_sites(idata)}
+    for site in field_sites(idata):
+        cells = list(scalars(values := kept.pop(site), 2).items())
+        for place in np.linspace(0, len(cells) - 1, _SHOWN_CELLS).astype(int):
+            name, draws = cells[place]
+            kept[name] = xr.DataArray(draws.reshape(values.shape[:2]), dims=values.dims[:2])
+    table = _arviz().summary(xr.Dataset(kept), round_to="none")
     return table[["mean", "sd", "ess_bulk", "r_hat"]]
 
 

@@ -7,10 +7,11 @@ import pandas as pd
 from scipy import linalg
 
 from bupdate.core.points import Array
-from bupdate.results.inference_data import components
+from bupdate.results.inference_data import components, field_sites
 from bupdate.results.multimodality import mode_labels
 
 _FIXED, _FREE = 0.5, 0.8  # the most, and the least, of the prior's spread that a combination keeps
+_MOST_COMBINED = 100
 _SHOWN = 3  # combinations of each kind
 _CHANCE = 4  # standard errors, within which a correlation of the prior's draws is taken for none
 
@@ -35,6 +36,9 @@ def identifiability(idata: Any) -> pd.DataFrame:
         table["prior_sd"] = prior.std()
         table["narrowing"] = 1 - table["sd"] / table["prior_sd"]
         varying = prior.columns[prior.std() > 0]
+        if len(varying) > _MOST_COMBINED:  # the draws are too few for a field's
+            fields = field_sites(idata)
+            varying = varying[[name.partition("[")[0] not in fields for name in varying]]
         kept, weights = _combinations(prior[varying].to_numpy(), posterior[varying].to_numpy())
         combinations = [
             {"kept": k, "weights": dict(zip(varying, w))}
@@ -54,6 +58,8 @@ def identifiability(idata: Any) -> pd.DataFrame:
 
 def _combinations(prior: Array, posterior: Array) -> tuple[Array, Array]:
     """The share of its prior spread that each keeps, from the least, and their weights by rows."""
+    if not prior.size:
+        return np.empty(0), np.empty((0, 0))
     positive = (prior > 0).all(axis=0) & (posterior > 0).all(axis=0)
     logs = [np.log(np.where(positive, x, 1)) for x in (prior, posterior)]
     with np.errstate(invalid="ignore"):

@@ -1,6 +1,7 @@
 """`write_report`: one HTML page that needs no other file, and runs no script."""
 
 import base64
+import functools
 import io
 import json
 import os
@@ -16,9 +17,10 @@ from matplotlib.figure import Figure
 
 from bupdate.core.errors import BupdateError, SettingError
 from bupdate.results import plots
+from bupdate.results.figures import off_screen
 from bupdate.results.fit import misfit
 from bupdate.results.fit_plot import plot_fit
-from bupdate.results.inference_data import components, latent_sites, scalars
+from bupdate.results.inference_data import components, field_sites, latent_sites, scalars
 from bupdate.results.learnt import identifiability
 from bupdate.results.saving import atomically
 from bupdate.results.summary import evidence, read_attributes, report
@@ -41,6 +43,8 @@ def write_report(idata: Any, path: str | os.PathLike[str]) -> None:
         or not Path(path).expanduser().parent.is_dir()
     ):
         raise SettingError(f"Cannot write {path}: it must be a file in a folder that exists.")
+    (fields, listed), draws = plots.fields_and_scalars(idata), components(idata, "posterior")
+    parameters = _described({name: draws[name] for name in listed})
     sites = pd.DataFrame()
     with suppress(BupdateError):
         sites = misfit(idata)
@@ -51,8 +55,9 @@ def write_report(idata: Any, path: str | os.PathLike[str]) -> None:
     ).render(
         report=report(idata),
         evidence=evidence(idata),
-        parameters=_described(components(idata, "posterior")).join(learnt["narrowing"]),
-        modes=learnt.filter(like="mode "),
+        parameters=parameters.join(learnt["narrowing"]),
+        fields={site: _extent(learnt, site) for site in fields},
+        modes=learnt.filter(like="mode ").loc[listed],
         combinations={
             name: _combination(w) for name, w in learnt.filter(regex="^(fixed|free) ").items()
         },
@@ -70,6 +75,13 @@ def _described(values: dict[str, Any]) -> pd.DataFrame:
         name: [x.mean(), x.std(), *np.quantile(x, [0.025, 0.975])] for name, x in values.items()
     }
     return pd.DataFrame.from_dict(rows, "index", columns=["mean", "sd", "low", "high"])
+
+
+def _extent(learnt: pd.DataFrame, site: str) -> dict[str, Any]:
+    """Over a field's cells."""
+    cells = learnt[learnt.index.str.startswith(f"{site}[")]
+    spans = {name: (cells[name].min(), cells[name].max()) for name in ("mean", "sd", "narrowing")}
+    return spans | {"cells": len(cells), "lowest": cells["mean"].idxmin(), "highest": cells["mean"].idxmax()}
 
 
 def _predicted(idata: Any) -> dict[str, Any]:
@@ -107,13 +119,16 @@ def _number(value: float, spread: float | None = None) -> str:
 
 def _pictures(idata: Any, sites: pd.DataFrame) -> dict[str, list[tuple[str, str]]]:
     """By section, each with its caption. They are small, so that a narrow screen can stack them."""
-    names = list(components(idata, "posterior"))
+    fields, names = plots.fields_and_scalars(idata)
     updates = [names] if len(names) > plots.MOST_PANELS else [[name] for name in names]
+    derived = [site for site in field_sites(idata, latent=False) if site not in fields]
+    updates = [[site] for site in (*fields, *derived[: _MOST_SITES * bool(fields)])] + updates
     worst = sites.sort_values("p_value").index[:_MOST_SITES] if len(sites) else []
     checks = {
         "The evidence as the runs came in": plots.plot_evidence,
-        "Where the runs fell": plots.plot_runs,
-    }
+            }
+    if names:
+        checks["Where the runs fell"] = functools.partial(plots.plot_runs, var_names=names)
     if plots.has_predictions(idata):
         checks["Each run, as predicted beforehand"] = plots.plot_predictions
     return {
@@ -128,7 +143,7 @@ def _pictures(idata: Any, sites: pd.DataFrame) -> dict[str, list[tuple[str, str]
 
 
 def _image(plot: Callable[..., Any], *arguments: Any) -> str:
-    with plots.off_screen():
+    with off_screen():
         figure: Figure = np.ravel(plot(*arguments))[0].figure
     figure.savefig(data := io.BytesIO(), format="png", dpi=120)
     return base64.b64encode(data.getvalue()).decode()

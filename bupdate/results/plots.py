@@ -1,12 +1,9 @@
 """The pictures that ArviZ lacks. Each takes results of `update`, and returns Matplotlib axes."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -14,14 +11,15 @@ from matplotlib.ticker import MaxNLocator
 
 from bupdate.core.errors import SettingError
 from bupdate.core.points import Array
-from bupdate.results.inference_data import components
+from bupdate.results.field_plot import field_panels, plot_field
+from bupdate.results.figures import legend_above, panels, plain
+from bupdate.results.inference_data import components, field_sites
 from bupdate.results.summary import evidence, report
 
 MOST_PANELS = 12
-_BINS = 60
+_BINS, _MOST_ROWS = 60, 100
 _LEAST_REACH = 0.5  # of the log evidence's axis, to either side
 
-_off_screen = ContextVar("off_screen", default=False)
 
 
 def plot_evidence(idata: Any, *, ax: Axes | None = None) -> Axes:
@@ -124,20 +122,44 @@ def plot_predictions(idata: Any, *, ax: Axes | None = None) -> Axes:
 def plot_update(idata: Any, var_names: Sequence[str] | None = None, *, axes: Any = None) -> Array:
     """The prior against the posterior, in a panel for each parameter.
 
-    More than 12 parameters share one panel, with a row each, unless `axes` has one for each.
+    More than 12 parameters share one panel, with a row each, unless `axes` has one for each. A site
+    of over 60 entries is a field: it is drawn along a line, or as maps if it has two dimensions.
+    `var_names` may name a deterministic field too.
     """
-    names = _chosen(idata, var_names)
-    groups = {"posterior": components(idata, "posterior")}
-    if hasattr(idata, "prior"):
-        groups["prior"] = components(idata, "prior")
-    return _overlay(groups, names, axes)
+    fields, names = fields_and_scalars(idata, var_names)
+    groups = {g: components(idata, g) for g in ("posterior", "prior") if hasattr(idata, g)}
+    if not fields:
+        return _overlay(groups, names, axes)
+    counts = [field_panels(idata.posterior[site]) for site in fields]
+    needed = sum(counts) + (len(names) if len(names) <= MOST_PANELS else 1)
+    size = (6.5, 3.5) if needed == 1 else (5, 3.8)
+    axes = panels(needed, 2, size) if axes is None else np.ravel(axes)
+    if len(axes) < needed:
+        raise SettingError(f"These sites need {needed} axes, not {len(axes)}.")
+    *each, rest = np.split(axes, np.cumsum(counts))
+    for site, own in zip(fields, each):
+        prior = idata.prior.data_vars.get(site) if "prior" in groups else None
+        plot_field(idata.posterior[site], prior, own)
+    if names:
+        _overlay(groups, names, rest)
+    return axes
+
+
+def fields_and_scalars(idata: Any, var_names: Any = None) -> tuple[list[str], list[str]]:
+    """The sites to draw as fields, and the other parameters."""
+    if var_names is None:
+        fields = field_sites(idata)
+        return fields, [n for n in _chosen(idata, None) if n.partition("[")[0] not in fields]
+    wanted = [var_names] if isinstance(var_names, str) else list(var_names)
+    fields = [site for site in wanted if site in field_sites(idata, latent=False)]
+    return fields, _chosen(idata, [name for name in wanted if name not in fields])
 
 
 def plot_methods(
     results: Mapping[str, Any], var_names: Sequence[str] | None = None, *, axes: Any = None
 ) -> Array:
     """The posteriors of one model by several methods, in a panel for each parameter."""
-    names = _chosen(next(iter(results.values())), var_names)
+    names = _thinned(_chosen(next(iter(results.values())), var_names))
     groups = {
         f"{name}, {report(r).calls:,} runs": components(r, "posterior")
         for name, r in results.items()
@@ -148,10 +170,12 @@ def plot_methods(
 def summary_page(results: Mapping[str, Any]) -> Figure:
     """The first result in full, and the posteriors of all of them together."""
     first = next(iter(results.values()))
-    names, cost = _chosen(first, None), report(first)
+    fields, names = fields_and_scalars(first) if len(results) == 1 else ([], _chosen(first, None))
+    names, cost = _thinned(names), report(first)
     count = len(names) if len(names) <= MOST_PANELS else 1
+    count += sum(field_panels(first.posterior[site]) for site in fields)
     rows = math.ceil(count / 4)
-    height = 2.6 * rows if count == len(names) else _height_of_rows(len(names))
+    height = 2.6 * rows if len(names) <= MOST_PANELS else _height_of_rows(len(names))
     figure = Figure((13, 4.2 + height), layout="constrained")
     figure.suptitle(str(cost).splitlines()[0], color="k" if cost.converged else "C3")
     top, bottom = figure.subfigures(2, squeeze=False, height_ratios=(4, height))[:, 0]
@@ -222,6 +246,10 @@ def _intervals(groups: dict[str, dict[str, Array]], names: list[str], ax: Axes) 
     legend_above(ax)
 
 
+def _thinned(names: list[str]) -> list[str]:
+    return names[:: math.ceil(len(names) / _MOST_ROWS)] if names else names
+
+
 def _height_of_rows(count: int) -> float:
     return 1 + 0.17 * count
 
@@ -230,35 +258,6 @@ def _density(values: Array, bins: int, low: float, high: float) -> tuple[Array, 
     """Heights and edges. Values beyond the ends count too, so that the scales are comparable."""
     counts, edges = np.histogram(values, bins, (low, high))
     return counts / len(values) / np.diff(edges), edges
-
-
-def legend_above(ax: Axes) -> None:
-    style: Any = {"frameon": False, "fontsize": "small", "borderaxespad": 0, "columnspacing": 1}
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, **style)
-
-
-def plain(text: str) -> str:
-    """So that Matplotlib does not take a user's dollar signs for mathematics."""
-    return text.replace("$", r"\$")
-
-
-@contextmanager
-def off_screen() -> Iterator[None]:
-    """New figures are unknown to pyplot, and so are never shown."""
-    token = _off_screen.set(True)
-    try:
-        yield
-    finally:
-        _off_screen.reset(token)
-
-
-def panels(count: int, columns: int = 4, each: tuple[float, float] | None = None) -> Array:
-    columns = min(count, columns)
-    rows = math.ceil(count / columns)
-    size: tuple[float, float] = (5.5, 4) if count == 1 else (max(3.2 * columns, 8), 3 * rows)
-    size = (max(each[0] * columns, 5.5), each[1] * rows) if each else size
-    figure = (Figure if _off_screen.get() else plt.figure)(figsize=size, layout="constrained")
-    return np.array([figure.add_subplot(rows, columns, i + 1) for i in range(count)])
 
 
 def _chosen(idata: Any, var_names: Sequence[str] | str | None) -> list[str]:

@@ -14,7 +14,8 @@ from bupdate.model.marked import Marked
 from bupdate.runs.store.archive import Archive, fits_call
 from bupdate.runs.store.run_store import Store
 from bupdate.runs.workers.runner import Runner
-from bupdate.simulators.mark import Call, is_numeric
+from bupdate.simulators.mark import Call
+from bupdate.simulators.values import is_numeric
 
 _CANDIDATES = 16  # of the earliest runs, one of which takes the inspection's place
 

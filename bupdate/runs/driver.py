@@ -8,6 +8,7 @@ from threadpoolctl import ThreadpoolController
 
 from bupdate.core.errors import ModelError, SimulatorError, ZeroLikelihood
 from bupdate.core.points import Array, Asking, Points
+from bupdate.model.call_sites import CallSite
 from bupdate.model.problem import Problem
 from bupdate.runs.import_check import ImportCheck
 from bupdate.runs.record import Progress, Record
@@ -59,6 +60,9 @@ class Driver:
     @property
     def table(self) -> Table:
         return Table(self.record.points, self._stored, self._fresh, self._whole)
+
+    def derivatives(self, site: CallSite, x: Array, y: Array) -> Array | None:
+        return self.runner.derivatives.find(site, x, y)
 
     @property
     def affordable(self) -> bool:

@@ -14,7 +14,7 @@ from typing import Protocol
 import numpy as np
 
 from bupdate.core.points import Array, Points
-from bupdate.model.call_sites import SimulatorRuns
+from bupdate.model.call_sites import CallSite, SimulatorRuns
 from bupdate.model.inversion import points_behind
 from bupdate.model.marked import Marked
 
@@ -59,6 +59,9 @@ class Table:
 class Source(Protocol):
     @property
     def table(self) -> Table: ...
+
+    def derivatives(self, site: CallSite, x: Array, y: Array) -> Array | None:
+        """(m, k) if they came with the run that gave these outputs."""
 
     @property
     def affordable(self) -> bool:

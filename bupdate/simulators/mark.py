@@ -10,12 +10,9 @@ import copy
 import dataclasses
 import functools
 import inspect
-import operator
 import reprlib
-import sys
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
-from numbers import Real
 from typing import Any, overload
 
 import numpy as np
@@ -35,6 +32,15 @@ from bupdate.core.outputs import (
 )
 from bupdate.core.points import Array
 from bupdate.simulators import timed
+from bupdate.simulators.derivatives import Given, conformed, unpaired
+from bupdate.simulators.values import (
+    digest,
+    in_numpy,
+    is_numeric,
+    is_rectangular,
+    is_tensor,
+    stacked_items,
+)
 
 interceptor: ContextVar[Callable[[Call], Any] | None] = ContextVar("interceptor", default=None)
 """While bupdate executes a model, this answers in place of every simulator."""
@@ -50,6 +56,7 @@ class Simulator:
         version: object = None,
         vectorized: bool = False,
         timeout: float | None = None,
+        derivatives: bool = False,
     ) -> None:
         if not callable(function):
             raise SettingError(
@@ -59,11 +66,13 @@ class Simulator:
         if name is not None and not (isinstance(name, str) and name):
             raise SettingError(f"A simulator's name must be a string, not {name!r}.")
         checks.one_of("vectorized", vectorized, (True, False))
+        checks.one_of("derivatives", derivatives, (True, False))
         checks.between("timeout", timeout, optional=True)
         functools.update_wrapper(self, function, updated=())
         self.function = function
         self.name: str = name or getattr(function, "__name__", type(function).__name__)
         self.version, self.vectorized, self._timeout = version, vectorized, timeout
+        self._derivatives = derivatives
         self._given_name, self._stoppable = self.name, timeout is not None
         self._namesakes: dict[int, Simulator] = {}
         try:
@@ -79,7 +88,7 @@ class Simulator:
         call = Call.of(self, bound.arguments)
         if (intercept := interceptor.get()) is not None:
             return intercept(call)
-        output = self.run([call.to_numpy()])[0]
+        output = self.run([call.to_numpy()])[0].output
         tensors = [value for value in call.arguments.values() if is_tensor(value)]
         if not tensors:
             return output
@@ -103,7 +112,7 @@ class Simulator:
             other.name, other._namesakes = f"{self.name}#{number}", {}
         return self._namesakes.get(number, self)
 
-    def run(self, calls: Sequence[Call]) -> list[Output]:
+    def run(self, calls: Sequence[Call]) -> list[Given]:
         """Really run the function, once for all the calls if it is vectorized."""
         if not self.vectorized:
             return [self._invoke(call, call.arguments) for call in calls]
@@ -111,22 +120,26 @@ class Simulator:
             name: np.stack([call.arguments[name] for call in calls]) if is_numeric(value) else value
             for name, value in calls[0].arguments.items()
         }
-        outputs = self._invoke(calls[0], stacked)
-        if any(shape[:1] != (len(calls),) for _, shape in arrays_in(shape_of(outputs))):
+        given = self._invoke(calls[0], stacked)
+        shape = shape_of(given.output)
+        if any(own[:1] != (len(calls),) for _, own in arrays_in(shape)):
             raise ModelError(
-                f"Simulator {self.name!r} is vectorized, but returned shape {shape_of(outputs)} "
+                f"Simulator {self.name!r} is vectorized, but returned shape {shape} "
                 f"for a batch of {len(calls)}. Its result must have the batch as its first axis."
             )
-        return [mapped(operator.itemgetter(row), outputs) for row in range(len(calls))]
+        return [given.row(row) for row in range(len(calls))]
 
-    def _invoke(self, call: Call, arguments: dict[str, Any]) -> Output:
+    def _invoke(self, call: Call, arguments: dict[str, Any]) -> Given:
         bound = inspect.BoundArguments(self._signature, call.nested(arguments))
         if self._timeout is None:
             result = self.function(*bound.args, **bound.kwargs)
         else:
             result = timed.call(self.function, bound.args, bound.kwargs, self._timeout)
+        entries = None
+        if self._derivatives:
+            result, entries = unpaired(result, f"Simulator {self.name!r}", call.proven)
         try:
-            return as_output(result)
+            output = as_output(result)
         except (TypeError, ValueError):
             kinds = (
                 {k: type(v).__name__ for k, v in result.items()}
@@ -137,8 +150,11 @@ class Simulator:
             raise (SimulatorError if call.proven else ModelError)(
                 f"Simulator {self.name!r} returned {kinds or reprlib.repr(result)}. It must "
                 "return an array of real numbers, or a dict or tuple of them. Split complex ones "
-                "into two parts."
+                "into two parts. If it returns derivatives too, give it derivatives=True."
             ) from None
+        if entries is None or np.isnan(flattened(output)).all():
+            return Given(output)
+        return Given(output, conformed(entries, output, arguments, self.vectorized))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -170,9 +186,9 @@ class Call:
                 prefix = "" if bare else f"{name}."
                 return {key: flatten(f"{prefix}{key}", item) for key, item in value.items()}
             if type(value) in (list, tuple):
-                if kind is inspect.Parameter.VAR_POSITIONAL or not _is_rectangular(value):
+                if kind is inspect.Parameter.VAR_POSITIONAL or not is_rectangular(value):
                     return type(value)(flatten(f"{name}.{i}", v) for i, v in enumerate(value))
-                value = _stack(value)
+                value = stacked_items(value)
             arguments[name] = value
             return name
 
@@ -188,7 +204,7 @@ class Call:
         return self.shape, self.proven, self.strict, self.spare
 
     def to_numpy(self) -> Call:
-        return self.replace({name: _to_numpy(v) for name, v in self.arguments.items()})
+        return self.replace({name: in_numpy(v) for name, v in self.arguments.items()})
 
     def nested(self, arguments: dict[str, Any]) -> dict[str, Any]:
         """`arguments` as the function expects them. Arrays are copied: it may write to them."""
@@ -217,7 +233,7 @@ class Call:
     def key(self) -> tuple[Any, ...]:
         """Equal for calls that are the same, within one analysis."""
         values = (
-            np.asarray(v).tobytes() if is_numeric(v) else _digest(v)
+            np.asarray(v).tobytes() if is_numeric(v) else digest(v)
             for v in self.arguments.values()
         )
         return self.simulator.name, *self.arguments, *values
@@ -250,46 +266,6 @@ def _fits(output: Output, shape: Shape) -> bool:
     return shape == (found := shape_of(output)) or squeezed(shape) == squeezed(found)
 
 
-def is_tensor(value: object) -> bool:
-    return "torch" in sys.modules and isinstance(value, sys.modules["torch"].Tensor)
-
-
-def is_numeric(value: object) -> bool:
-    return isinstance(value, Real) or (isinstance(value, np.ndarray) and value.dtype.kind in "biuf")
-
-
-def _digest(value: object) -> object:
-    import joblib
-
-    try:
-        return value if isinstance(value, str | None) else joblib.hash(value)
-    except Exception:  # it cannot be pickled
-        return id(value)
-
-
-def _is_rectangular(items: Sequence[Any]) -> bool:
-    """Whether a list is numbers or tensors of one shape, and so one array."""
-    if not items or not all(is_tensor(item) or isinstance(item, Real) for item in items):
-        return False
-    return len({tuple(getattr(item, "shape", ())) for item in items}) == 1
-
-
-def _stack(items: Sequence[Any]) -> Any:
-    if not any(map(is_tensor, items)):
-        return np.array(items)
-    import torch
-
-    return torch.stack([torch.as_tensor(item, dtype=torch.float64) for item in items])
-
-
-def _to_numpy(value: Any) -> Any:
-    if is_tensor(value):
-        value = value.detach().cpu().numpy()
-    if isinstance(value, np.ndarray | np.floating) and value.dtype.kind == "f":
-        value = value.astype(np.float64)
-    return value[()] if isinstance(value, np.ndarray) and value.ndim == 0 else value
-
-
 @overload
 def simulator(function: Callable[..., Any], /) -> Simulator: ...
 @overload
@@ -299,6 +275,7 @@ def simulator(
     version: object = None,
     vectorized: bool = False,
     timeout: float | None = None,
+    derivatives: bool = False,
 ) -> Callable[[Callable[..., Any]], Simulator]: ...
 def simulator(
     function: Callable[..., Any] | None = None,
@@ -308,6 +285,7 @@ def simulator(
     version: object = None,
     vectorized: bool = False,
     timeout: float | None = None,
+    derivatives: bool = False,
 ) -> Any:
     """Mark the expensive step of a model. Use it bare, or with options.
 
@@ -320,9 +298,12 @@ def simulator(
         vectorized: Each numeric argument and the result have a leading batch axis.
         timeout: Seconds after which a run is ended, and has failed. The function then runs in a
             process of its own, so it cannot change your variables.
+        derivatives: It returns `outputs, {"k": d outputs / d k, ...}`, with an entry for each
+            argument that varies. An entry has the structure of the outputs, and each array has the
+            output's shape followed by the argument's. The model gets the outputs alone.
     """
 
     def mark(function: Callable[..., Any]) -> Simulator:
-        return Simulator(function, name, version, vectorized, timeout)
+        return Simulator(function, name, version, vectorized, timeout, derivatives)
 
     return mark if function is None else mark(function)

@@ -14,6 +14,7 @@ from bupdate.core.errors import ModelError, SettingError, SimulatorError
 from bupdate.core.labelling import Labelling, noting
 from bupdate.core.numerics import HUGE
 from bupdate.core.outputs import Output, flattened
+from bupdate.simulators.derivatives import Derivatives
 from bupdate.simulators.mark import Call
 
 _LICENCE = r"(licen[cs]e|flexlm|flexnet|lmgrd)"
@@ -44,6 +45,7 @@ class Outcome:
     raised: str = ""
     """The class of its exception, by name."""
     labelling: Labelling | None = None
+    derivatives: Derivatives | None = None
 
     @property
     def given(self) -> Output | None:
@@ -82,7 +84,10 @@ def outcomes(calls: Sequence[Call]) -> list[Outcome]:
         seconds = (time.perf_counter() - started) / len(calls)
         return [Outcome(None, printable(cause), seconds, raised=type(error).__name__)] * len(calls)
     seconds = (time.perf_counter() - started) / len(calls)
-    found = (Outcome(y, None, seconds, labelling=labelling or None) for y in outputs)
+    found = (
+        Outcome(y, None, seconds, labelling=labelling or None, derivatives=slopes)
+        for y, slopes in outputs
+    )
     return [outcome.judged(call) for outcome, call in zip(found, calls)]
 
 

@@ -6,9 +6,12 @@ import warnings
 import numpy as np
 
 from bupdate.core.errors import ModelError, SettingError
+from bupdate.learning.chain_rule import is_differentiable
+from bupdate.learning.derivative_check import gives_derivatives
 from bupdate.learning.emulator.emulation import Frames, input_count
+from bupdate.learning.loop import is_vast
 from bupdate.model.marked import Marked
-from bupdate.model.problem import Problem
+from bupdate.model.problem import Problem, once_for_each
 from bupdate.runs.source import LEAST_BATCH
 from bupdate.surrogate.scaling import Inputs
 
@@ -17,6 +20,7 @@ MOST_EMULATED = 100  # of a simulator
 _MOST_OUTPUTS = 50_000  # each costs time at every point that a sampler tries
 _MOST_LONG_OUTPUTS = 2_000_000  # each costs 8 bytes a run, several times over
 _PRIOR_DRAWS = 600
+_SLOPED_BATCH, _FIELD_BATCH = 8, 40  # in the directions that matter, with derivatives and without
 
 
 def refuse_many_inputs(method: str, count: int, instead: str = "abus") -> None:
@@ -45,11 +49,13 @@ def emulated_inputs(problem: Problem) -> int:
     """How many independent inputs its largest simulator has, or 0 if it cannot be emulated."""
     if not isinstance(problem, Marked) or obstacle(problem):
         return 0
-    return input_count(input_frames(problem, np.random.default_rng(0)))
+    return _input_count(problem)
 
 
 def emulator_batch(problem: Problem, workers: int) -> int:
     """Points in a round: with many inputs half as many, so that rounds do not grow with them."""
+    if in_subspace(problem):
+        return max(workers, _SLOPED_BATCH if gives_derivatives(problem) else _FIELD_BATCH)
     inputs = emulated_inputs(problem)
     runs = max(LEAST_BATCH, workers, (inputs - 1) // 2)
     return math.ceil(runs / problem.sharing) if inputs else runs
@@ -71,13 +77,32 @@ def obstacle(problem: Problem) -> str | None:
             f"its simulators return {outputs:,} numbers, and the limit is {_MOST_OUTPUTS:,}, or "
             f"{_MOST_LONG_OUTPUTS:,} that are the mean of one Normal site (return fewer)"
         )
-    for i, choices in input_frames(problem, np.random.default_rng(0)).items():
-        if (dim := min(choice.dim for choice in choices)) > MOST_EMULATED:
-            return (
-                f"{problem.call_sites[i].name!r} has {dim} independent inputs, and the limit is "
-                f"{MOST_EMULATED} (pass it the parameters, and not a field computed from them)"
-            )
+    if not in_subspace(problem) and (inputs := _input_count(problem)) > MOST_EMULATED:
+        beyond = "pass it the parameters, and not a field computed from them"
+        if problem.dim > MOST_INPUTS:
+            beyond = f"beyond that, the model must be differentiable torch code. {problem.unbatchable or ''}"
+        return f"its simulator has {inputs} independent inputs, and the limit is {MOST_EMULATED} ({beyond.strip()})"
     return None
+
+
+@once_for_each
+def in_subspace(problem: Problem) -> bool:
+    """Whether its inputs are too many for a Gaussian process of them all, or many and come with
+    derivatives. Then the emulator works in the directions that matter."""
+    if not isinstance(problem, Marked) or len(problem.stages) > 1 or problem.unbatchable:
+        return False
+    widest = max(site.inputs.size for site in problem.call_sites)
+    suits = problem.dim > 2 * MOST_EMULATED and widest > MOST_EMULATED
+    if not suits and gives_derivatives(problem):
+        suits = is_vast(min(_input_count(problem), problem.dim))
+    elif not suits and problem.dim > MOST_INPUTS:
+        suits = _input_count(problem) > MOST_EMULATED
+    return suits and is_differentiable(problem)
+
+
+@once_for_each
+def _input_count(problem: Marked) -> int:
+    return input_count(input_frames(problem, np.random.default_rng(0)))
 
 
 def emulable(problem: Problem) -> Marked:

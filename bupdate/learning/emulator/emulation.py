@@ -99,8 +99,8 @@ class Emulation:
             x, y, ran = known.inputs, known.outputs, np.isfinite(known.outputs).min(axis=1)
             places = [problem.call_sites[i].columns for i in group]
             centres = np.concatenate([focus.outputs[:, columns] for columns in places])
-            score, scale = measure or problem.log_likelihood, _spread(y[ran], centres[0])
-            sensitivity = np.max([_sensitivity(score, focus, c, scale) for c in places], axis=0)
+            score, scale = measure or problem.log_likelihood, spread_of(y[ran], centres[0])
+            sensitivity = np.max([sensitivity_to(score, focus, c, scale) for c in places], axis=0)
             earlier = previous.surrogates[group[0]] if previous else None
             examples = Examples(x[ran], y[ran], choices, centres, sensitivity, logs)
             fit: Fitter = fitter or fit_response
@@ -295,14 +295,14 @@ class Emulation:
         return parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
 
 
-def _spread(y: Array, centre: Array) -> Array:
+def spread_of(y: Array, centre: Array) -> Array:
     middle, far = np.quantile(np.abs(y - centre), [0.5, 0.9], axis=0)
     typical = np.maximum(middle, _LEAST_SPREAD * far)
     spread = np.minimum(y.std(axis=0), np.where(typical > 0, _MOST_SPREAD * typical, np.inf))
     return np.where(spread > 1 / HUGE, spread, 0)
 
 
-def _sensitivity(measure: Measure, focus: Focus, columns: slice, scale: Array) -> Array:
+def sensitivity_to(measure: Measure, focus: Focus, columns: slice, scale: Array) -> Array:
     """(m,) about one over the change of each output that moves the log-likelihood by one half.
 
     Outputs that the likelihood ignores get zero.

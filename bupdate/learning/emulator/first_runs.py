@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from bupdate.core.points import Array, Asking
+from bupdate.learning.derivative_check import checked, with_twin
 from bupdate.learning.design import LEAST_DESIGN, Design, allowed, orthogonal_design
 from bupdate.learning.emulator.emulation import Frames
 from bupdate.model.call_sites import SimulatorRuns, pooled
@@ -52,9 +53,11 @@ def first_runs(
             break
         count = task.beside_inspection(math.ceil((wanted + 1 - fewest) / sharing))
         if sharing > 1 and design is orthogonal_design:
-            yield allowed(task, _covering(problem, frames, groups[0], count, task.rng))
+            u = _covering(problem, frames, groups[0], count, task.rng)
         else:
-            yield allowed(task, design(count, problem.dim, task.rng))
+            u = design(count, problem.dim, task.rng)
+        yield with_twin(task, problem, allowed(task, u))
+    yield from checked(task, problem)
     return known_runs(task.runs.table, problem, frames)
 
 

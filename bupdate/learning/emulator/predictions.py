@@ -4,12 +4,13 @@ An engineer wants their tails, so runs go to a site's extremes as well as to whe
 """
 
 from dataclasses import dataclass, field, replace
+from typing import Protocol, TypeVar
 
 import numpy as np
 
 from bupdate.core.numerics import ratio, rms
 from bupdate.core.points import Array, Points
-from bupdate.learning.emulator.emulation import Emulation, Focus, Measure
+from bupdate.learning.emulator.emulation import Focus, Measure
 from bupdate.learning.emulator.locating import Samples
 from bupdate.learning.loop import MOST_ERROR
 from bupdate.model.marked import Marked
@@ -24,6 +25,13 @@ _ANCHORS = 8  # runs across a site's range, near which a fit must be accurate
 
 Errors = dict[str, Array]
 """(n, values) by site."""
+Weighed = TypeVar("Weighed", bound=Samples)
+
+
+class Emulating(Protocol):
+    def outputs(self, u: Array) -> Array: ...
+
+    def drawn_outputs(self, u: Array, rng: np.random.Generator) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -36,13 +44,13 @@ class Predictions:
     _checks: dict[bytes, tuple[Points, Array]] = field(default_factory=dict)
     """Each fresh run on the posterior, and the outputs that were predicted for it."""
 
-    def check(self, emulation: Emulation, samples: Samples, fresh: Points) -> None:
+    def check(self, emulation: Emulating, samples: Samples, fresh: Points) -> None:
         if self.problem.deterministic_sites and len(fresh):
             near = fresh[fresh.log_likelihood > samples.floor(fresh.u)]
             for row, outputs in enumerate(emulation.outputs(near.u) if len(near) else ()):
                 self._checks[near.u[row].tobytes()] = near[[row]], outputs
 
-    def aims(self, emulation: Emulation, samples: Samples) -> tuple[Focus, Measure | None]:
+    def aims(self, emulation: Emulating, samples: Samples) -> tuple[Focus, Measure | None]:
         """What a fit should favour: the likelihood, and the sites over their whole range."""
         if not self.learnt or self.problem.long_output:
             return samples.focus, None
@@ -61,7 +69,7 @@ class Predictions:
             focus = Focus(np.r_[focus.u, runs.u], np.r_[focus.outputs, runs.outputs])
         return focus, measure
 
-    def weighed(self, emulation: Emulation, samples: Samples) -> Samples:
+    def weighed(self, emulation: Emulating, samples: Weighed) -> Weighed:
         """With the sites' error in that of the answer, and in each sample's part of it."""
         if not self.learnt:
             return samples
@@ -77,9 +85,9 @@ class Predictions:
         weights = samples.weights + max(error, samples.error) * parts
         return replace(samples, error=max(samples.error, error), weights=weights)
 
-    def notes(self, emulation: Emulation, draws: Array) -> tuple[str, ...]:
+    def notes(self, emulation: Emulating, draws: Array) -> tuple[str, ...]:
         """Of the sites that were not learnt, those whose error is not small."""
-        if not (emulation.surrogates and self.problem.deterministic_sites):
+        if not (self.problem.groups and self.problem.deterministic_sites):
             return ()
         spreads = self._spreads(emulation, draws)
         expected = self._expected(emulation, self._few(draws), spreads)
@@ -94,7 +102,7 @@ class Predictions:
             f"{listed}. To rely on that, give predict={doubtful}.",
         )
 
-    def _seen(self, emulation: Emulation, spreads: Errors) -> dict[str, float]:
+    def _seen(self, emulation: Emulating, spreads: Errors) -> dict[str, float]:
         """The error that real runs show: before the fit had the latest, or even now."""
         if not self._checks:
             return dict.fromkeys(spreads, 0.0)
@@ -112,7 +120,7 @@ class Predictions:
             for site, spread in spreads.items()
         }
 
-    def _expected(self, emulation: Emulation, u: Array, spreads: Errors) -> Errors:
+    def _expected(self, emulation: Emulating, u: Array, spreads: Errors) -> Errors:
         rng, mean = np.random.default_rng(len(u)), self._values(u, emulation.outputs(u))
         draws = [self._values(u, emulation.drawn_outputs(u, rng)) for _ in range(_DRAWS)]
         squares = {s: [_over(d[s] - mean[s], spreads[s]) ** 2 for d in draws] for s in mean}
@@ -125,7 +133,7 @@ class Predictions:
             [_over(values[s] - values[s].mean(axis=0), spreads[s]) for s in self.learnt]
         )
 
-    def _spreads(self, emulation: Emulation, u: Array) -> Errors:
+    def _spreads(self, emulation: Emulating, u: Array) -> Errors:
         """A value that hardly varies, beside its size or the rest of its site, is held to those."""
         u, spreads = self._few(u), {}
         for site, values in self._values(u, emulation.outputs(u)).items():

@@ -7,13 +7,14 @@ import inspect
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from types import CellType, FunctionType
 from typing import Any
 
 import pandas as pd
 
 from bupdate.core.errors import ModelError
+from bupdate.model.execution.factors import Factors
 from bupdate.model.execution.interop import mixable, on_mixing, with_every_tensor
 from bupdate.model.execution.isolation import scope
 from bupdate.model.execution.precision import widen
@@ -38,11 +39,13 @@ class Bound:
     """Even with those that it has not made itself."""
     has_mixed: bool = False
     was_refused: bool = False
+    most_parameters: float = float("inf")
+    factors: Factors = field(default_factory=Factors, compare=False)
 
     def __call__(self) -> None:
         """From an isolated function."""
         own = scope.get()
-        own.mixes = self.mixes
+        own.mixes, own.factors = self.mixes, self.factors
         on_mixing.set(self._note_mixing)
         args, kwargs = mixable((self.args, self.kwargs)) if self.mixes else (self.args, self.kwargs)
         call = functools.partial(self.function, *args, **kwargs)

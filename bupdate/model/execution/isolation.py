@@ -18,6 +18,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from bupdate.core.host import restoring
+from bupdate.model.execution.factors import Factors
 from bupdate.model.execution.interop import as_parameters, mixable
 from bupdate.model.execution.precision import in_double, tensors_in
 from bupdate.model.priors.conversion import as_tensor, is_data
@@ -36,6 +37,7 @@ class Scope(TorchFunctionMode):
     """Arrays and pandas objects may mix with the tensors."""
     instead: Callable[[Any], Any] | None = None
     """Given a distribution's arguments, it may return something to take its place."""
+    factors: Factors | None = None
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
@@ -45,6 +47,9 @@ class Scope(TorchFunctionMode):
             return func(*args, **kwargs or {})
         if name == "_is_all_true":  # how a distribution that is not Pyro's validates
             return True
+        if name == "linalg_cholesky" and self.factors and len(args) == 1 and not kwargs:
+            found = self.factors.of(args[0], lambda: in_double(func, name, args, {}))
+            return mixable(found) if self.mixes else found
         if name == "__getitem__":
             args = args[0], _index(args[1])
         elif name in ("tensor", "as_tensor") and args:

@@ -3,7 +3,7 @@
 import traceback
 import zlib
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -67,6 +67,20 @@ class Plan:
     @isolated
     def _mapped(self, parts: dict[str, Tensor]) -> dict[str, Tensor]:
         return {name: self.sites[name].prior.apply(u) for name, u in parts.items()}
+
+    def reading(self, read: Any) -> "Plan":
+        """The sites that have none of these (d,) coordinates stay at their medians, for no work."""
+        medians = self._mapped(self.coordinates.split(torch.zeros(1, len(read), dtype=torch.float64)))
+
+        def held(site: Site, median: Tensor) -> Site:
+            still = PriorMap(site.prior.shape, lambda u: median.expand(len(u), *median.shape[1:]))
+            return replace(site, prior=still)
+
+        sites = {
+            name: site if read[self.coordinates.columns[name]].any() else held(site, medians[name])
+            for name, site in self.sites.items()
+        }
+        return replace(self, sites=sites)
 
     def is_latent(self, name: str, value: Any) -> bool:
         return name in self.sites

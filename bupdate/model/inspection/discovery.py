@@ -21,8 +21,9 @@ from bupdate.model.execution.binding import Bound
 from bupdate.model.execution.handler import CrossedShapes
 from bupdate.model.inspection.first_execution import Inspection
 from bupdate.model.inspection.sharing import equal, same
-from bupdate.simulators.mark import Call, is_numeric
+from bupdate.simulators.mark import Call
 from bupdate.simulators.outcome import has_gaps
+from bupdate.simulators.values import is_numeric
 
 Coordinates = Callable[[int], Array]
 """Gives the first so many of a point."""

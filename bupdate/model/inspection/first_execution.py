@@ -81,6 +81,12 @@ class Inspection(Execution):
         doubtful = self.tracker.escape is not None
         mapping = prior_map(name, prior)
         size = int(np.prod(mapping.shape))
+        if len(self.u) + size > (most := getattr(self.model, "most_parameters", np.inf)):
+            raise ModelError(
+                f"With site {name!r} the model has {len(self.u) + size:,} parameters, and the limit "
+                f"is {most:,}. Use a coarser field, or its leading modes, and have the model "
+                'interpolate to the mesh. If runs are cheap, use method="abus".'
+            )
         u = self._coordinates(len(self.u) + size)[len(self.u) :]
         self.u = np.concatenate([self.u, u])
         value = mapping.apply(torch.tensor(u).reshape(mapping.shape))

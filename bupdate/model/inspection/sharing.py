@@ -9,7 +9,8 @@ import cloudpickle
 import numpy as np
 
 from bupdate.core.points import Array
-from bupdate.simulators.mark import Call, Simulator, is_numeric
+from bupdate.simulators.mark import Call, Simulator
+from bupdate.simulators.values import is_numeric
 
 
 class Group(NamedTuple):

@@ -147,6 +147,8 @@ def _fisher(p: Any, u: Tensor) -> Tensor:
 
 
 def _correlated(p: Any, u: Tensor) -> Tensor:
+    if p.scale_tril.ndim == 2:
+        return p.loc + u @ p.scale_tril.T
     return p.loc + (p.scale_tril @ u[..., None])[..., 0]
 
 

@@ -13,7 +13,8 @@ from bupdate.model.call_sites import CallSite, SimulatorRuns
 from bupdate.model.marked import Marked
 from bupdate.runs.store.run_store import Store, StoredRun
 from bupdate.runs.store.serialising import encode_inputs
-from bupdate.simulators.mark import Call, is_numeric
+from bupdate.simulators.mark import Call
+from bupdate.simulators.values import is_numeric
 
 ROUNDING = 5e-3  # relative, of a number that was written with three digits
 _FIXED_ROUNDING = 1e-4  # less, for load cases may differ by little

@@ -1,4 +1,4 @@
-"""The file behind a run store: SQLite, format 3, with no pickles. docs/formats.md describes it."""
+"""The file behind a run store: SQLite, format 4, with no pickles. docs/formats.md describes it."""
 
 import itertools
 import os
@@ -12,7 +12,7 @@ from typing import Any
 from bupdate.core.errors import StoreError
 from bupdate.simulators.outcome import by_circumstance
 
-FORMAT = 3
+FORMAT = 4
 PROGRESS = "progress "  # begins the key of a note on how an analysis stands
 SUSPICION = "suspicion of imported runs"  # the key of another
 _APPLICATION = int.from_bytes(b"bupd")
@@ -44,6 +44,10 @@ _MIGRATIONS = {
         "ALTER TABLE requests ADD COLUMN round INTEGER",
         "UPDATE runs SET final = 0 WHERE by_circumstance(coalesce(failure, ''))",
         "PRAGMA user_version = 3",
+    ),
+    3: (
+        "CREATE TABLE derivatives (run INTEGER PRIMARY KEY, shape TEXT NOT NULL, data BLOB NOT NULL)",
+        "PRAGMA user_version = 4",
     ),
 }
 """From each format to the next. They take nothing away, so an old store can be read as it is."""

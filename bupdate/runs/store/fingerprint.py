@@ -19,8 +19,9 @@ from typing import Any
 import numpy as np
 
 from bupdate.simulators.external.program import Program
-from bupdate.simulators.mark import Simulator, is_tensor
+from bupdate.simulators.mark import Simulator
 from bupdate.simulators.mode_pairing import pair_modes
+from bupdate.simulators.values import is_tensor
 
 _OURS = Path(__file__).parents[2]
 _PAIR_MODES_THEN = Path(__file__).with_name("pair_modes_of_format_2.json")

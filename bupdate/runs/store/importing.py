@@ -7,6 +7,7 @@ import re
 import warnings
 from collections.abc import Iterable, Mapping
 from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,15 +26,17 @@ from bupdate.core.outputs import (
 )
 from bupdate.runs.store.database import SUSPICION, connect
 from bupdate.runs.store.run_store import Store, StoredRun, as_path, insert
-from bupdate.simulators.mark import Simulator, flaw, is_numeric
+from bupdate.simulators.derivatives import by_run
+from bupdate.simulators.mark import Simulator, flaw
 from bupdate.simulators.outcome import Outcome, has_gaps
+from bupdate.simulators.values import is_numeric
 from bupdate.tables.columns import gathered, numbers
 
 _SAME = 1e-4  # relative, of two outputs that differ only by rounding
 _FAILED = "It was handed back as a failed run."
 
 
-def add_runs(store: str | os.PathLike[str], simulator: Any, inputs: Any, outputs: Any) -> int:
+def add_runs(store: str | os.PathLike[str], simulator: Any, inputs: Any, outputs: Any, derivatives: Any = None) -> int:
     """Put runs that were made elsewhere into a store. A table that is refused adds nothing.
 
     Args:
@@ -44,6 +47,8 @@ def add_runs(store: str | os.PathLike[str], simulator: Any, inputs: Any, outputs
             rounded or not. Arguments that are not given are taken to be the model's fixed ones.
         outputs: A row for each run, in the simulator's shape: an array, a DataFrame, a list, or
             a dict of those if the simulator returns a dict. A row of NaN is a failed run.
+        derivatives: A dict by argument, as a simulator gives it, with a leading axis of runs; or a
+            list with each run's dict. A run that has none gets NaN, or None in the list.
 
     Returns:
         How many runs were new. Those that the store already holds are named in a warning.
@@ -63,12 +68,14 @@ def add_runs(store: str | os.PathLike[str], simulator: Any, inputs: Any, outputs
         key = columns_key(simulator.name)
         outputs, columns = _in_order(outputs, opened.noted(key))
         results = _conformed(_outputs(outputs, len(labels), labels), known, labels, columns)
+        entries = by_run(derivatives, labels, arguments, results)
         fresh = _fresh(list(zip(labels, arguments, results)), known)
         with opened.writing() as db:
-            for given, output in fresh:
-                outcome = Outcome(None, _FAILED, np.nan, partial=output)
-                outcome = outcome if _is_lacking(output) else Outcome(output, None, np.nan)
-                run = insert(db, simulator.name, given, outcome)
+            for row in fresh:
+                outcome = Outcome(results[row], None, np.nan, derivatives=entries[row])
+                if _is_lacking(results[row]):
+                    outcome = replace(outcome, output=None, failure=_FAILED, partial=results[row])
+                run = insert(db, simulator.name, arguments[row], outcome)
                 db.execute("UPDATE runs SET final = 1 WHERE id = ?", (run,))
                 db.execute("INSERT INTO imported VALUES (?)", (run,))
         if columns:
@@ -98,6 +105,7 @@ def remove_runs(store: str | os.PathLike[str], ids: int | Iterable[int]) -> int:
                 "The ids are the index of read_runs."
             )
         db.executemany("DELETE FROM runs WHERE id = ?", wanted)
+        db.executemany("DELETE FROM derivatives WHERE run = ?", wanted)
         if db.executemany("DELETE FROM imported WHERE run = ?", wanted).rowcount > 0:
             db.execute("DELETE FROM notes WHERE key = ?", (SUSPICION,))
         emptied = db.execute("SELECT name FROM simulators EXCEPT SELECT simulator FROM runs")
@@ -254,8 +262,8 @@ def _conformed(
 
 def _fresh(
     rows: list[tuple[Any, dict[str, Any], Output | None]], known: list[StoredRun]
-) -> list[tuple[dict[str, Any], Output | None]]:
-    """Without duplicates. A success may follow a failure; any other contradiction is refused."""
+) -> list[int]:
+    """The rows that are no duplicates. A success may follow a failure; any other contradiction is refused."""
     names = list(rows[0][1]) if rows else []
 
     def key(inputs: dict[str, Any]) -> tuple[Any, ...]:
@@ -265,11 +273,11 @@ def _fresh(
     ordered = sorted(known, key=lambda run: not _is_lacking(run.output))
     seen = {key(run.inputs): (f"stored run {run.id}", run.output) for run in ordered}
     fresh, repeated = [], []
-    for label, inputs, output in rows:
+    for row, (label, inputs, output) in enumerate(rows):
         where, other = seen.get(key(inputs), (None, None))
         if where is None or (_is_lacking(other) and not _is_lacking(output)):
             seen[key(inputs)] = f"row {label}", output
-            fresh.append((inputs, output))
+            fresh.append(row)
         elif _is_lacking(other) or (output is not None and _agree(output, other)):
             repeated.append(f"row {label} of {where}")
         else:

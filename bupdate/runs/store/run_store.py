@@ -27,6 +27,7 @@ from bupdate.runs.store.serialising import (
     encode_output,
     key_of,
 )
+from bupdate.simulators.derivatives import Derivatives
 from bupdate.simulators.mark import Call, Simulator
 from bupdate.simulators.outcome import Outcome
 
@@ -154,6 +155,13 @@ class Store:
                 )
             ]
 
+    def derivatives(self, after: int) -> list[tuple[StoredRun, Derivatives]]:
+        """Of the runs that have them, with later ids."""
+        query = "SELECT run, shape, data FROM derivatives WHERE run > ?"
+        found = {run: decode_output(*entries) for run, *entries in self.rows(query, after)}
+        runs = self.runs(min(found) - 1) if found else []
+        return [(run, entries) for run in runs if (entries := found.get(run.id))]
+
     def note(self, key: str, value: Any) -> None:
         """Keep a small fact, as JSON."""
         with self.writing() as db:
@@ -206,6 +214,9 @@ def insert(
             outcome.seconds,
         ),
     )
+    if outcome.derivatives:
+        entries = encode_output(outcome.derivatives)
+        db.execute("INSERT INTO derivatives VALUES (?, ?, ?)", (row.lastrowid, *entries))
     return row.lastrowid or 0
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from bupdate.core.errors import StoreError
 from bupdate.core.outputs import Output, Parts, Shape, flattened, shape_of, size_of, structured
-from bupdate.simulators.mark import is_numeric
+from bupdate.simulators.values import is_numeric
 
 _INLINE_VALUES = 64  # larger arrays, such as a time grid, are kept once and referred to
 

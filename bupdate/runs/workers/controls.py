@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bupdate.core.errors import SimulatorError
+from bupdate.core.numerics import HUGE
+from bupdate.core.outputs import Output, flattened
 from bupdate.core.points import Array
 from bupdate.runs.workers.pools import Job
 
@@ -62,3 +64,11 @@ def outage(control: Control, first: str, last: str, stored: bool) -> SimulatorEr
         f"{kept} once that is mended.\nThe first failure: {first}"
         + ("" if last.strip().splitlines()[-1] in first else f"\nThe last: {last}")
     )
+
+
+def compared(source: str, output: Output) -> Array:
+    """Of a model with no marked simulator, the log-likelihood: the rest holds random draws."""
+    if not source:
+        return output[:1]
+    ordered = dict(sorted(output.items(), key=str)) if isinstance(output, dict) else output
+    return np.where(np.abs(values := flattened(ordered)) < HUGE, values, 0)

@@ -10,13 +10,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from bupdate.core.errors import SimulatorError, StoreError
-from bupdate.core.numerics import HUGE
-from bupdate.core.outputs import Output, flattened
+from bupdate.core.outputs import Output
 from bupdate.core.points import Array, Points
 from bupdate.model.unmarked import Unmarked
+from bupdate.runs.derivative_book import DerivativeBook
 from bupdate.runs.store.run_store import Store
 from bupdate.runs.workers import jobs
-from bupdate.runs.workers.controls import Control, Controls, outage
+from bupdate.runs.workers.controls import Control, Controls, compared, outage
 from bupdate.runs.workers.jobs import Parcel
 from bupdate.runs.workers.label_check import LabelCheck
 from bupdate.runs.workers.pools import Job, Pool, Results
@@ -98,7 +98,7 @@ class Runner:
         self.failures: list[Failure] = []
         self.unfinished: list[Failure] = []
         """Those that lasted, and that the parameters are not to blame for."""
-        self.labels = LabelCheck()
+        self.labels, self.derivatives = LabelCheck(), DerivativeBook(store)
         self.mismatch: str | None = None
         """How a run failed to repeat, or to agree with an imported one. No more are made."""
 
@@ -202,8 +202,8 @@ class Runner:
             return jobs.simulate, self._parcel(calls[rows[0]].simulator), parts
 
         def keep(finished: dict[int, Outcome]) -> None:
-            if self.store:
-                self.store.add([(calls[row], outcome) for row, outcome in finished.items()])
+            runs = [(calls[row], outcome) for row, outcome in finished.items()]
+            (self.store or self.derivatives).add(runs)
 
         def groups(rows: list[int], retrying: bool) -> list[list[int]]:
             # One bad input spoils a whole vectorized call, so a retry takes each by itself.
@@ -261,7 +261,7 @@ class Runner:
     def _note_successes(self, batch: _Batch, outcomes: dict[int, Outcome]) -> None:
         for row, outcome in outcomes.items():
             if not (outcome.failure or (known := self._controls[batch.source(row)]).is_full):
-                values = _compared(batch.source(row), outcome.output)
+                values = compared(batch.source(row), outcome.output)
                 known.kept.append(Control(batch.label(row), batch.job([row]), values))
 
     def _rule_out_outage(self, batch: _Batch, outcomes: dict[int, Outcome]) -> None:
@@ -284,7 +284,7 @@ class Runner:
         batch = _Batch(lambda rows, _: [rows], lambda _: control.job, lambda _: control.label)
         outcome = self._attempt(batch, [[0]])[0]
         if not outcome.failure:
-            values, known = _compared(source, outcome.output), self._controls[source]
+            values, known = compared(source, outcome.output), self._controls[source]
             self.mismatch = self.mismatch or known.mismatch(control, values, self.pool.size > 1)
         return outcome.failure
 
@@ -326,14 +326,6 @@ class Runner:
 
     def _parcel(self, content: object) -> Parcel:
         return self._parcels.setdefault(id(content), Parcel(content))
-
-
-def _compared(source: str, output: Output) -> Array:
-    """Of a model with no marked simulator, the log-likelihood: the rest holds random draws."""
-    if not source:
-        return output[:1]
-    ordered = dict(sorted(output.items(), key=str)) if isinstance(output, dict) else output
-    return np.where(np.abs(values := flattened(ordered)) < HUGE, values, 0)
 
 
 def _vectorized_groups(calls: Sequence[Call], rows: list[int], workers: int) -> Iterator[list[int]]:

@@ -13,8 +13,9 @@ from pathlib import Path
 from typing import Any
 
 from bupdate.core.advice import users_traceback
-from bupdate.core.errors import SettingError, SimulatorError
+from bupdate.core.errors import ModelError, SettingError, SimulatorError
 from bupdate.core.outputs import Output, Parts, as_output
+from bupdate.simulators.derivatives import Given, conformed, unpaired
 from bupdate.simulators.external import freshness, process
 from bupdate.simulators.external.templates import BRACES, Template
 from bupdate.simulators.lease import CalledOff
@@ -37,9 +38,10 @@ class Program:
     env: dict[str, str]
     directory: Path | None
     keep: bool
+    derivatives: bool = False
 
     def __call__(self, **values: Any) -> Output:
-        return self.run(values)
+        return self.run(values).output
 
     def check(self) -> set[str]:
         """Refuse what would spoil every run, and return the names of the placeholders."""
@@ -53,6 +55,8 @@ class Program:
             )
         if callable(self.output) and self.selection != Selection():
             raise SettingError("columns, block, decimal and header need output= to name a file.")
+        if self.derivatives and not callable(self.output):
+            raise SettingError("derivatives=True needs output= to be a function that reads them.")
         return set().union(*(each.placeholders() for each in (*self.templates, *self.command)))
 
     def identity(self) -> Iterator[object]:
@@ -73,7 +77,7 @@ class Program:
         if self.command[0].delimiters != BRACES:
             yield self.command[0].delimiters
 
-    def run(self, values: Mapping[str, Any], call: Call | None = None) -> Output:
+    def run(self, values: Mapping[str, Any], call: Call | None = None) -> Given:
         command = [item.render(values) for item in self.command]
         if self.directory:
             self.directory.mkdir(parents=True, exist_ok=True)
@@ -87,7 +91,7 @@ class Program:
                 process.run(command, folder, self.timeout, self.env)
                 result = self.read(folder, before, call)
             except Exception as error:
-                if type(error) in (SettingError, CalledOff):
+                if type(error) in (SettingError, ModelError, CalledOff):
                     raise
                 kept = True
                 raise _explained(error, folder) from None
@@ -107,17 +111,20 @@ class Program:
         for template, text in zip(self.templates, texts):
             template.write(folder, text)
 
-    def read(self, folder: Path, before: freshness.Stamps, call: Call | None) -> Output:
+    def read(self, folder: Path, before: freshness.Stamps, call: Call | None) -> Given:
         """Until a `call` has a shape, nobody knows which of the values it can spare."""
         shape, strict = (call.shape, call.strict) if call else (None, True)
         spare = bool(call) if call is None or shape is None else call.spare
         if isinstance(self.output, str):
             freshness.require_new([folder / self.output], before)
             expected = None if isinstance(shape, Parts) else shape
-            return read_numbers(folder / self.output, expected, self.selection, strict, spare)
+            return Given(read_numbers(folder / self.output, expected, self.selection, strict, spare))
         with freshness.files_opened(folder, bool(self.files)) as opened:
             result = self.output(folder)
         freshness.require_new(opened, before)
+        entries = None
+        if self.derivatives:
+            result, entries = unpaired(result, "The output function", bool(call and call.proven))
         try:
             output = as_output(result)
         except (TypeError, ValueError):
@@ -125,7 +132,7 @@ class Program:
         cause = call.flaw(output) if call else flaw(output, None)
         if cause and not (spare is True and has_gaps(output)):
             raise SimulatorError(cause)
-        return output
+        return Given(output, conformed(entries, output, call.arguments) if call else None)
 
 
 def _explained(error: Exception, folder: Path) -> SimulatorError:

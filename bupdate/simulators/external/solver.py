@@ -8,7 +8,7 @@ from typing import Any
 
 from bupdate.core import checks
 from bupdate.core.errors import ModelError, SettingError
-from bupdate.core.outputs import Output
+from bupdate.simulators.derivatives import Given
 from bupdate.simulators.external import templates as templating
 from bupdate.simulators.external.program import Program
 from bupdate.simulators.mark import Call, Simulator
@@ -40,6 +40,7 @@ class ExternalSolver(Simulator):
         block: Words from the title of the table to take, if the file has several; or a list.
         decimal: "." or ",", for a file that does not show which it uses.
         header: Whether a first line of numbers, such as pandas' `0,1,2`, is a header.
+        derivatives: The `output` function returns derivatives too, as a `simulator` may.
     """
 
     def __init__(
@@ -60,6 +61,7 @@ class ExternalSolver(Simulator):
         block: str | Sequence[str] | None = None,
         decimal: str | None = None,
         header: bool | None = None,
+        derivatives: bool = False,
     ) -> None:
         checks.between("timeout", timeout, optional=True)
         copied = [path.absolute() for path in templating.as_paths("files", files)]
@@ -76,9 +78,10 @@ class ExternalSolver(Simulator):
             {key: str(value) for key, value in (env or {}).items()},
             None if directory is None else Path(directory).absolute(),
             keep,
+            derivatives,
         )
         self._placeholders = self._program.check()
-        super().__init__(self._program, name or Path(command[0]).stem, version)
+        super().__init__(self._program, name or Path(command[0]).stem, version, derivatives=derivatives)
         self._stoppable = True
 
     def __call__(self, *args: Any, **values: Any) -> Any:
@@ -91,7 +94,7 @@ class ExternalSolver(Simulator):
             warnings.warn(f"No template of {self.name!r} uses {sorted(unused)}.", stacklevel=2)
         return super().__call__(**values)
 
-    def run(self, calls: Sequence[Call]) -> list[Output]:
+    def run(self, calls: Sequence[Call]) -> list[Given]:
         return [self._program.run(values_of(call), call) for call in calls]
 
 

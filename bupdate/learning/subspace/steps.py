@@ -1,0 +1,183 @@
+"""The loop's five steps, in the directions that matter.
+
+The first fit is little more than a linear model, so the first rounds are Gauss-Newton steps, each
+taken by a batch of draws from the posterior that it foresees. The later ones map the curvature.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bupdate.core.errors import SettingError, SimulatorError
+from bupdate.core.numerics import bounded
+from bupdate.core.points import Array, Asking, Points
+from bupdate.learning.acquisition import boundary_doubt
+from bupdate.learning.chain_rule import Jacobians
+from bupdate.learning.derivative_check import checked, gives_derivatives, with_twin
+from bupdate.learning.design import allowed
+from bupdate.learning.emulator.eligibility import emulable
+from bupdate.learning.emulator.emulation import Focus
+from bupdate.learning.emulator.locating import Samples
+from bupdate.learning.emulator.predictions import Predictions
+from bupdate.learning.loop import MOST_ERROR, LearningSettings, Steps
+from bupdate.learning.stopping import OUTDONE, SLACK, outdoing, unchecked
+from bupdate.learning.subspace.directions import MOST_DIRECTIONS, of_prior
+from bupdate.learning.subspace.error_budget import error_of
+from bupdate.learning.subspace.reduced import Reduced
+from bupdate.learning.subspace.scoring import Measure, Score
+from bupdate.learning.subspace.training import Training
+from bupdate.learning.validation import Validation
+from bupdate.model.marked import Marked
+from bupdate.runs.source import Table
+from bupdate.sampling.annealing import Swarm, anneal, mixed
+from bupdate.sampling.weights import even
+
+_ROUGH, _FINE, _FINAL = (3, 120), (4, 200), (8, 500)  # groups, and the particles in each
+_MIXING, _FINAL_MIXING = 2, 20  # trajectories, at the most
+_FAR_OFF = 2.5  # times the tolerance, above which the posterior need only be located roughly
+_MOST_ASSESSED = 1600  # draws
+_LEAST_WORKING, _MOST_DESIGNS = 5, 6
+_MOST_LEFT_OUT = 0.2  # of the inputs' variance, if there are no derivatives
+_GROWTH = 0.8  # of the most that a batch may grow
+_NOISES = 16  # draws of the noise, that show how sure a prediction is
+
+
+@dataclass(frozen=True)
+class Fit:
+    reduced: Reduced
+    training: Training
+
+
+@dataclass(frozen=True, kw_only=True)
+class Drawn(Samples):
+    swarm: Swarm
+    wanted: Array | None = None
+    """Draws that decide a standard deviation, and that no run has come near."""
+
+
+@dataclass(frozen=True)
+class SubspaceSteps(Steps[LearningSettings, Fit, Drawn]):
+    measure: Measure = Marked.log_likelihood
+    earlier: Fit | None = None
+    """Of another measure, whose runs and checks this one takes over."""
+
+    @cached_property
+    def problem(self) -> Marked:
+        return emulable(self.task.problem)
+
+    @cached_property
+    def predictions(self) -> Predictions:
+        return Predictions(self.problem, self.task.predict)
+
+    def start(self) -> Asking[Fit]:
+        task, problem = self.task, self.problem
+        if self.earlier:
+            agreement, jacobians = self.earlier.training.agreement, self.earlier.training.jacobians
+        else:
+            yield from self._first_runs()
+            agreement, jacobians = (yield from checked(task, problem)), Jacobians(problem, task.runs)
+        table = task.runs.table
+        score = Score.of(problem, self.measure, self._working(table).outputs, task.rng)
+        training = Training(problem, score, jacobians, agreement, len(table.points), task.rng)
+        return Fit(training.fit(table), training)
+
+    def locate(self, fit: Fit, validation: Validation, last: Drawn | None) -> Drawn:
+        rough = last is None or last.error > _FAR_OFF * self.settings.tolerance
+        return self._drawn(fit.reduced, _ROUGH if rough else _FINE, _MIXING)
+
+    def stop(self, fit: Fit, found: Drawn, validation: Validation) -> Drawn:
+        reduced, runs = fit.reduced, self.task.runs.table.points
+        m=reduced.misses
+        import os
+        import time
+        if os.environ.get("DBG"): print(len(runs), f"t={time.process_time():.0f} logZ={found.log:.2f}+-{found.swarm.log_se:.2f} step={found.swarm.step:.2f}", np.round(found.answer,3), "miss", np.sqrt((m.values**2).sum(1).mean()).round(2), "bias", np.linalg.norm(m.values.mean(0)).round(2), "behind",m.behind, "r",len(reduced.directions.axes), reduced.scale.logged.any(), [np.round(t,1).tolist() for t in fit.training._tunings[reduced.scale.logged.any()]], "best", np.median(runs.log_likelihood[-8:]).round(1), f"{fit.training.inexactness:.1g}",flush=True)
+        is_checked = len(self.problem.whole(runs[fit.training.designed :])) >= 2 * validation.least
+        if found.error >= self.settings.tolerance or not (is_checked and validation.errors):
+            return found
+        found, runs = self.final(reduced), self.problem.whole(runs)
+        r, x = len(reduced.directions.axes), found.swarm.flat
+        draws, made = Points.of(x[:, :r], reduced.target(x)[0]), reduced.coordinates(runs.u)[:, :r]
+        made = Points.of(made, reduced.score(runs.u @ reduced.score.direct.T, runs.outputs)[0])
+        if len(outdoing(draws, made)):
+            return replace(found, error=MOST_ERROR, obstacle=OUTDONE)
+        if len(wanted := unchecked(draws, made, lambda a: a[:, : len(reduced.directions.spreads)])):
+            return replace(found, wanted=wanted, obstacle="some far draws have had no run")
+        return replace(found, settled=found.error < SLACK * self.settings.tolerance)
+
+    def final(self, reduced: Reduced) -> Drawn:
+        return self._drawn(reduced, _FINAL, _FINAL_MIXING)
+
+    def select(self, fit: Fit, found: Drawn) -> Array:
+        """Plain draws, for they must also show the error on the posterior as a whole."""
+        rng, size = self.task.rng, self.task.grown(_GROWTH)
+        x = found.swarm.flat[:, : len(fit.reduced.directions.axes)]
+        wanted = x[:0] if found.wanted is None else rng.permutation(found.wanted)[: size // 2]
+        return fit.reduced.points(np.r_[wanted, rng.permutation(x)][:size], rng)
+
+    def validate(self, fit: Fit, found: Drawn, fresh: Points, validation: Validation) -> Validation:
+        reduced, x = fit.reduced, np.repeat(fit.reduced.coordinates(fresh.u), _NOISES, axis=0)
+        x[:, -len(reduced.noise) :] = self.task.rng.standard_normal((len(x), len(reduced.noise)))
+        values = bounded(reduced.target(x)[0]).reshape(-1, _NOISES)
+        predicted, sd = values.mean(axis=1), values.std(axis=1)
+        if self.measure is Marked.log_likelihood:
+            self.task.runs.note_prediction(fresh, predicted, sd)
+            self.predictions.check(reduced, found, fresh)
+        return validation.after(predicted, sd, fresh.log_likelihood, -np.inf)
+
+    def refit(self, fit: Fit, found: Drawn, table: Table) -> Fit:
+        return Fit(fit.training.fit(table), fit.training)
+
+    def _first_runs(self) -> Asking[None]:
+        task, problem = self.task, self.problem
+        if not gives_derivatives(problem):
+            _refuse_roughness(problem)
+        size = self.settings.initial or max(task.at_once - 1, _LEAST_WORKING + 2)
+        for _ in range(_MOST_DESIGNS):
+            known = len(self._working(task.runs.table))
+            if known > (_LEAST_WORKING if len(task.runs.table.points) > 1 else size):
+                return
+            if not task.runs.affordable:
+                break
+            design = task.rng.standard_normal((task.beside_inspection(size), problem.dim))
+            yield with_twin(task, problem, allowed(task, design))
+        if (known := len(self._working(task.runs.table))) < _LEAST_WORKING - 1:
+            raise SimulatorError(
+                f"Only {known} runs have worked, which is too few to start from. "
+                f"{'' if task.runs.affordable else task.runs.shortfall}"
+            )
+
+    def _working(self, table: Table) -> Points:
+        return self.problem.whole(table.stored.points + table.points if table.stored else table.points)
+
+    def _drawn(self, reduced: Reduced, shape: tuple[int, int], mixing: int) -> Drawn:
+        rng, problem = self.task.rng, self.problem
+        swarm = mixed(anneal(reduced.path, (*shape, reduced.dim), rng), reduced.target, mixing, rng)
+        x = rng.permutation(swarm.flat)[:_MOST_ASSESSED]
+        u, (values, _, _, outputs) = reduced.points(x, rng), reduced.scored(x)
+        answer = error_of(reduced, x, problem.to_physical(u, outputs))
+        across = boundary_doubt(reduced.boundary.margin(x)).mean() if reduced.boundary else 0.0
+        found = Drawn(
+            log=swarm.log_evidence,
+            error=float(np.hypot(answer.combined, across)) if swarm.finished else MOST_ERROR,
+            u=(u := u[: _ROUGH[1]]),
+            share=even(len(u)),
+            weights=even(len(u)),
+            typical=float(np.median(values)),
+            focus=Focus(u[:1], outputs[:1]),
+            answer=answer,
+            swarm=swarm,
+        )
+        return self.predictions.weighed(reduced, found)
+
+
+def _refuse_roughness(problem: Marked) -> None:
+    if (left_out := of_prior(problem).left_out) > _MOST_LEFT_OUT:
+        raise SettingError(
+            f"The prior is too rough to do without derivatives: its {MOST_DIRECTIONS} leading "
+            f"directions leave out {left_out:.0%} of the variance of the simulator's inputs. Have "
+            "the simulator return derivatives (derivatives=True), or use a smoother prior or fewer "
+            'cells. If runs are cheap, use method="abus".'
+        )
