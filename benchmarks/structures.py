@@ -1,6 +1,6 @@
 """Real and synthetic structures with many parameters, and their true answers.
 
-`folder` holds footbridge17/ and rc_column/, which are not shipped here: see docs/benchmarks.md.
+`folder` holds footbridge17/, rc_column/ and poisson64/, which are not shipped here: see docs/benchmarks.md.
 """
 
 import functools
@@ -15,9 +15,9 @@ from scipy import optimize, stats
 import bupdate
 from benchmarks.footbridge import footbridge
 from benchmarks.trust import fields, many
-from benchmarks.trust.answers import integrate
+from benchmarks.trust.answers import SCORES, Answer, integrate
 from benchmarks.trust.families import Problem, lognormal, measured
-from bupdate.models import tower18
+from bupdate.models import membrane, tower18
 
 
 def tower(folder):
@@ -180,6 +180,23 @@ def _cycled(cracked, plastic, capping, drifts, length=1.6, modulus=3e7, substeps
     return np.array([np.nan if ops.analyze(substeps) else ops.eleForce(2)[3] for _ in drifts])
 
 
+def poisson64(folder):
+    """The benchmark of Aristoff and Bangerth (2023), on their readings."""
+    i, j, z = np.loadtxt(
+        Path(folder) / "poisson64" / "deflections.csv", delimiter=",", skiprows=1
+    ).T
+    readings = np.zeros((13, 13))
+    readings[j.astype(int) - 1, i.astype(int) - 1] = z
+    model = functools.partial(membrane.model, readings)
+    return Problem(model, None, readings=(readings.ravel(), membrane.NOISE), sloped=model)
+
+
+def poisson64_answer(folder):
+    """The moments of ln theta, from long Hamiltonian chains. Its evidence is not known."""
+    _, mean, sd = np.loadtxt(Path(folder) / "poisson64" / "answer.csv", delimiter=",", skiprows=1).T
+    return Answer(None, mean, sd, 0 * sd, np.zeros((len(sd), len(SCORES))), np.nan)
+
+
 STRUCTURES = {
     "tower18": tower,
     "girder16": lambda folder: many.girder(np.random.default_rng(16), 16, 0.01),
@@ -190,6 +207,7 @@ STRUCTURES = {
     "loaded_specimens": lambda folder: specimens(folder, np.linspace(0.7, 1.4, 8).tolist()),
     "rc_column": rc_column,
     "pushover": pushover,
+    "poisson64": poisson64,
     "beam_field": lambda folder: fields.beam(np.random.default_rng(1)),
     "seepage_field": lambda folder: fields.seepage(np.random.default_rng(1)),
 }

@@ -1,6 +1,6 @@
 """Ready problems, one a file, each a model to copy.
 
-Each file has a Pyro `model` that runs with no arguments, and the `REFERENCE` answer to it.
+Each file has a Pyro `model` that runs with no arguments. All but the fields have a `REFERENCE`.
 A reliability problem names its `LIMIT_STATE`, and its answer is a `PROBABILITY`.
 """
 

@@ -6,6 +6,7 @@ import os
 
 from benchmarks import harness
 from benchmarks.trust.families import FAMILIES
+from benchmarks.trust.fields import FIELDS
 from benchmarks.trust.hard import HARD
 from benchmarks.trust.judging import EVERY, summarise, trial
 from benchmarks.trust.many import MANY
@@ -19,14 +20,20 @@ def main():
     parser.add_argument("--families", nargs="+", choices=EVERY)
     parser.add_argument("--many", action="store_true", help="the families of 12 to 60 parameters")
     parser.add_argument("--hard", action="store_true", help="vague priors and rough responses")
+    parser.add_argument("--fields", action="store_true", help="fields of 150 to 500 cells")
+    parser.add_argument("--derivatives", action="store_true", help="fields and --many, with those")
     parser.add_argument("--method", default="auto")
     parser.add_argument("--processes", type=int, default=os.cpu_count())
     options = parser.parse_args()
+    chosen = {"hard": HARD, "many": MANY, "fields": FIELDS, "derivatives": MANY | FIELDS}
     families = options.families or list(
-        HARD if options.hard else MANY if options.many else FAMILIES
+        next((f for name, f in chosen.items() if getattr(options, name)), FAMILIES)
     )
     turns = (divmod(i, len(families)) for i in range(options.problems))
-    cases = [(families[i], options.seed, number, options.method) for number, i in turns]
+    cases = [
+        (families[i], options.seed, number, options.method, options.derivatives)
+        for number, i in turns
+    ]
     rows = harness.study("trust", trial, cases, options.processes)
     print(f"Seed {options.seed}; {rows.right.isna().sum()} left out, for want of a true answer")
     rows = rows.dropna(subset="right").infer_objects()

@@ -1,4 +1,4 @@
-"""Synthetic fields, and other families whose simulators give derivatives.
+"""Synthetic fields, whose simulators can give derivatives.
 
 A field's true answer is by randomise-then-optimise on the real simulator (Bardsley, Cui, Marzouk
 and Wang 2020), whose draws are independent and have exact weights.
@@ -87,7 +87,9 @@ def _optimised(misfit, factor, log_scale, rng):
 
 def propped(parts, gauges=15, loads=3):
     """A propped cantilever's deflections under each load, from the stiffness of equal parts."""
-    places = np.r_[np.arange(1, gauges + 1) / (gauges + 1), np.arange(1, loads + 1) / (loads + 1), 1]
+    places = np.r_[
+        np.arange(1, gauges + 1) / (gauges + 1), np.arange(1, loads + 1) / (loads + 1), 1
+    ]
     edges, a, b = np.linspace(0, 1, parts + 1), places[:, None, None], places[:, None]
     s = np.minimum(edges, np.minimum(a, b))
     unit = np.diff(a * b * s - (a + b) * s**2 / 2 + s**3 / 3)[:, gauges:]  # without the prop
@@ -106,7 +108,10 @@ def propped(parts, gauges=15, loads=3):
 def aquifer(side, wells=6):
     """Heads at a grid of wells, as water seeps through square cells from a head of 1 to 0."""
     cells = np.arange(side**2).reshape(side, side)
-    first, second = np.r_[cells[:, :-1].ravel(), cells[:-1].ravel()], np.r_[cells[:, 1:].ravel(), cells[1:].ravel()]
+    first, second = (
+        np.r_[cells[:, :-1].ravel(), cells[:-1].ravel()],
+        np.r_[cells[:, 1:].ravel(), cells[1:].ravel()],
+    )
     banks, levels = np.r_[cells[:, 0], cells[:, -1]], np.repeat([1.0, 0.0], side)
     rows = ((np.arange(wells) + 0.5) / wells * side).astype(int)
     read = np.zeros((side**2, wells**2))
@@ -119,7 +124,9 @@ def aquifer(side, wells=6):
         inflow = np.bincount(banks, 2 * k[banks] * levels, side**2)
         solved = linalg.solveh_banded(bands, np.c_[inflow, read], lower=True, check_finite=False)
         head, adjoint = solved[:, 0], np.ascontiguousarray(solved[:, 1:])
-        by_link = (adjoint[first] - adjoint[second]) * ((head[second] - head[first]) * links**2 / 2)[:, None]
+        by_link = (adjoint[first] - adjoint[second]) * (
+            (head[second] - head[first]) * links**2 / 2
+        )[:, None]
         grid, across = np.zeros((side, side, wells**2)), side * (side - 1)
         for end in (slice(None, -1), slice(1, None)):
             grid[:, end] += by_link[:across].reshape(side, side - 1, -1)
@@ -149,3 +156,6 @@ def random_beam(rng):
 def random_seepage(rng):
     sizes = int(rng.integers(15, 21)), rng.uniform(0.4, 0.8), between(rng, 0.2, 0.4)
     return seepage(rng, *sizes, between(rng, 0.01, 0.04), int(rng.integers(3, 6)))
+
+
+FIELDS = {"beam_field": random_beam, "seepage_field": random_seepage}

@@ -9,11 +9,12 @@ import bupdate
 from benchmarks import harness
 from benchmarks.trust.answers import SCORES, cached
 from benchmarks.trust.families import FAMILIES
+from benchmarks.trust.fields import FIELDS
 from benchmarks.trust.hard import HARD
 from benchmarks.trust.many import MANY
 from bupdate.models import Reference
 
-EVERY = FAMILIES | MANY | HARD
+EVERY = FAMILIES | MANY | HARD | FIELDS
 _HEAVY = 20  # the kurtosis from which 4,000 exact draws leave an sd unsure by 3.5%
 
 
@@ -30,12 +31,13 @@ def judged(draws, answer):
     return np.where(heavy, scores, draws), Reference(answer.log_evidence, mean, sd)
 
 
-def trial(family, seed, number, method):
+def trial(family, seed, number, method, derivatives=False):
     try:
         problem, answer = pose(family, seed, number)
     except RuntimeError:  # brute force has failed, before bupdate is tried
         return {"family": family, "number": number}
-    idata = bupdate.update(problem.model, method=method, seed=seed + number, progress=False)
+    model = problem.sloped if derivatives else problem.model
+    idata = bupdate.update(model, method=method, seed=seed + number, progress=False)
     report, evidence = bupdate.report(idata), bupdate.evidence(idata)
     draws, reference = judged(harness.draws_of(idata), answer)
     found = harness.errors(draws, evidence.log, reference)

@@ -44,7 +44,9 @@ class Agreement(NamedTuple):
     def inexactness(self, noticed: Array) -> float:
         """The mean relative error, of outputs that vary by more than would be `noticed`."""
         ranges = np.maximum(self.usual, np.abs(self.actual)) / _STEP
-        return float(np.average(self.errors(0.1), weights=np.minimum(ranges / noticed, 1) ** 2 + TINY))
+        return float(
+            np.average(self.errors(0.1), weights=np.minimum(ranges / noticed, 1) ** 2 + TINY)
+        )
 
 
 def gives_derivatives(problem: Problem) -> bool:
@@ -140,7 +142,9 @@ def _coordinates_of_arguments(problem: Marked, u: Array) -> Iterator[tuple[str, 
 def _wrong(problem: Marked, argument: str, column: int, found: Agreement) -> ModelError:
     site = next(own for own in problem.call_sites if column < own.columns.stop)
     places = problem.responses(np.arange(len(found.actual))[None])
-    name, where = next((k, np.argwhere(v[0] == column)) for k, v in places.items() if (v == column).any())
+    name, where = next(
+        (k, np.argwhere(v[0] == column)) for k, v in places.items() if (v == column).any()
+    )
     index = f"[{', '.join(map(str, where[0]))}]" if where.size else ""
     actual, foreseen = found.actual[column], found.foreseen[column]
     hint = "Look for a missing factor of the chain rule, other units, or a transpose."

@@ -95,7 +95,10 @@ def probability(settings: LearningSettings, task: Task, site: str) -> Asking[Pro
     reduced, runs = learnt.fitted.reduced, task.runs.table.points
     u, y = reduced.points(swarm.flat, task.rng), reduced.scored(swarm.flat)[3]
     g = problem.assess(site, u, y)[:, 1]
-    weights, ratio = (g <= 0) / ndtr(np.maximum(-g, 0) / width), np.exp(swarm.log_evidence - log_evidence)
+    weights, ratio = (
+        (g <= 0) / ndtr(np.maximum(-g, 0) / width),
+        np.exp(swarm.log_evidence - log_evidence),
+    )
     doubts = tuple(dict.fromkeys(doubts + more))
     if not (weights.any() and (problem.limit_state(site, runs) <= 0).any()):
         return bound(task, 2 * ratio, "which rests on the surrogate", doubts)
@@ -105,7 +108,9 @@ def probability(settings: LearningSettings, task: Task, site: str) -> Asking[Pro
     if cov > MOST_COV and not doubts:
         doubts += (f"The probability is uncertain by {cov:.0%}. Lower the tolerance.",)
     if runs[learnt.fitted.training.designed :].failed.any() and not problem.failures_are_missing:
-        doubts += ("Runs near the limit state failed, and the probability leaves them out. Make the solver work there.",)
+        doubts += (
+            "Runs near the limit state failed, and the probability leaves them out. Make the solver work there.",
+        )
     rows = task.rng.permutation(resample(weights / weights.sum(), task.draws, task.rng))
     samples = problem.to_physical(u[rows], y[rows])
     return Probability(min(ratio * weights.mean(), 1.0), cov, samples, False, doubts, notes)
@@ -126,10 +131,14 @@ def _concluded(
             swarm = swarm.joined(anneal(reduced.path, found.swarm.x.shape, task.rng))
     x = found.swarm.flat
     if said := disagreement(Points.of(x, reduced.target(x)[0]), len(found.swarm.x), swarm.log_se):
-        doubts.append(f"The sampler has not settled: {' and '.join(said)}. The posterior may be too thin or too scattered.")
+        doubts.append(
+            f"The sampler has not settled: {' and '.join(said)}. The posterior may be too thin or too scattered."
+        )
     latest = task.runs.table.points[-3 * len(reduced.misses.values) :]
     if (failing := latest.failed.mean()) > _MOST_FAILING and not reduced.boundary:
-        doubts.append(f"Of the latest runs on the posterior, {failing:.0%} failed. Make the solver work there.")
+        doubts.append(
+            f"Of the latest runs on the posterior, {failing:.0%} failed. Make the solver work there."
+        )
     return found, replace(swarm, x=found.swarm.x), tuple(doubts)
 
 
@@ -144,7 +153,9 @@ def _draws(reduced: Reduced, swarm: Swarm, size: int, rng: np.random.Generator) 
 
 def _remedy(steps: SubspaceSteps) -> str:
     if gives_derivatives(steps.problem):
-        return "A response far from linear takes many: narrow the prior, or compare smoother features."
+        return (
+            "A response far from linear takes many: narrow the prior, or compare smoother features."
+        )
     return "With derivatives from the simulator it would take far fewer."
 
 
@@ -157,6 +168,10 @@ def _method_notes(steps: SubspaceSteps, fit: Fit) -> tuple[str, ...]:
             f"{steps.problem.dim:,}. What the others do to the outputs counts as noise, and in the error."
         )
     if gives_derivatives(steps.problem) and not fit.reduced.ridge.by_slopes:
-        how = f"are off by about {inexactness:.1%}" if np.isfinite(inexactness) else "could not be checked"
+        how = (
+            f"are off by about {inexactness:.1%}"
+            if np.isfinite(inexactness)
+            else "could not be checked"
+        )
         notes.append(f"The derivatives {how}, so they only guided the fit. Exact ones save runs.")
     return tuple(notes)

@@ -81,7 +81,11 @@ def _extent(learnt: pd.DataFrame, site: str) -> dict[str, Any]:
     """Over a field's cells."""
     cells = learnt[learnt.index.str.startswith(f"{site}[")]
     spans = {name: (cells[name].min(), cells[name].max()) for name in ("mean", "sd", "narrowing")}
-    return spans | {"cells": len(cells), "lowest": cells["mean"].idxmin(), "highest": cells["mean"].idxmax()}
+    return spans | {
+        "cells": len(cells),
+        "lowest": cells["mean"].idxmin(),
+        "highest": cells["mean"].idxmax(),
+    }
 
 
 def _predicted(idata: Any) -> dict[str, Any]:
@@ -126,7 +130,7 @@ def _pictures(idata: Any, sites: pd.DataFrame) -> dict[str, list[tuple[str, str]
     worst = sites.sort_values("p_value").index[:_MOST_SITES] if len(sites) else []
     checks = {
         "The evidence as the runs came in": plots.plot_evidence,
-            }
+    }
     if names:
         checks["Where the runs fell"] = functools.partial(plots.plot_runs, var_names=names)
     if plots.has_predictions(idata):

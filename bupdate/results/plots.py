@@ -21,7 +21,6 @@ _BINS, _MOST_ROWS = 60, 100
 _LEAST_REACH = 0.5  # of the log evidence's axis, to either side
 
 
-
 def plot_evidence(idata: Any, *, ax: Axes | None = None) -> Axes:
     """The log evidence against the runs made, with bars of two standard errors.
 

@@ -58,7 +58,9 @@ class DerivativeBook:
             )
         slopes = np.zeros((len(y), sizes.size))
         for own in sizes.shapes.keys() & entries.keys():
-            slopes[:, sizes.columns[own]] = as_matrix(entries[own], site.first.shape, sizes.width(own))
+            slopes[:, sizes.columns[own]] = as_matrix(
+                entries[own], site.first.shape, sizes.width(own)
+            )
         slopes[site.first.spare & ~np.isfinite(slopes).all(axis=1)] = 0
         return slopes if np.isfinite(slopes).all() else None
 

@@ -233,8 +233,7 @@ class Call:
     def key(self) -> tuple[Any, ...]:
         """Equal for calls that are the same, within one analysis."""
         values = (
-            np.asarray(v).tobytes() if is_numeric(v) else digest(v)
-            for v in self.arguments.values()
+            np.asarray(v).tobytes() if is_numeric(v) else digest(v) for v in self.arguments.values()
         )
         return self.simulator.name, *self.arguments, *values
 

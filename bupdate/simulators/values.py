@@ -46,5 +46,3 @@ def in_numpy(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.floating) and value.dtype.kind == "f":
         value = value.astype(np.float64)
     return value[()] if isinstance(value, np.ndarray) and value.ndim == 0 else value
-
-

@@ -16,8 +16,10 @@ from bupdate.surrogate.straightening import Straightening
 _MOST_COMPONENTS, _TUNED_COMPONENTS, _KEPT = 64, 12, 0.9999  # of the outputs' nonlinear part
 _MOST_SLOPED = 400  # runs, the latest
 _FLOOR = 1e-4  # of a metric's largest stretch
-_FIRST_SLOPED, _FIRST_VALUED = (-2.0, -5.5, 0.0, 0.7), (-2.0, -5.0, 3.0, 0.0, 0.35)
+_FIRST_SLOPED, _FIRST_VALUED = (-2.0, -5.5, 0.0, 0.7), (-2.0, -5.0, 3.0, 3.0, 0.35)
 _STEPS_SLOPED, _STEPS_VALUED = (0.7, 1.5, 0.7, 0.35), (0.7, 1.2, 1.5, 1.5, 0.35)
+_FAR_WEIGHT = 0.25  # far runs must be predicted too, or the fit would invent modes among them
+_PILOT_RUNS, _POWER = 30, 0.85  # and the power of the slopes' moments that is the values' metric
 _NUDGE = 1e-3
 _REACH = 4  # steps, that a tuning may lie from its first value
 
@@ -109,7 +111,11 @@ class Ridge:
     def width(self) -> int:
         """The numbers that a prediction at one point handles."""
         sloped = self.by_slopes[1].weights[..., 0].size if self.by_slopes else 0
-        return sloped + sum(self.trend.shape) + (len(self.by_values[1].weights) if self.by_values else 0)
+        return (
+            sloped
+            + sum(self.trend.shape)
+            + (len(self.by_values[1].weights) if self.by_values else 0)
+        )
 
 
 class Judged(NamedTuple):
@@ -120,7 +126,9 @@ class Judged(NamedTuple):
     tuning: Tuning
 
 
-def fit_ridge(runs: Runs, held: int, spreads: Array, tuning: Tuning, exact: bool, separate: bool) -> Judged:
+def fit_ridge(
+    runs: Runs, held: int, spreads: Array, tuning: Tuning, exact: bool, separate: bool
+) -> Judged:
     """The last so many runs are `held` out. `spreads` say how much each coordinate may matter.
 
     Jacobians that are not `exact` give the trend and the metric, and no more. Coordinates that
@@ -148,10 +156,16 @@ def fit_ridge(runs: Runs, held: int, spreads: Array, tuning: Tuning, exact: bool
             _with_slopes(ridge, own, stretch, tuning.sloped)
             for ridge, own in zip(ridges, (runs, runs.rows(earlier)))
         ]
-    fit = _Values(runs, ridges[0], spreads, stretch)
+    fit = _Values(runs, ridges[0], spreads, stretch, tuning.valued)
     tuning = tuning._replace(valued=_descend(fit.loss, tuning.valued, _FIRST_VALUED, _STEPS_VALUED))
-    others = _Values(runs.rows(earlier), ridges[1], spreads, stretch)
-    return Judged(*(replace(own.ridge(tuning.valued), centre=centre, straightening=straightening) for own in (fit, others)), tuning)
+    others = _Values(runs.rows(earlier), ridges[1], spreads, stretch, tuning.valued)
+    return Judged(
+        *(
+            replace(own.ridge(tuning.valued), centre=centre, straightening=straightening)
+            for own in (fit, others)
+        ),
+        tuning,
+    )
 
 
 def _trend(runs: Runs) -> Ridge:
@@ -211,17 +225,26 @@ def _miss(ridge: Ridge, runs: Runs) -> float:
 class _Values:
     """The fit to what the Jacobians leave of the values."""
 
-    def __init__(self, runs: Runs, ridge: Ridge, spreads: Array, stretch: Array | None) -> None:
+    def __init__(
+        self, runs: Runs, ridge: Ridge, spreads: Array, stretch: Array | None, logs: tuple
+    ) -> None:
+        """With no Jacobians, those of a pilot fit give the trend and the metric.
+
+        A kernel that had to carry the trend would flatten it away from the runs' centre.
+        """
         self._runs, self._ridge, self._rest = runs, ridge, runs.y - ridge(runs.a)[0]
         self._spreads = spreads / spreads.sum()
         self._stretch = np.diag(self._spreads) if stretch is None else stretch
-        if stretch is None:  # a first fit shows which directions the outputs follow
-            linear = self._fit(_FIRST_VALUED)[1].linear
-            self._stretch = linear @ linear.T
+        if stretch is None:
+            near = runs.a[::-1][np.argsort(runs.remoteness[::-1], stable=True)[:_PILOT_RUNS]]
+            slopes = np.array([*map(self.ridge(logs).jacobian, near)])
+            self._ridge = replace(ridge, trend=slopes.mean(axis=0).T)
+            self._rest = runs.y - self._ridge(runs.a)[0]
+            self._stretch = np.tensordot(slopes, slopes, ((0, 1), (0, 1)))
 
     def loss(self, logs: Array) -> float:
         sizes = (self._fit(logs)[1].left_out ** 2).sum(axis=1)
-        return float(np.average(np.log(sizes + TINY), weights=self._runs.nearness))
+        return float(np.average(np.log(sizes + TINY), weights=self._runs.remoteness**-_FAR_WEIGHT))
 
     def ridge(self, logs: Array | tuple) -> Ridge:
         return replace(self._ridge, by_values=self._fit(logs))
@@ -229,19 +252,24 @@ class _Values:
     def _fit(self, logs: Array | tuple) -> tuple[Array, FromValues]:
         runs, (distance, nugget, linear, share, fading) = self._runs, np.exp(logs)
         stretch = np.diag(self._spreads) + share * self._stretch / (np.trace(self._stretch) + TINY)
-        metric, bend = _metric(stretch, 0.75, runs, distance)[0], (distance / (1 + distance)) ** 2
+        metric, bend = _metric(stretch, _POWER, runs, distance)[0], (distance / (1 + distance)) ** 2
         spreads, nuggets = linear * bend * self._spreads, nugget * bend * runs.remoteness**fading
         return metric, FromValues.fit(runs.a, runs.a @ metric, self._rest, spreads, nuggets)
 
 
-def _descend(loss: Callable[[Array], float], start: tuple, first: tuple, steps: tuple) -> tuple[float, ...]:
+def _descend(
+    loss: Callable[[Array], float], start: tuple, first: tuple, steps: tuple
+) -> tuple[float, ...]:
     """Along each axis in turn, while that pays. Each round goes on from the last."""
     best, least = np.array(start), loss(np.array(start))
     bounds = first + _REACH * np.outer([-1, 1], steps)
     for step in np.diag(steps):
         for sign in (1, -1):
             moves = 0
-            while moves < 3 and (found := loss(trial := (best + sign * step).clip(*bounds))) < least - 3e-3:
+            while (
+                moves < 3
+                and (found := loss(trial := (best + sign * step).clip(*bounds))) < least - 3e-3
+            ):
                 best, least, moves = trial, found, moves + 1
             if moves:
                 break

@@ -67,7 +67,12 @@ class FromSlopes:
         def pullback(weights: Array) -> Array:
             pull = 2 * squares * k * ((along @ weights[..., None])[..., 0] - weights @ offsets.T)
             direct = (squares[..., None] * weights[:, None]).reshape(len(x), -1) @ flat
-            return direct - pull.sum(axis=1)[:, None] * x + pull @ self.centres + weights @ self.linear.T
+            return (
+                direct
+                - pull.sum(axis=1)[:, None] * x
+                + pull @ self.centres
+                + weights @ self.linear.T
+            )
 
         return (squares[:, None] @ along)[:, 0] - squares @ offsets + x @ self.linear, pullback
 

@@ -15,7 +15,9 @@ from bupdate.core.points import Array
 _GRID = np.linspace(-10, 10, 401)
 _SPACING = _GRID[1] - _GRID[0]
 _KNOTS, _WIDTH = np.linspace(-4, 4, 9), 1.0  # of the bumps that a log slope may have
-_PRIOR_SDS = np.r_[30.0, 1.0, 0.25, np.full(len(_KNOTS), 0.3)]  # of its level, trend, bend and bumps
+_PRIOR_SDS = np.r_[
+    30.0, 1.0, 0.25, np.full(len(_KNOTS), 0.3)
+]  # of its level, trend, bend and bumps
 _LOG_SLOPES = -7.0, 3.0  # the least and the most, beside that on the posterior
 _LEAST_SCATTER = 0.02
 
@@ -33,7 +35,10 @@ class Straightening(NamedTuple):
         for x, y, middle in zip(a.T, logs.T, centre):
             terms = _terms(x, middle) * np.sqrt(weights)[:, None]
             y = (y - np.average(y, weights=weights)) * np.sqrt(weights)
-            found = max((_regression(terms, y, sd) for sd in np.geomspace(_LEAST_SCATTER, 3, 8)), key=lambda own: own[0])[1]
+            found = max(
+                (_regression(terms, y, sd) for sd in np.geomspace(_LEAST_SCATTER, 3, 8)),
+                key=lambda own: own[0],
+            )[1]
             curve = _terms(np.r_[middle, _GRID], middle) @ found
             slopes.append(np.exp((curve[1:] - curve[0]).clip(*_LOG_SLOPES)))
         ends = np.array(slopes)

@@ -19,7 +19,7 @@ from bupdate.learning.subspace.directions import Directions
 from bupdate.learning.subspace.scoring import Score
 from bupdate.sampling.annealing import Target
 from bupdate.surrogate.feasibility import Feasibility
-from bupdate.surrogate.ridge import Ridge, leading
+from bupdate.surrogate.ridge import Ridge, Runs, leading
 
 _MOST_NOISES = 48
 MOST_NOISE = 5.0  # in all. Larger misses would only slow the approach, so they fade out
@@ -42,7 +42,11 @@ class Scale(NamedTuple):
         y = self.centre + self.unit * values
         if straight or not self.logged.any():
             return y, self.unit
-        growth = np.exp((values * (self.logged * self.unit / np.where(self.logged, self.centre, 1))).clip(-50, 50))
+        growth = np.exp(
+            (values * (self.logged * self.unit / np.where(self.logged, self.centre, 1))).clip(
+                -50, 50
+            )
+        )
         return np.where(self.logged, self.centre * growth, y), self.unit * growth
 
     def slopes(self, y: Array) -> Array:
@@ -80,6 +84,7 @@ class Reduced:
     directions: Directions
     scale: Scale
     ridge: Ridge
+    runs: Runs
     misses: Misses
     boundary: Boundary | None = None
     """Beyond it the likelihood is zero."""
@@ -144,5 +149,3 @@ class Reduced:
     @cached_property
     def _direct(self) -> Array:
         return self.directions.axes @ self.score.direct.T
-
-

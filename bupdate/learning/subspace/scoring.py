@@ -43,12 +43,16 @@ class Score:
         """`y` are some (n, m) outputs of real runs."""
         u = rng.standard_normal((MOST_DIRECTIONS + _CHECKS, problem.dim))
         spread = y.std(axis=0) + 1e-6 * np.abs(y).max(axis=0) + TINY
-        tried = y[rng.integers(len(y), size=len(u))] + 0.01 * spread * rng.normal(size=(len(u), y.shape[1]))
+        tried = y[rng.integers(len(y), size=len(u))] + 0.01 * spread * rng.normal(
+            size=(len(u), y.shape[1])
+        )
         values, slopes, _ = _with_gradients(lambda u, y: measure(problem, u, y), u, tried)
         slopes = slopes[slopes.any(axis=1)]
         direct = slopes
         if len(slopes):
-            direct = leading(slopes / np.linalg.norm(slopes, axis=1, keepdims=True), MOST_DIRECTIONS)[1]
+            direct = leading(
+                slopes / np.linalg.norm(slopes, axis=1, keepdims=True), MOST_DIRECTIONS
+            )[1]
         score = cls(problem.reading(direct.any(axis=0)), measure, direct)
         if not np.allclose(score(u @ direct.T, tried)[0], values, 1e-6, 1e-6):
             if problem.dim > MOST_DIRECTIONS:
@@ -62,7 +66,9 @@ class Score:
             return score
         steps = y[0] + np.r_[0 * y[:1], np.diag(spread)]
         (value, *_), _, slopes = score(np.empty((len(steps), 0)), steps)
-        quick = replace(score, gaussian=(y[0], value, slopes[0], (slopes[0] - slopes[1:]) / spread[:, None]))
+        quick = replace(
+            score, gaussian=(y[0], value, slopes[0], (slopes[0] - slopes[1:]) / spread[:, None])
+        )
         with np.errstate(invalid="ignore"):
             return quick if np.allclose(quick(u[:, :0], tried)[0], values, 1e-8, 1e-6) else score
 
@@ -84,7 +90,9 @@ class Score:
             value, _, slope = self(b[None], y + scale * change[None])
             return -bounded(value)[0], -scale * slope[0]
 
-        found = minimize(cost, np.zeros(len(y)), jac=True, method="L-BFGS-B", options={"maxfun": 60})
+        found = minimize(
+            cost, np.zeros(len(y)), jac=True, method="L-BFGS-B", options={"maxfun": 60}
+        )
         return y + scale * found.x
 
 

@@ -6,13 +6,13 @@ taken by a batch of draws from the posterior that it foresees. The later ones ma
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from bupdate.core.errors import SettingError, SimulatorError
-from bupdate.core.numerics import bounded
+from bupdate.core.numerics import TINY, bounded, svd
 from bupdate.core.points import Array, Asking, Points
 from bupdate.learning.acquisition import boundary_doubt
 from bupdate.learning.chain_rule import Jacobians
@@ -23,12 +23,13 @@ from bupdate.learning.emulator.emulation import Focus
 from bupdate.learning.emulator.locating import Samples
 from bupdate.learning.emulator.predictions import Predictions
 from bupdate.learning.loop import MOST_ERROR, LearningSettings, Steps
-from bupdate.learning.stopping import OUTDONE, SLACK, outdoing, unchecked
+from bupdate.learning.stopping import OUTDONE, SLACK, outdoing
 from bupdate.learning.subspace.directions import MOST_DIRECTIONS, of_prior
 from bupdate.learning.subspace.error_budget import error_of
 from bupdate.learning.subspace.reduced import Reduced
+from bupdate.learning.subspace.rivals import rival_steps
 from bupdate.learning.subspace.scoring import Measure, Score
-from bupdate.learning.subspace.training import Training
+from bupdate.learning.subspace.training import KICK, NEAR, Training
 from bupdate.learning.validation import Validation
 from bupdate.model.marked import Marked
 from bupdate.runs.source import Table
@@ -42,6 +43,13 @@ _MOST_ASSESSED = 1600  # draws
 _LEAST_WORKING, _MOST_DESIGNS = 5, 6
 _MOST_LEFT_OUT = 0.2  # of the inputs' variance, if there are no derivatives
 _GROWTH = 0.8  # of the most that a batch may grow
+_WIDER_EVERY, _WIDER_POWER = (
+    4,
+    0.4,
+)  # one run in so many is drawn under this power of the likelihood
+_LASTING = 0.4  # of the last round's error
+_MOST_RIVALS = 16
+_FAR, _DECIDES = 3.5, 0.08  # in sds, and of a variance
 _NOISES = 16  # draws of the noise, that show how sure a prediction is
 
 
@@ -54,8 +62,10 @@ class Fit:
 @dataclass(frozen=True, kw_only=True)
 class Drawn(Samples):
     swarm: Swarm
-    wanted: Array | None = None
-    """Draws that decide a standard deviation, and that no run has come near."""
+    own_error: float
+    """Before the last round's was counted too."""
+    wanted: tuple[Array, ...] = ()
+    """Coordinates to run next, beside plain draws."""
 
 
 @dataclass(frozen=True)
@@ -63,6 +73,8 @@ class SubspaceSteps(Steps[LearningSettings, Fit, Drawn]):
     measure: Measure = Marked.log_likelihood
     earlier: Fit | None = None
     """Of another measure, whose runs and checks this one takes over."""
+    followed: set[int] = field(default_factory=set, init=False)
+    """The runs from which a step has been taken towards another mode."""
 
     @cached_property
     def problem(self) -> Marked:
@@ -78,7 +90,10 @@ class SubspaceSteps(Steps[LearningSettings, Fit, Drawn]):
             agreement, jacobians = self.earlier.training.agreement, self.earlier.training.jacobians
         else:
             yield from self._first_runs()
-            agreement, jacobians = (yield from checked(task, problem)), Jacobians(problem, task.runs)
+            agreement, jacobians = (
+                (yield from checked(task, problem)),
+                Jacobians(problem, task.runs),
+            )
         table = task.runs.table
         score = Score.of(problem, self.measure, self._working(table).outputs, task.rng)
         training = Training(problem, score, jacobians, agreement, len(table.points), task.rng)
@@ -86,16 +101,23 @@ class SubspaceSteps(Steps[LearningSettings, Fit, Drawn]):
 
     def locate(self, fit: Fit, validation: Validation, last: Drawn | None) -> Drawn:
         rough = last is None or last.error > _FAR_OFF * self.settings.tolerance
-        return self._drawn(fit.reduced, _ROUGH if rough else _FINE, _MIXING)
+        found = self._drawn(fit.reduced, _ROUGH if rough else _FINE, _MIXING)
+        # A few runs judge each fit, and may be lucky.
+        error = max(found.error, _LASTING * last.own_error if last else MOST_ERROR)
+        found = replace(found, error=min(error, MOST_ERROR))
+        room = min(self.task.batch_size // 2, _MOST_RIVALS - len(self.followed))
+        if not (last and (rivals := self._rivals(fit.reduced, room))):
+            return found
+        return replace(found, wanted=rivals, obstacle="another mode is being looked for")
 
     def stop(self, fit: Fit, found: Drawn, validation: Validation) -> Drawn:
         reduced, runs = fit.reduced, self.task.runs.table.points
-        m=reduced.misses
-        import os
-        import time
-        if os.environ.get("DBG"): print(len(runs), f"t={time.process_time():.0f} logZ={found.log:.2f}+-{found.swarm.log_se:.2f} step={found.swarm.step:.2f}", np.round(found.answer,3), "miss", np.sqrt((m.values**2).sum(1).mean()).round(2), "bias", np.linalg.norm(m.values.mean(0)).round(2), "behind",m.behind, "r",len(reduced.directions.axes), reduced.scale.logged.any(), [np.round(t,1).tolist() for t in fit.training._tunings[reduced.scale.logged.any()]], "best", np.median(runs.log_likelihood[-8:]).round(1), f"{fit.training.inexactness:.1g}",flush=True)
         is_checked = len(self.problem.whole(runs[fit.training.designed :])) >= 2 * validation.least
-        if found.error >= self.settings.tolerance or not (is_checked and validation.errors):
+        if (
+            found.error >= self.settings.tolerance
+            or found.wanted
+            or not (is_checked and validation.errors)
+        ):
             return found
         found, runs = self.final(reduced), self.problem.whole(runs)
         r, x = len(reduced.directions.axes), found.swarm.flat
@@ -103,19 +125,29 @@ class SubspaceSteps(Steps[LearningSettings, Fit, Drawn]):
         made = Points.of(made, reduced.score(runs.u @ reduced.score.direct.T, runs.outputs)[0])
         if len(outdoing(draws, made)):
             return replace(found, error=MOST_ERROR, obstacle=OUTDONE)
-        if len(wanted := unchecked(draws, made, lambda a: a[:, : len(reduced.directions.spreads)])):
-            return replace(found, wanted=wanted, obstacle="some far draws have had no run")
+        near = runs.physical[reduced.runs.remoteness[-len(runs) :] < NEAR]
+        physical = self.problem.to_physical(reduced.points(x, self.task.rng), reduced.scored(x)[3])
+        if (far := _decisive(physical, near)).any():
+            wanted = self.task.rng.permutation(draws.u[far])[: self.task.batch_size // 3 + 1]
+            return replace(found, wanted=tuple(wanted), obstacle="some far draws have had no run")
         return replace(found, settled=found.error < SLACK * self.settings.tolerance)
 
     def final(self, reduced: Reduced) -> Drawn:
         return self._drawn(reduced, _FINAL, _FINAL_MIXING)
 
     def select(self, fit: Fit, found: Drawn) -> Array:
-        """Plain draws, for they must also show the error on the posterior as a whole."""
-        rng, size = self.task.rng, self.task.grown(_GROWTH)
-        x = found.swarm.flat[:, : len(fit.reduced.directions.axes)]
-        wanted = x[:0] if found.wanted is None else rng.permutation(found.wanted)[: size // 2]
-        return fit.reduced.points(np.r_[wanted, rng.permutation(x)][:size], rng)
+        """Draws, for they must also show the error on the posterior as a whole.
+
+        Some lie off it, or else the emulator could rule out a place and never learn better.
+        """
+        rng, size, reduced = self.task.rng, self.task.grown(_GROWTH), fit.reduced
+        x = rng.permutation(found.swarm.flat)[:size]
+        if reduced.ridge.by_slopes:
+            x = np.r_[_wider(reduced, found.swarm, rng)[: size // _WIDER_EVERY], x]
+        else:
+            x = _kicked(reduced, x, rng)
+        x = np.vstack([*found.wanted, x[:, : len(reduced.directions.axes)]])
+        return reduced.points(x[:size], rng)
 
     def validate(self, fit: Fit, found: Drawn, fresh: Points, validation: Validation) -> Validation:
         reduced, x = fit.reduced, np.repeat(fit.reduced.coordinates(fresh.u), _NOISES, axis=0)
@@ -129,6 +161,12 @@ class SubspaceSteps(Steps[LearningSettings, Fit, Drawn]):
 
     def refit(self, fit: Fit, found: Drawn, table: Table) -> Fit:
         return Fit(fit.training.fit(table), fit.training)
+
+    def _rivals(self, reduced: Reduced, most: int) -> tuple[Array, ...]:
+        rng, size = self.task.rng, len(reduced.directions.axes)
+        steps = [*rival_steps(reduced.runs, self.followed, rng).items()][: max(most, 0)]
+        self.followed.update(row for row, _ in steps)
+        return tuple(np.r_[a, rng.standard_normal(size - len(a))] for _, a in steps)
 
     def _first_runs(self) -> Asking[None]:
         task, problem = self.task, self.problem
@@ -150,7 +188,9 @@ class SubspaceSteps(Steps[LearningSettings, Fit, Drawn]):
             )
 
     def _working(self, table: Table) -> Points:
-        return self.problem.whole(table.stored.points + table.points if table.stored else table.points)
+        return self.problem.whole(
+            table.stored.points + table.points if table.stored else table.points
+        )
 
     def _drawn(self, reduced: Reduced, shape: tuple[int, int], mixing: int) -> Drawn:
         rng, problem = self.task.rng, self.problem
@@ -169,8 +209,36 @@ class SubspaceSteps(Steps[LearningSettings, Fit, Drawn]):
             focus=Focus(u[:1], outputs[:1]),
             answer=answer,
             swarm=swarm,
+            own_error=answer.combined,
         )
         return self.predictions.weighed(reduced, found)
+
+
+def _wider(reduced: Reduced, swarm: Swarm, rng: np.random.Generator) -> Array:
+    def flattened(x: Array) -> tuple[Array, Array]:
+        values, gradients = reduced.target(x)
+        return _WIDER_POWER * values, _WIDER_POWER * gradients
+
+    few = replace(swarm, x=swarm.x[:, : _ROUGH[1]])
+    return rng.permutation(mixed(few, flattened, _MIXING, rng).flat)
+
+
+def _kicked(reduced: Reduced, x: Array, rng: np.random.Generator) -> Array:
+    """Moved off the posterior where it is thinnest. Runs that all fit the data show no slope."""
+    r = len(reduced.directions.spreads)
+    _, sizes, axes = svd(reduced.ridge.jacobian(x[-1, :r]))
+    kicks = KICK * rng.standard_normal((len(x), len(sizes))) * sizes / (sizes**2 + KICK**2)
+    return np.c_[x[:, :r] + kicks @ axes, x[:, r:]]
+
+
+def _decisive(draws: Array, runs: Array) -> Array:
+    """(n,) which draws lie far out, and beyond all these runs, where that decides an sd."""
+    logged = (draws.min(axis=0) > 0) & (runs.min(axis=0) > 0)
+    draws, runs = (np.where(logged, np.log(np.where(logged, x, 1)), x) for x in (draws, runs))
+    low, middle, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=0)
+    squares = ((draws - middle) / ((high - low) / 2 + TINY)) ** 2
+    far = (squares > _FAR**2) & ((draws < runs.min(axis=0)) | (draws > runs.max(axis=0)))
+    return far[:, (far * squares).sum(axis=0) > _DECIDES * squares.sum(axis=0)].any(axis=1)
 
 
 def _refuse_roughness(problem: Marked) -> None:

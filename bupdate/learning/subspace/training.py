@@ -17,12 +17,14 @@ from bupdate.learning.subspace.scoring import Score
 from bupdate.model.marked import Marked
 from bupdate.runs.source import Table
 from bupdate.surrogate.feasibility import Feasibility
-from bupdate.surrogate.ridge import Runs, Tuning, fit_ridge
+from bupdate.surrogate.ridge import Runs, Tuning, fit_ridge, leading
 
 _HELD_SHARE, _LEAST_HELD = 0.2, 8  # of the runs, the latest, that judge a fit to the others
 _DEPTH, _LEAST_NEAR = 12.0, 2  # in log L; and runs beside the best quarter, that count as near
-_NEAR, _MOST_REMOTE = 3, 1e4
+NEAR, _MOST_REMOTE = 3, 1e4
 _DECADES = 10  # the ratio of an output's values over the runs, from which it is always logged
+KICK = 5.0
+"""In the data's noise: how far runs go from the posterior, if the values must show the slopes."""
 _LEAST_SLOPED = 4  # runs, for their Jacobians to show the directions
 _MOST_INEXACT = 0.05  # in log Z; beyond that, Jacobians only guide a fit to the values
 _UNREAD = 0.1  # of its spread, the unit of an output that the likelihood does not read
@@ -80,52 +82,75 @@ class Training:
         b = runs.u @ score.direct.T
         best = [score(b, y)[0].argmax()]
         spread = spread_of(y[-3 * held :], y[best[0]])
-        noticed = sensitivity_to(lambda b, y: score(b, y)[0], Focus(b[best], y[best]), slice(None), spread)
-        unit = np.where(noticed > 0, 1 / (noticed + TINY), np.where(spread > 0, _UNREAD * spread, 1))
+        noticed = sensitivity_to(
+            lambda b, y: score(b, y)[0], Focus(b[best], y[best]), slice(None), spread
+        )
+        unit = np.where(
+            noticed > 0, 1 / (noticed + TINY), np.where(spread > 0, _UNREAD * spread, 1)
+        )
         centre = score.best_outputs(b[best[0]], y[best[0]], unit)
         signs = np.sign(y[0]) * (np.sign(y) == np.sign(y[0])).all(axis=0)
         size = np.maximum(signs * centre, np.minimum(unit, np.abs(y).max(axis=0)))
         logged = Scale(np.where(signs, signs * size, centre), unit, signs != 0)
-        wide = np.mean((signs != 0) & (np.abs(y).max(axis=0) > _DECADES * np.abs(y).min(axis=0))) > 0.5
+        wide = (
+            np.mean((signs != 0) & (np.abs(y).max(axis=0) > _DECADES * np.abs(y).min(axis=0))) > 0.5
+        )
         plain = {} if wide else {False: Scale(centre, unit, np.zeros(len(unit), bool))}
         return plain | ({True: logged} if signs.any() else {})
 
-    def _remoteness(self, runs: Points) -> Array:
-        """(n,) how far each fits worse than the best few do. On the posterior it is below `_NEAR`."""
+    def _remoteness(self, runs: Points, depth: float) -> Array:
+        """(n,) how far each fits worse than the best few do. On the posterior it is below `NEAR`."""
         values = bounded(self.score(runs.u @ self.score.direct.T, runs.outputs)[0])
         deficits = np.sort(values)[-1 - len(runs) // 10] - values
-        usual = max(_DEPTH, np.sort(deficits)[_LEAST_NEAR - 1 + len(runs) // 4])
+        usual = max(depth, np.sort(deficits)[_LEAST_NEAR - 1 + len(runs) // 4])
         return 1 + (deficits / usual).clip(0, _MOST_REMOTE)
 
     def _on(self, scale: Scale, logs: bool, runs: Points, held: int, lacking: Array) -> Reduced:
         y = scale.encode(runs.outputs)
-        remoteness = self._remoteness(runs)
         factors = (scale.slopes(runs.outputs) * ~lacking)[..., None]
-        given = {i: own * factors[i] for i, own in enumerate(self.jacobians.at(runs)) if own is not None}
-        directions = of_prior(self.problem) if len(given) < _LEAST_SLOPED else of_jacobians(
-            [own / remoteness[i] for i, own in given.items()], self.rng
+        given = {
+            i: own * factors[i] for i, own in enumerate(self.jacobians.at(runs)) if own is not None
+        }
+        self.inexactness = self.agreement.inexactness(scale.unit) if self.agreement else np.inf
+        strengths = leading(given[max(given)], y.shape[1])[0] if given else np.ones(1)
+        exact = self.inexactness * (strengths / (1 + strengths)).sum() < _MOST_INEXACT
+        remoteness = self._remoteness(runs, _DEPTH if exact else _DEPTH * KICK**2)
+        directions = (
+            of_prior(self.problem)
+            if len(given) < _LEAST_SLOPED
+            else of_jacobians([own / remoteness[i] for i, own in given.items()], self.rng)
         )
         axes = directions.axes
         slopes = np.full((*y.shape, len(axes) if given else 1), np.nan)
         for i, own in given.items():
             slopes[i] = own @ axes.T
-        fitted = Runs(runs.u @ axes.T, y, np.broadcast_to(slopes, (*y.shape, len(axes))), remoteness)
-        self.inexactness = self.agreement.inexactness(scale.unit) if self.agreement else np.inf
-        informed = (directions.spreads / (1 + directions.spreads)).sum()
-        exact = self.inexactness * min(informed, y.shape[1]) < _MOST_INEXACT
+        fitted = Runs(
+            runs.u @ axes.T, y, np.broadcast_to(slopes, (*y.shape, len(axes))), remoteness
+        )
         separate = directions.separate and len(runs) > self.designed  # a prior's runs may mislead
         tuning = self._tunings.get(logs, Tuning())
-        ridge, unaware, self._tunings[logs] = fit_ridge(fitted, held, directions.spreads, tuning, exact, separate)
+        ridge, unaware, self._tunings[logs] = fit_ridge(
+            fitted, held, directions.spreads, tuning, exact, separate
+        )
         latest = fitted.rows(slice(-held, None))
         sloped = latest.rows(latest.sloped)
         judged = ridge.by_slopes and len(sloped.a) == held
         misses = Misses(
             latest.y - unaware(latest.a)[0],
             sloped.slopes - np.array([*map(unaware.jacobian, sloped.a)]) if judged else None,
-            float((remoteness < _NEAR).sum()),
+            float((remoteness < NEAR).sum()),
             self.inexactness if ridge.by_slopes else 0.0,
         )
-        return Reduced(self.score, directions.beside(self.score.direct), scale, ridge, misses, None, lacking)
+        return Reduced(
+            self.score,
+            directions.beside(self.score.direct),
+            scale,
+            ridge,
+            fitted,
+            misses,
+            None,
+            lacking,
+        )
 
 
 def _loss(reduced: Reduced, latest: Array) -> float:

@@ -70,7 +70,9 @@ class Plan:
 
     def reading(self, read: Any) -> "Plan":
         """The sites that have none of these (d,) coordinates stay at their medians, for no work."""
-        medians = self._mapped(self.coordinates.split(torch.zeros(1, len(read), dtype=torch.float64)))
+        medians = self._mapped(
+            self.coordinates.split(torch.zeros(1, len(read), dtype=torch.float64))
+        )
 
         def held(site: Site, median: Tensor) -> Site:
             still = PriorMap(site.prior.shape, lambda u: median.expand(len(u), *median.shape[1:]))

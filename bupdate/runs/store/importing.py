@@ -36,7 +36,13 @@ _SAME = 1e-4  # relative, of two outputs that differ only by rounding
 _FAILED = "It was handed back as a failed run."
 
 
-def add_runs(store: str | os.PathLike[str], simulator: Any, inputs: Any, outputs: Any, derivatives: Any = None) -> int:
+def add_runs(
+    store: str | os.PathLike[str],
+    simulator: Any,
+    inputs: Any,
+    outputs: Any,
+    derivatives: Any = None,
+) -> int:
     """Put runs that were made elsewhere into a store. A table that is refused adds nothing.
 
     Args:

@@ -118,7 +118,9 @@ class Program:
         if isinstance(self.output, str):
             freshness.require_new([folder / self.output], before)
             expected = None if isinstance(shape, Parts) else shape
-            return Given(read_numbers(folder / self.output, expected, self.selection, strict, spare))
+            return Given(
+                read_numbers(folder / self.output, expected, self.selection, strict, spare)
+            )
         with freshness.files_opened(folder, bool(self.files)) as opened:
             result = self.output(folder)
         freshness.require_new(opened, before)

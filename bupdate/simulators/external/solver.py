@@ -81,7 +81,9 @@ class ExternalSolver(Simulator):
             derivatives,
         )
         self._placeholders = self._program.check()
-        super().__init__(self._program, name or Path(command[0]).stem, version, derivatives=derivatives)
+        super().__init__(
+            self._program, name or Path(command[0]).stem, version, derivatives=derivatives
+        )
         self._stoppable = True
 
     def __call__(self, *args: Any, **values: Any) -> Any:
