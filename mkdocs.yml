@@ -38,5 +38,6 @@ nav:
       - tutorials/7-runs-by-hand.ipynb
       - tutorials/8-tall-frame.ipynb
       - tutorials/9-botorch.ipynb
-  - Manual: [models.md, choosing.md, results.md, fit.md, solvers.md, clusters.md, by-hand.md, tables.md, botorch.md]
+      - tutorials/10-damage-in-a-beam.ipynb
+  - Manual: [models.md, choosing.md, fields.md, results.md, fit.md, solvers.md, clusters.md, by-hand.md, tables.md, botorch.md]
   - Reference: [api.md, reference.md, methods.md, benchmarks.md, formats.md, architecture.md]

@@ -1,4 +1,4 @@
-"""Structures with many parameters, and fields: bupdate beside least squares and an ensemble smoother.
+"""Many parameters, and fields: bupdate beside least squares and an ensemble smoother.
 
 DFO-LS stops at steps of a hundredth of a prior sd, and Gauss-Newton, which takes the solver's
 derivatives, at a gain of 0.01 in the log density. The last Jacobian gives a Laplace approximation.

@@ -1,6 +1,6 @@
 """Real and synthetic structures with many parameters, and their true answers.
 
-`folder` holds footbridge17/, rc_column/ and poisson64/, which are not shipped here: see docs/benchmarks.md.
+`folder` holds footbridge17/, rc_column/ and poisson64/: see docs/benchmarks.md.
 """
 
 import functools

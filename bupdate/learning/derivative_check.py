@@ -119,7 +119,7 @@ def _blame(task: Task, problem: Marked, base: Points, smooth: Array) -> Asking[N
 
 
 def _coordinates_of_arguments(problem: Marked, u: Array) -> Iterator[tuple[str, Array]]:
-    """For each name, the (d,) coordinates that move it: those that move no other, if there are any."""
+    """For each name, the (d,) coordinates that move it, and if possible no other."""
     blocks = np.array_split(np.arange(problem.dim), min(problem.dim, _MOST_BLOCKS))
     masks = np.array([np.isin(np.arange(problem.dim), block) for block in blocks])
     if problem.dim > _MOST_BLOCKS:
@@ -127,8 +127,8 @@ def _coordinates_of_arguments(problem: Marked, u: Array) -> Iterator[tuple[str, 
         masks = np.array([np.isin(np.arange(problem.dim), np.r_[own]) for own in columns])
     moved: dict[str, Array] = {}
     for site, x in zip(problem.call_sites, problem.inputs(np.r_[u, u + _PROBE * masks])):
-        for name, own in site.inputs.columns.items():
-            changes = ~np.isclose(x[1:, own], x[0, own], 1e-10, 0).all(axis=1)
+        for name, where in site.inputs.columns.items():
+            changes = ~np.isclose(x[1:, where], x[0, where], 1e-10, 0).all(axis=1)
             moved[name] = moved.get(name, False) | changes
     shared = np.sum([*moved.values()], axis=0) > 1
     for name, own in moved.items():
@@ -136,7 +136,7 @@ def _coordinates_of_arguments(problem: Marked, u: Array) -> Iterator[tuple[str, 
         others = [repr(k) for k, v in moved.items() if k != name and (v & own).any()]
         if own.any():
             label = " or ".join([repr(name), *([] if alone.any() else others)])
-            yield label, masks[alone if alone.any() else own].any(axis=0)
+            yield label, masks[alone if alone.any() else own].max(axis=0)
 
 
 def _wrong(problem: Marked, argument: str, column: int, found: Agreement) -> ModelError:
@@ -151,7 +151,8 @@ def _wrong(problem: Marked, argument: str, column: int, found: Agreement) -> Mod
     if abs(actual + foreseen) < _WRONG * abs(actual):
         hint = "Its sign seems to be wrong."
     return ModelError(
-        f"Simulator {site.first.simulator.name!r} gives a wrong derivative of output {name}{index} by "
-        f"{argument}. Over a small step that output changed by {actual:.3g}, and the derivatives "
-        f"foresaw {foreseen:.3g}. {hint} They must be by the argument as the simulator gets it."
+        f"Simulator {site.first.simulator.name!r} gives a wrong derivative of output "
+        f"{name}{index} by {argument}. Over a small step that output changed by {actual:.3g}, and "
+        f"the derivatives foresaw {foreseen:.3g}. {hint} They must be by the argument as the "
+        "simulator gets it."
     )

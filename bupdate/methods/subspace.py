@@ -21,15 +21,15 @@ from bupdate.learning.subspace.steps import Drawn, Fit, SubspaceSteps
 from bupdate.model.marked import Marked
 from bupdate.model.problem import Problem
 from bupdate.sampling.annealing import Swarm, anneal, mixed
-from bupdate.sampling.pooling import disagreement
+from bupdate.sampling.pooling import Pooled, disagreement
 from bupdate.sampling.weights import resample
-from bupdate.task import MOST_COV, Probability, Solution, Task, bound
+from bupdate.task import MOST_COV, Probability, Solution, Task, bound, sampler_doubts
 
 _LOG_SE, _PROBABILITY_SE, _MOST_REPEATS = 0.08, 0.04, 3  # of the sampler, which goes on till then
 _MIXING = 20
 _MOST_FAILING = 0.25  # of the latest runs, where no region explains them
-_STEP_WIDTH = 0.3  # of the spread of g over the runs
-_UNSEEN = "These runs cannot cover the prior. Another {}, of which they show no sign, cannot be ruled out."
+_STEP_WIDTH = 0.15  # of the spread of g
+_UNSEEN = "The runs cannot cover the prior, so {} of which they show no sign is not ruled out."
 
 
 def points_allowed(problem: Problem) -> int:
@@ -46,8 +46,9 @@ def posterior(settings: LearningSettings, task: Task) -> Asking[Solution]:
 
     def outputs(at: Array) -> Array:
         """A draw's include its noise."""
-        known = [rows.get(key) for key in at[:, 0].tolist()]
-        return np.where(reduced.lacking, np.nan, reduced.outputs(at) if None in known else y[known])
+        known = np.array([rows.get(key, -1) for key in at[:, 0].tolist()], int)
+        found = y[known] if (known >= 0).all() else reduced.outputs(at)
+        return np.where(reduced.lacking, np.nan, found)
 
     def fails(at: Array) -> Array:
         return boundary.margin(reduced.coordinates(at)) < 0 if boundary else np.zeros(len(at), bool)
@@ -55,7 +56,7 @@ def posterior(settings: LearningSettings, task: Task) -> Asking[Solution]:
     boundary = training.boundary(task.runs.table, reduced)
     notes = (
         *_method_notes(steps, learnt.fitted),
-        _UNSEEN.format("mode"),
+        _UNSEEN.format("a mode"),
         found.answer.describe("The emulator's error"),
         "The response, deterministic sites, predictions and pointwise likelihood are emulated.",
     )
@@ -74,42 +75,41 @@ def posterior(settings: LearningSettings, task: Task) -> Asking[Solution]:
 
 def probability(settings: LearningSettings, task: Task, site: str) -> Asking[Probability]:
     steps, log_evidence, errors = SubspaceSteps(settings, task), 0.0, []
-    doubts: tuple[str, ...] = ()
-    if task.problem.plan.observed:
+    problem, doubts = steps.problem, tuple[str, ...]()
+    if problem.plan.observed:
         learnt = yield from learn(steps)
         found, swarm, doubts = _concluded(steps, learnt, _PROBABILITY_SE)
         log_evidence, errors = swarm.log_evidence, [swarm.log_se, found.answer.log_evidence]
-        steps = replace(steps, earlier=learnt.fitted)
+        fit, g = (
+            learnt.fitted,
+            problem.assess(site, found.u, learnt.fitted.reduced.outputs(found.u))[:, 1],
+        )
         task.runs.next_stage()
     else:
-        steps = replace(steps, earlier=(yield from steps.start()))
-    problem, runs = steps.problem, task.runs.table.points
-    width = _STEP_WIDTH * np.nanstd(problem.limit_state(site, runs[-2 * task.batch_size :])) + TINY
+        fit = yield from steps.start()
+        g = problem.limit_state(site, task.runs.table.points)
+    width = _STEP_WIDTH * np.nanstd(g) + TINY
 
     def stepped(model: Marked, u: Tensor, y: Tensor) -> Tensor:
         log_likelihood, g = model.assess(site, u, y).T
         return log_likelihood + log_ndtr((-g / width).clamp(-1e8, 1e8))
 
-    learnt = yield from learn(steps := replace(steps, measure=stepped))
+    learnt = yield from learn(steps := replace(steps, measure=stepped, earlier=fit))
     found, swarm, more = _concluded(steps, learnt, _PROBABILITY_SE)
     reduced, runs = learnt.fitted.reduced, task.runs.table.points
     u, y = reduced.points(swarm.flat, task.rng), reduced.scored(swarm.flat)[3]
-    g = problem.assess(site, u, y)[:, 1]
-    weights, ratio = (
-        (g <= 0) / ndtr(np.maximum(-g, 0) / width),
-        np.exp(swarm.log_evidence - log_evidence),
-    )
-    doubts = tuple(dict.fromkeys(doubts + more))
+    g, ratio = problem.assess(site, u, y)[:, 1], np.exp(swarm.log_evidence - log_evidence)
+    weights, doubts = (g <= 0) / ndtr(np.maximum(-g, 0) / width), more or doubts
     if not (weights.any() and (problem.limit_state(site, runs) <= 0).any()):
-        return bound(task, 2 * ratio, "which rests on the surrogate", doubts)
+        return bound(task, 2 * ratio + TINY, "which rests on the surrogate", doubts)
     sampling = weights.std() / weights.mean() / np.sqrt(len(weights))
     cov = float(np.linalg.norm([*errors, swarm.log_se, found.answer.log_evidence, sampling]))
-    notes = (*_method_notes(steps, learnt.fitted), _UNSEEN.format("way to fail"))
+    notes = (*_method_notes(steps, learnt.fitted), _UNSEEN.format("a way to fail"))
     if cov > MOST_COV and not doubts:
         doubts += (f"The probability is uncertain by {cov:.0%}. Lower the tolerance.",)
     if runs[learnt.fitted.training.designed :].failed.any() and not problem.failures_are_missing:
         doubts += (
-            "Runs near the limit state failed, and the probability leaves them out. Make the solver work there.",
+            "Runs near the limit state failed, and are left out. Make the solver work there.",
         )
     rows = task.rng.permutation(resample(weights / weights.sum(), task.draws, task.rng))
     samples = problem.to_physical(u[rows], y[rows])
@@ -119,27 +119,22 @@ def probability(settings: LearningSettings, task: Task, site: str) -> Asking[Pro
 def _concluded(
     steps: SubspaceSteps, learnt: Learnt[Fit, Drawn], log_se: float
 ) -> tuple[Drawn, Swarm, tuple[str, ...]]:
-    """The last estimate; its swarm, with more groups while its evidence is unsure; and the doubts."""
+    """The last estimate; its swarm, with more groups if its evidence is unsure; and the doubts."""
     task, reduced, found = steps.task, learnt.fitted.reduced, learnt.estimate
-    doubts = []
+    doubts: tuple[str, ...] = ()
     if not found.settled:
-        doubts.append(f"{steps.shortfall(found)} {_remedy(steps)}")
-        found = steps.final(reduced)
-    swarm = found.swarm
+        doubts, found = (f"{steps.shortfall(found)} {_remedy(steps)}",), steps.final(reduced)
+    swarm, points = found.swarm, Points.of(found.swarm.flat, reduced.target(found.swarm.flat)[0])
     for _ in range(_MOST_REPEATS * found.settled):
         if swarm.log_se > log_se:
-            swarm = swarm.joined(anneal(reduced.path, found.swarm.x.shape, task.rng))
-    x = found.swarm.flat
-    if said := disagreement(Points.of(x, reduced.target(x)[0]), len(found.swarm.x), swarm.log_se):
-        doubts.append(
-            f"The sampler has not settled: {' and '.join(said)}. The posterior may be too thin or too scattered."
-        )
-    latest = task.runs.table.points[-3 * len(reduced.misses.values) :]
-    if (failing := latest.failed.mean()) > _MOST_FAILING and not reduced.boundary:
-        doubts.append(
-            f"Of the latest runs on the posterior, {failing:.0%} failed. Make the solver work there."
-        )
-    return found, replace(swarm, x=found.swarm.x), tuple(doubts)
+            swarm = swarm.joined(anneal(reduced.path, swarm.x.shape, task.rng))
+    said = disagreement(points, len(swarm.x), swarm.log_se)
+    pooled = Pooled(points, swarm.log_evidence, swarm.log_se, swarm.finished, said)
+    doubts += sampler_doubts(pooled, "The posterior may be too thin or too scattered.")
+    failing = task.runs.table.points[-3 * len(reduced.misses.values) :].failed.mean()
+    if failing > _MOST_FAILING and not reduced.boundary:
+        doubts += (f"Of the latest runs, {failing:.0%} failed. Make the solver work there.",)
+    return found, swarm, doubts
 
 
 def _draws(reduced: Reduced, swarm: Swarm, size: int, rng: np.random.Generator) -> Array:
@@ -153,9 +148,7 @@ def _draws(reduced: Reduced, swarm: Swarm, size: int, rng: np.random.Generator) 
 
 def _remedy(steps: SubspaceSteps) -> str:
     if gives_derivatives(steps.problem):
-        return (
-            "A response far from linear takes many: narrow the prior, or compare smoother features."
-        )
+        return "A response that has kinks, or is far from linear, takes many. Narrow the prior."
     return "With derivatives from the simulator it would take far fewer."
 
 
@@ -165,7 +158,7 @@ def _method_notes(steps: SubspaceSteps, fit: Fit) -> tuple[str, ...]:
     if len(directions.axes) < steps.problem.dim:
         notes.append(
             f"The emulator works in the {len(directions.axes)} directions that matter, of "
-            f"{steps.problem.dim:,}. What the others do to the outputs counts as noise, and in the error."
+            f"{steps.problem.dim:,}. What the others do to the outputs counts in its error."
         )
     if gives_derivatives(steps.problem) and not fit.reduced.ridge.by_slopes:
         how = (

@@ -73,7 +73,7 @@ def conformed(
         if {p: squeezed(s) for p, s in arrays_in(shape)} != {
             p: squeezed(s) for p, s in wanted.items()
         }:
-            each = shape_of(mapped(lambda y, own=own: np.empty((*y.shape, *own), bool), output))
+            each = wanted.get((), {".".join(map(str, path)): s for path, s in wanted.items()})
             raise ModelError(
                 f"The derivative by {name!r} has shape {shape}, and must have {each}: the "
                 f"output's {shape_of(output)}, followed by the argument's {own}. Is it transposed?"

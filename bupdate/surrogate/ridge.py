@@ -52,9 +52,10 @@ class Tuning(NamedTuple):
     """In logarithms."""
 
     sloped: tuple[float, ...] = _FIRST_SLOPED
-    """The squared distance between runs, the nugget, and the power of the metric."""
+    """The squared distance between runs, the nugget, the metric's power, and how far runs fade."""
     valued: tuple[float, ...] = _FIRST_VALUED
-    """That distance, the nugget, the linear term's variance, and the share of the slopes' metric."""
+    """That distance, the nugget, the linear term's variance, the slopes' share of the metric, and
+    that fading."""
 
 
 @dataclass(frozen=True)
@@ -159,13 +160,11 @@ def fit_ridge(
     fit = _Values(runs, ridges[0], spreads, stretch, tuning.valued)
     tuning = tuning._replace(valued=_descend(fit.loss, tuning.valued, _FIRST_VALUED, _STEPS_VALUED))
     others = _Values(runs.rows(earlier), ridges[1], spreads, stretch, tuning.valued)
-    return Judged(
-        *(
-            replace(own.ridge(tuning.valued), centre=centre, straightening=straightening)
-            for own in (fit, others)
-        ),
-        tuning,
+    ridge, unaware = (
+        replace(own.ridge(tuning.valued), centre=centre, straightening=straightening)
+        for own in (fit, others)
     )
+    return Judged(ridge, unaware, tuning)
 
 
 def _trend(runs: Runs) -> Ridge:
@@ -197,7 +196,7 @@ def _stretch(runs: Runs, ridge: Ridge) -> Array:
 
 
 def _metric(stretch: Array, power: float, runs: Runs, distance: float) -> tuple[Array, Array]:
-    """And its inverse. Under it, runs on the posterior lie at this squared `distance` from their centre."""
+    """And its inverse. Under it, near runs lie at this squared `distance` from their centre."""
     sizes, axes = np.linalg.eigh(stretch)
     roots = np.sqrt((sizes.clip(0) / (sizes[-1] + TINY)) ** power + _FLOOR)
     usual = np.average(((runs.a @ axes * roots) ** 2).sum(axis=1), weights=runs.nearness)

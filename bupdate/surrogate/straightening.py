@@ -29,7 +29,7 @@ class Straightening(NamedTuple):
 
     @classmethod
     def fit(cls, a: Array, lengths: Array, weights: Array) -> Straightening:
-        """From (n, r) coordinates and lengths, by Bayesian regression of the lengths' logarithms."""
+        """From (n, r) coordinates and lengths, by Bayesian regression of the lengths' logs."""
         logs = np.log(lengths + 1e-6 * lengths.max(axis=0) + 1e-200)
         centre, slopes = np.average(a, axis=0, weights=weights), []
         for x, y, middle in zip(a.T, logs.T, centre):

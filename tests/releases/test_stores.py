@@ -136,3 +136,13 @@ def test_a_timeout_that_an_earlier_release_took_as_final_is_tried_again(opened):
     with closing(Store(store)) as migrated:
         assert all(run.output is not None for run in migrated.runs())
         assert len(migrated.runs()) < len(bupdate.read_runs(store))
+
+
+def test_a_store_of_format_3_opens_whole_and_takes_derivatives(opened):
+    before = bupdate.read_runs(store := opened("3"))
+    assert bupdate.report(solve(shear_building.model, store=store)).calls < FRESH_START
+    assert_kept_and_not_repeated(store, before)
+    square = bupdate.simulator(name="square")(lambda k: k**2)
+    bupdate.add_runs(store, square, {"k": [3.0]}, [9.0], {"k": [6.0]})
+    with closing(Store(store)) as migrated:
+        assert [entries for _, entries in migrated.derivatives(0)] == [{"k": 6}]

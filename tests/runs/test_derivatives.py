@@ -74,7 +74,7 @@ def test_a_transposed_square_jacobian_is_caught():
         k = pyro.sample("k", dist.LogNormal(0.0, 0.3).expand([9]).to_event(1))
         pyro.sample("y", dist.Normal(response(k), 0.1).to_event(1), obs=torch.arange(1.0, 10))
 
-    with pytest.raises(bupdate.ModelError, match="by 'k'.*transpose"):
+    with pytest.raises(bupdate.ModelError, match=r"by 'k'.*transpose"):
         solve(model, max_calls=14)
 
 

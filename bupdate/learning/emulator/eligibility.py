@@ -78,10 +78,11 @@ def obstacle(problem: Problem) -> str | None:
             f"{_MOST_LONG_OUTPUTS:,} that are the mean of one Normal site (return fewer)"
         )
     if not in_subspace(problem) and (inputs := _input_count(problem)) > MOST_EMULATED:
-        beyond = "pass it the parameters, and not a field computed from them"
+        remedy = "pass it the parameters, and not a field computed from them"
         if problem.dim > MOST_INPUTS:
-            beyond = f"beyond that, the model must be differentiable torch code. {problem.unbatchable or ''}"
-        return f"its simulator has {inputs} independent inputs, and the limit is {MOST_EMULATED} ({beyond.strip()})"
+            remedy = problem.unbatchable or "autograd cannot pass through its priors"
+            remedy = f"more need a model in plain torch code, but {remedy}"
+        return f"its simulator has {inputs} inputs, and the limit is {MOST_EMULATED} ({remedy})"
     return None
 
 

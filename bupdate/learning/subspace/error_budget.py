@@ -50,7 +50,7 @@ def error_of(reduced: Reduced, x: Array, physical: Array) -> AnswerError:
         (_NOISE_DOUBT * as_noise, 0.0, _NOISE_DOUBT * blur**2 / 2),
         own,
     )
-    return AnswerError(*np.linalg.norm(parts, axis=0).tolist())
+    return AnswerError(*np.linalg.norm(np.array(parts), axis=0).tolist())
 
 
 def _of_slopes_unseen(reduced: Reduced, a: Array, physical: Array, varied: Array) -> AnswerError:

@@ -14,7 +14,7 @@ _PLAUSIBLE = 8.0  # in the log evidence that a run's own linear model foresees, 
 
 
 def rival_steps(runs: Runs, tried: set[int], rng: np.random.Generator) -> dict[int, Array]:
-    """By the run that it starts from, the best first: a draw from that run's own linear posterior."""
+    """By the run that it starts from, the best first: a draw from its own linear posterior."""
     rows = runs.sloped
     if len(rows) < 2:
         return {}

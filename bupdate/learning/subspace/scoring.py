@@ -53,7 +53,7 @@ class Score:
             direct = leading(
                 slopes / np.linalg.norm(slopes, axis=1, keepdims=True), MOST_DIRECTIONS
             )[1]
-        score = cls(problem.reading(direct.any(axis=0)), measure, direct)
+        score = cls(problem.reading((direct != 0).max(axis=0, initial=False)), measure, direct)
         if not np.allclose(score(u @ direct.T, tried)[0], values, 1e-6, 1e-6):
             if problem.dim > MOST_DIRECTIONS:
                 raise ModelError(

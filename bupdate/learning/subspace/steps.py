@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from bupdate.core.errors import SettingError, SimulatorError
-from bupdate.core.numerics import TINY, bounded, svd
+from bupdate.core.numerics import bounded, svd
 from bupdate.core.points import Array, Asking, Points
 from bupdate.learning.acquisition import boundary_doubt
 from bupdate.learning.chain_rule import Jacobians
@@ -49,7 +49,7 @@ _WIDER_EVERY, _WIDER_POWER = (
 )  # one run in so many is drawn under this power of the likelihood
 _LASTING = 0.4  # of the last round's error
 _MOST_RIVALS = 16
-_FAR, _DECIDES = 3.5, 0.08  # in sds, and of a variance
+_FAR, _DECIDES = 3.5, 0.15  # in sds, and of a variance
 _NOISES = 16  # draws of the noise, that show how sure a prediction is
 
 
@@ -121,11 +121,13 @@ class SubspaceSteps(Steps[LearningSettings, Fit, Drawn]):
             return found
         found, runs = self.final(reduced), self.problem.whole(runs)
         r, x = len(reduced.directions.axes), found.swarm.flat
-        draws, made = Points.of(x[:, :r], reduced.target(x)[0]), reduced.coordinates(runs.u)[:, :r]
-        made = Points.of(made, reduced.score(runs.u @ reduced.score.direct.T, runs.outputs)[0])
+        draws = Points.of(x[:, :r], reduced.target(x)[0])
+        values = reduced.score(runs.u @ reduced.score.direct.T, runs.outputs)[0]
+        made = Points.of(reduced.coordinates(runs.u)[:, :r], values)
         if len(outdoing(draws, made)):
             return replace(found, error=MOST_ERROR, obstacle=OUTDONE)
-        near = runs.physical[reduced.runs.remoteness[-len(runs) :] < NEAR]
+        remoteness = reduced.runs.remoteness[-len(runs) :]
+        near = runs.physical[remoteness <= max(NEAR, remoteness.min())]
         physical = self.problem.to_physical(reduced.points(x, self.task.rng), reduced.scored(x)[3])
         if (far := _decisive(physical, near)).any():
             wanted = self.task.rng.permutation(draws.u[far])[: self.task.batch_size // 3 + 1]
@@ -232,13 +234,21 @@ def _kicked(reduced: Reduced, x: Array, rng: np.random.Generator) -> Array:
 
 
 def _decisive(draws: Array, runs: Array) -> Array:
-    """(n,) which draws lie far out, and beyond all these runs, where that decides an sd."""
-    logged = (draws.min(axis=0) > 0) & (runs.min(axis=0) > 0)
-    draws, runs = (np.where(logged, np.log(np.where(logged, x, 1)), x) for x in (draws, runs))
-    low, middle, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=0)
-    squares = ((draws - middle) / ((high - low) / 2 + TINY)) ** 2
-    far = (squares > _FAR**2) & ((draws < runs.min(axis=0)) | (draws > runs.max(axis=0)))
-    return far[:, (far * squares).sum(axis=0) > _DECIDES * squares.sum(axis=0)].any(axis=1)
+    """(n,) which draws lie far out, and beyond all these runs, where that decides an sd.
+
+    A skewed parameter is let off if its logarithm has no such draws.
+    """
+
+    def far(draws: Array, runs: Array) -> Array:
+        low, middle, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=0)
+        squares = ((draws - middle) / ((high - low) / 2 + 1e-12 * np.abs(middle) + 1e-100)) ** 2
+        beyond = (squares > _FAR**2) & ((draws < runs.min(axis=0)) | (draws > runs.max(axis=0)))
+        return beyond & ((beyond * squares).sum(axis=0) > _DECIDES * squares.sum(axis=0))
+
+    found = far(draws, runs)
+    skewed = found.any(axis=0) & (draws.min(axis=0) > 0) & (runs.min(axis=0) > 0)
+    found[:, skewed] &= far(np.log(draws[:, skewed]), np.log(runs[:, skewed])).any(axis=0)
+    return found.max(axis=1)
 
 
 def _refuse_roughness(problem: Marked) -> None:

@@ -27,7 +27,6 @@ KICK = 5.0
 """In the data's noise: how far runs go from the posterior, if the values must show the slopes."""
 _LEAST_SLOPED = 4  # runs, for their Jacobians to show the directions
 _MOST_INEXACT = 0.05  # in log Z; beyond that, Jacobians only guide a fit to the values
-_UNREAD = 0.1  # of its spread, the unit of an output that the likelihood does not read
 _BOUNDARY_AXES, _FOR_A_REGION = 40, 3.0  # and the log odds by which it must beat chance
 
 
@@ -53,7 +52,7 @@ class Training:
         runs, chosen = self.problem.whole(every), len(self.problem.whole(own[self.designed :]))
         held = min(max(_LEAST_HELD, int(_HELD_SHARE * len(own))), len(runs) // 2)
         held = min(held, chosen) if chosen > 2 else held
-        lacking = np.isnan(every.outputs[self.problem.worked(every.outputs)]).any(axis=0)
+        lacking = np.isnan(every.outputs[self.problem.worked(every.outputs)]).max(axis=0)
         runs = replace(runs, outputs=np.where(lacking, runs.outputs[0], runs.outputs))
         scales = self._scales(runs, held)
         tried = [logs for logs in self._tunings if logs in scales] or [*scales]
@@ -65,7 +64,7 @@ class Training:
         return replace(fits[logs], boundary=self.boundary(table, fits[logs]) if cuts else None)
 
     def boundary(self, table: Table, reduced: Reduced) -> Boundary | None:
-        """If runs on the posterior have failed, and their places explain that better than chance."""
+        """If chosen runs have failed, and their places explain that better than chance."""
         runs = table.points[~self.problem.ruled_out(table.points.u)]
         worked = self.problem.worked(runs.outputs)
         if worked[self.designed :].all():
@@ -80,14 +79,11 @@ class Training:
     def _scales(self, runs: Points, held: int) -> dict[bool, Scale]:
         score, y = self.score, runs.outputs
         b = runs.u @ score.direct.T
-        best = [score(b, y)[0].argmax()]
-        spread = spread_of(y[-3 * held :], y[best[0]])
-        noticed = sensitivity_to(
-            lambda b, y: score(b, y)[0], Focus(b[best], y[best]), slice(None), spread
-        )
-        unit = np.where(
-            noticed > 0, 1 / (noticed + TINY), np.where(spread > 0, _UNREAD * spread, 1)
-        )
+        best = np.argsort(-score(b, y)[0])[: _LEAST_HELD]
+        focus, spread = Focus(b[best], y[best]), spread_of(y[-3 * held :], y[best[0]])
+        noticed = sensitivity_to(lambda b, y: score(b, y)[0], focus, slice(None), spread)
+        widest = np.where(np.ptp(y, axis=0) > 0, np.ptp(y, axis=0), 1)
+        unit = np.minimum(1 / (noticed + TINY), widest)
         centre = score.best_outputs(b[best[0]], y[best[0]], unit)
         signs = np.sign(y[0]) * (np.sign(y) == np.sign(y[0])).all(axis=0)
         size = np.maximum(signs * centre, np.minimum(unit, np.abs(y).max(axis=0)))
@@ -99,7 +95,7 @@ class Training:
         return plain | ({True: logged} if signs.any() else {})
 
     def _remoteness(self, runs: Points, depth: float) -> Array:
-        """(n,) how far each fits worse than the best few do. On the posterior it is below `NEAR`."""
+        """(n,) how much worse each fits than the best few. On the posterior, below `NEAR`."""
         values = bounded(self.score(runs.u @ self.score.direct.T, runs.outputs)[0])
         deficits = np.sort(values)[-1 - len(runs) // 10] - values
         usual = max(depth, np.sort(deficits)[_LEAST_NEAR - 1 + len(runs) // 4])

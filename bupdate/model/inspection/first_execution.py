@@ -83,8 +83,8 @@ class Inspection(Execution):
         size = int(np.prod(mapping.shape))
         if len(self.u) + size > (most := getattr(self.model, "most_parameters", np.inf)):
             raise ModelError(
-                f"With site {name!r} the model has {len(self.u) + size:,} parameters, and the limit "
-                f"is {most:,}. Use a coarser field, or its leading modes, and have the model "
+                f"With site {name!r} the model has {len(self.u) + size:,} parameters, and the "
+                f"limit is {most:,}. Use a coarser field, or its leading modes, and have the model "
                 'interpolate to the mesh. If runs are cheap, use method="abus".'
             )
         u = self._coordinates(len(self.u) + size)[len(self.u) :]

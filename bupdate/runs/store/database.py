@@ -46,7 +46,7 @@ _MIGRATIONS = {
         "PRAGMA user_version = 3",
     ),
     3: (
-        "CREATE TABLE derivatives (run INTEGER PRIMARY KEY, shape TEXT NOT NULL, data BLOB NOT NULL)",
+        "CREATE TABLE derivatives (run INTEGER PRIMARY KEY, shape TEXT, data BLOB)",
         "PRAGMA user_version = 4",
     ),
 }

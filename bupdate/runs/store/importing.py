@@ -269,7 +269,10 @@ def _conformed(
 def _fresh(
     rows: list[tuple[Any, dict[str, Any], Output | None]], known: list[StoredRun]
 ) -> list[int]:
-    """The rows that are no duplicates. A success may follow a failure; any other contradiction is refused."""
+    """The rows that are no duplicates.
+
+    A success may follow a failure; any other contradiction is refused.
+    """
     names = list(rows[0][1]) if rows else []
 
     def key(inputs: dict[str, Any]) -> tuple[Any, ...]:
