@@ -1,6 +1,7 @@
 from .analysis.api import failure_probability as failure_probability
 from .analysis.api import update as update
 from .analysis.by_hand import next_runs as next_runs
+from .analysis.forecasting import predict as predict
 from .core.errors import BupdateError as BupdateError
 from .core.errors import ConvergenceWarning as ConvergenceWarning
 from .core.errors import ModelError as ModelError
@@ -35,10 +36,13 @@ from .results.plots import plot_predictions as plot_predictions
 from .results.plots import plot_runs as plot_runs
 from .results.plots import plot_update as plot_update
 from .results.probability import FailureProbability as FailureProbability
+from .results.sensitivity import plot_sensitivity as plot_sensitivity
+from .results.sensitivity import sensitivity as sensitivity
 from .results.summary import Evidence as Evidence
 from .results.summary import Report as Report
 from .results.summary import evidence as evidence
 from .results.summary import report as report
+from .results.worth import data_worth as data_worth
 from .runs.store.importing import add_runs as add_runs
 from .runs.store.importing import remove_runs as remove_runs
 from .runs.store.run_store import read_runs as read_runs

@@ -92,7 +92,7 @@ def update(
         problem = analysis.inspect()
         labels.check(problem.site_shapes)
         fallback = () if given else registry.automatic(problem)[1]
-        _warn((), (*fallback, *problem.remarks))
+        warn((), (*fallback, *problem.remarks))
         start, solution = analysis.solve(problem)
         task, chosen, driver = start.task, start.method, start.driver
         driver.note(solution.log_evidence, solution.log_se)
@@ -116,11 +116,11 @@ def update(
         *(() if chosen._bulk else gap_note(driver)),
         *omission_note(task, solution),
     )
-    report = replace(_report(driver, chosen, started, doubts, notes), fits=verdict.fits)
+    report = replace(report_of(driver, chosen, started, doubts, notes), fits=verdict.fits)
     evidence = Evidence(solution.log_evidence, solution.log_se)
     how = {"origin": origin(analysis, start)}
     idata = to_arviz(arrays, attributes(evidence, report, analysis.seed) | how)
-    _warn(doubts, (*failures, *undefined, *analysis.seed_note))
+    warn(doubts, (*failures, *undefined, *analysis.seed_note))
     return idata
 
 
@@ -167,7 +167,7 @@ def failure_probability(
     question = Question(chosen, draws, site=limit_state)
     with open_analysis(bind(model, args, model_kwargs), question, options) as analysis:
         problem = analysis.inspect()
-        _warn((), remarks := problem.remarks)
+        warn((), remarks := problem.remarks)
         start, found = analysis.solve(problem)
         driver = start.driver
         driver.note(math.log(found.value), found.cov)
@@ -179,11 +179,11 @@ def failure_probability(
         found.value,
         found.cov,
         found.upper_bound,
-        _report(driver, chosen, started, doubts, (*failures, *remarks, *found.notes)),
+        report_of(driver, chosen, started, doubts, (*failures, *remarks, *found.notes)),
         [(e.calls, math.exp(e.log), e.log_se) for e in driver.record.estimates],
         driver.problem.plan.physical.split(found.samples),
     )
-    _warn(doubts, failures)
+    warn(doubts, failures)
     return result
 
 
@@ -199,7 +199,7 @@ def _undefined_given_data(
     return undefined_notes(driver, best, None)
 
 
-def _report(
+def report_of(
     driver: Driver,
     method: Settings,
     started: float,
@@ -219,7 +219,7 @@ def _report(
     )
 
 
-def _warn(doubts: tuple[str, ...], notes: tuple[str, ...]) -> None:
+def warn(doubts: tuple[str, ...], notes: tuple[str, ...]) -> None:
     for note in notes:
         warnings.warn(note, stacklevel=3)
     if doubts:

@@ -58,7 +58,7 @@ def contents(task: Task, driver: Driver, solution: Solution, labels: Labels) -> 
         present=problem.present,
         labels=labels,
         **_marginals(task, solution),
-        **_record(driver),
+        **record_of(driver),
     )
 
 
@@ -113,7 +113,7 @@ def _marginals(task: Task, solution: Solution) -> dict[str, Any]:
     return {"marginal_values": places, "marginal_densities": densities}
 
 
-def _record(driver: Driver) -> dict[str, Any]:
+def record_of(driver: Driver) -> dict[str, Any]:
     runs, batch, predicted = driver.record.runs, driver.record.rounds, driver.record.predictions
     failures, estimates = driver.runner.failures, driver.record.estimates
     return {
@@ -147,6 +147,8 @@ def origin(analysis: Analysis, start: Start) -> str:
     settings = f"bupdate.{method!r}"
     if settings.startswith("bupdate.Published"):
         settings = f"bupdate.PBOQ.published(batch_size={task.at_once})"
+    if forward := task.problem.is_forward:
+        settings = "'mc'" if method._bulk else settings.replace("Emulated", "Emulator")
     if fit := getattr(method, "surrogate", None):
         settings = f"{settings[:-1]}, surrogate={_name_of(fit)})"
     given = {
@@ -156,10 +158,11 @@ def origin(analysis: Analysis, start: Start) -> str:
         "max_calls": analysis.options.max_calls,
         "workers": analysis.workers if task.grows and analysis.workers > 1 else None,
         "on_failure": "missing" if task.problem.failures_are_missing else None,
-        "predict": list(task.predict) or None,
+        "sites" if forward else "predict": list(task.predict) or None,
     }
     words = [name, *(["*data"] if model.args else []), f"method={settings}"]
     words += [f"{key}={value!r}" for key, value in given.items() if value is not None]
+    words += ["posterior=..."] * bool(task.problem.adopted)
     if model.kwargs:
         words.append(f"model_kwargs=dict({', '.join(f'{key}=...' for key in model.kwargs)})")
     versions = [f"bupdate {bupdate.__version__}", *(f"{p} {version(p)}" for p in _PACKAGES)]
@@ -167,7 +170,7 @@ def origin(analysis: Analysis, start: Start) -> str:
         {
             "model": name,
             "file": PurePath(getattr(getattr(function, "__code__", None), "co_filename", "")).name,
-            "call": f"bupdate.update({', '.join(words)})",
+            "call": f"bupdate.{'predict' if forward else 'update'}({', '.join(words)})",
             "versions": ", ".join(versions),
             "repeatable": not (analysis.streams or analysis.runner.reused),
         }

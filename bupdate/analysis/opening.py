@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import secrets
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -52,17 +52,25 @@ class Question:
     site: str | None = None
     """The limit state."""
     predict: tuple[str, ...] = ()
+    automatic: Callable[[Problem], Any] = lambda problem: registry.automatic(problem)[0]
 
     @property
     def bulk(self) -> bool:
         return bool(self.given and self.given._bulk)
 
     def method_for(self, problem: Problem) -> Any:
-        method = self.given or registry.automatic(problem)[0]
-        if unknown := [site for site in self.predict if site not in problem.deterministic_sites]:
+        method, known = self.given or self.automatic(problem), [*problem.predicted_sites.shapes]
+        if unknown := [site for site in self.predict if site not in known]:
+            option, kind = (
+                ("sites", "predicted") if problem.is_forward else ("predict", "deterministic")
+            )
             raise SettingError(
-                f"predict names {unknown}, and the deterministic sites are "
-                f"{problem.deterministic_sites}. Record each with pyro.deterministic."
+                f"{option} names {unknown}, and the {kind} sites are {known}. Record each with "
+                "pyro.deterministic."
+            )
+        if problem.is_forward and problem.call_sites and not known:
+            raise SettingError(
+                "The model has nothing to predict. Record it with pyro.deterministic."
             )
         if self.predict and not (method._bulk or method._predicts):
             raise SettingError(

@@ -30,6 +30,9 @@ def parser() -> argparse.ArgumentParser:
         return own.add_argument
 
     _run(command("run", ("running", "run"), "find a posterior, or a failure probability"))
+    _predict(
+        command("predict", ("predicting", "predict"), "forecast, from the prior or a posterior")
+    )
     _next(command("next", ("exchange", "ask"), "list the runs that are wanted, to make by hand"))
     _add(command("add", ("exchange", "hand_back"), "put runs that were made elsewhere in a store"))
     remove = command("remove", ("removing", "remove"), "take wrong runs out of a store")
@@ -54,21 +57,33 @@ def _model(add: Any) -> None:
     )
 
 
-def _run(add: Any) -> None:
-    _model(add)
-    add("--method", action="append", help="default auto; repeat it to compare methods")
-    add("--limit-state", metavar="SITE", help="find the probability that this site is <= 0")
+def _analysis(add: Any) -> None:
     add("--workers", type=int, default=1, help="processes that run each batch")
     add("--asynchronous", action="store_true", help="give a free worker a new run at once")
     add("--seed", type=int)
     add("--max-calls", type=int, help="the most simulator runs to make")
     add("--store", type=Path, help="a file that keeps every run; the same command resumes")
     add("--out", type=Path, help="save as netCDF; several methods give NAME-METHOD.nc")
-    add("--plot", type=Path, metavar="FILE", help="save a page of plots, as .png, .pdf or .svg")
     add("--report", type=Path, metavar="FILE.html", help="write a page to hand to a colleague")
-    add("--predict", action="append", default=[], metavar="SITE", help="learn this site too")
     add("--on-failure", choices=("continue", "missing", "raise"), default="continue")
     add("--quiet", action="store_true", help="show no progress")
+
+
+def _predict(add: Any) -> None:
+    _model(add)
+    add("--posterior", type=Path, metavar="FILE.nc", help="a saved result; by default, the priors")
+    add("--site", "--sites", action="extend", nargs="+", help="what to predict; by default, all")
+    add("--method", default="auto", help="emulator, or mc for a run at each draw")
+    _analysis(add)
+
+
+def _run(add: Any) -> None:
+    _model(add)
+    add("--method", action="append", help="default auto; repeat it to compare methods")
+    add("--limit-state", metavar="SITE", help="find the probability that this site is <= 0")
+    _analysis(add)
+    add("--plot", type=Path, metavar="FILE", help="save a page of plots, as .png, .pdf or .svg")
+    add("--predict", action="append", default=[], metavar="SITE", help="learn this site too")
     # Abbreviations that would otherwise be ambiguous.
     add("--o", dest="out", type=Path, help=argparse.SUPPRESS)
     add("--p", dest="plot", type=Path, help=argparse.SUPPRESS)

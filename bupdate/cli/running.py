@@ -17,7 +17,7 @@ from bupdate.results.inference_data import summary_table
 
 
 @dataclass
-class _Delivery:
+class Delivery:
     """Prints first, and then saves even if nobody is reading."""
 
     in_place: bool = True
@@ -46,7 +46,7 @@ def run(options: argparse.Namespace) -> int:
     written = {f"--out ({m})" if len(methods) > 1 else "--out": outs[m] for m in methods}
     written |= {f"--report ({m})": pages[m] for m in methods} | {"--plot": options.plot}
     destinations.check(written, options.store, loaded.files)
-    deliver = _Delivery()
+    deliver = Delivery()
     if site:
         verdicts = [_assess(loaded, site, m, outs[m], options, deliver) for m in methods]
         converged = all(verdicts)
@@ -66,7 +66,7 @@ def _update(
     outs: dict[str, Path | None],
     pages: dict[str, Path | None],
     options: argparse.Namespace,
-    deliver: _Delivery,
+    deliver: Delivery,
 ) -> bool:
     results = {}
     for method in outs:
@@ -75,7 +75,7 @@ def _update(
             *loaded.args,
             method=method,
             predict=options.predict,
-            **_shared(loaded, options),
+            **shared_options(loaded, options),
         )
         page = functools.partial(bupdate.write_report, idata)
         deliver(_described(idata), {outs[method]: idata.to_netcdf, pages[method]: page})
@@ -99,16 +99,20 @@ def _assess(
     method: str,
     path: Path | None,
     options: argparse.Namespace,
-    deliver: _Delivery,
+    deliver: Delivery,
 ) -> bool:
     result = bupdate.failure_probability(
-        loaded.model, *loaded.args, limit_state=site, method=method, **_shared(loaded, options)
+        loaded.model,
+        *loaded.args,
+        limit_state=site,
+        method=method,
+        **shared_options(loaded, options),
     )
     deliver(str(result), {path: result.save})
     return result.converged
 
 
-def _shared(loaded: Loaded, options: argparse.Namespace) -> dict[str, Any]:
+def shared_options(loaded: Loaded, options: argparse.Namespace) -> dict[str, Any]:
     names = ("workers", "seed", "max_calls", "store", "asynchronous", "on_failure")
     shared = {name: getattr(options, name) for name in names}
     return shared | {"progress": not options.quiet, "model_kwargs": loaded.kwargs}

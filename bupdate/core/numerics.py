@@ -35,6 +35,15 @@ def svd(matrix: Any) -> Any:
     return linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
 
 
+def leading(rows: Any, most: int) -> tuple[Any, Any]:
+    """The squared singular values of a matrix and its right vectors, from the largest."""
+    wide = rows.shape[1] > len(rows)
+    sizes, axes = np.linalg.eigh(rows @ rows.T if wide else rows.T @ rows)
+    kept = np.flatnonzero(sizes > 1e-12 * sizes.max(initial=0))[::-1][:most]
+    axes = axes[:, kept].T
+    return sizes[kept], axes @ rows / np.sqrt(sizes[kept])[:, None] if wide else axes
+
+
 def correlated(correlation: Any, shape: tuple[int, ...], rng: np.random.Generator) -> Any:
     """(*shape, n) standard normal values, whose (n, n) correlation may be singular."""
     factor, order, rank, _ = linalg.lapack.dpstrf(correlation, tol=1e-3, lower=True)

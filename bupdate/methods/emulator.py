@@ -217,7 +217,7 @@ class EmulatorSteps(Steps[Emulator, Emulation, Samples]):
         predicted = emulation.log_likelihood(fresh.u)
         sd = values_of(LikelihoodSpread(emulation, self.task.rng, draws=64, noisy=True), fresh.u)
         self.task.runs.note_prediction(fresh, predicted, sd)
-        self.predictions.check(emulation, samples, fresh)
+        self.predictions.check(emulation, fresh[fresh.log_likelihood > samples.floor(fresh.u)])
         return validation.after(predicted, sd, fresh.log_likelihood, samples.floor(fresh.u))
 
     def refit(self, emulation: Emulation, samples: Samples, table: Table) -> Emulation:

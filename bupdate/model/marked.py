@@ -59,7 +59,9 @@ class Marked(Problem):
             self._check_batching(probes[:3], looped)
         self.groups = self._share(probes[:3])
         self._live = [name for name, s in found.sites.items() if s.dependent or s.doubtful]
-        self.stages, self.fed_prior = self._follow_outputs(probes[:4])
+        self.stages, self.fed_sites = probing.follow_outputs(
+            self.plan, probes[:4], self._outputs, self.inputs, self._latent
+        )
         given = np.where(self.spare, np.nan, self._outputs)
         self._spare(np.r_[found.u[None], probes], limit_state)
         self.first = self.score(found.u[None], given[None])
@@ -266,15 +268,19 @@ class Marked(Problem):
         return {name: values.shape[1:] for name, values in responses.items()} | super().site_shapes
 
     def deterministic(self, u: Array, outputs: Array, most: int) -> dict[str, Array]:
-        """Those of the deterministic sites that have at `most` so many values."""
-        every = self._details["deterministic"]
+        """The predicted sites that have at `most` so many values. Readings have no noise."""
+        every = self.predicted_sites
         kept = Layout(
-            {name: shape for name, shape in every.shapes.items() if every.width(name) <= most}
+            {name: own for name, own in every.shapes.items() if every.width(name) <= most}
         )
-        query = Query(
-            lambda played: [played.deterministic[name] for name in kept.shapes], kept.size
-        )
-        return kept.split(self._replay(query, u, outputs)) if kept.size else {}
+
+        def extract(played: Replay) -> list[Tensor]:
+            found = (
+                played.values | (played.centres if self.is_forward else {}) | played.deterministic
+            )
+            return [found[name] for name in kept.shapes]
+
+        return kept.split(self._replay(Query(extract, kept.size), u, outputs)) if kept.size else {}
 
     def _latent(self, u: Array, outputs: Array | None) -> Array:
         if not self._live:
@@ -316,7 +322,8 @@ class Marked(Problem):
             rows = replay(self.plan, query, u, y, not self.unbatchable)[0]
             return np.hstack([rows, *(self.inputs(u, y) if len(self.stages) > 1 else ())])
 
-        self.spare |= probing.spare_outputs(self.plan, answers, u, self._outputs)
+        if not self.is_forward:
+            self.spare |= probing.spare_outputs(self.plan, answers, u, self._outputs)
         for places in ([self.call_sites[i].columns for i in group] for group in self.groups):
             shared = np.all([self.spare[own] for own in places], axis=0)
             for own in places:
@@ -327,25 +334,3 @@ class Marked(Problem):
             else s
             for s in self.call_sites
         ]
-
-    def _follow_outputs(self, u: Array) -> tuple[list[list[int]], str | None]:
-        """Disturb each output in turn, and see which later arguments and priors move."""
-        inputs, latent = self.inputs(u), self._latent(u, None)
-        stages: list[list[int]] = [[]]
-        waiting: set[int] = set()
-        fed = None
-        for index, call_site in enumerate(self.call_sites):
-            if index in waiting:
-                stages, waiting = [*stages, []], set()
-            stages[-1].append(index)
-            outputs = np.tile(self._outputs, (len(u), 1))
-            wobble = np.random.default_rng(index).uniform(
-                0.5, 2, outputs[:, call_site.columns].shape
-            )
-            outputs[:, call_site.columns] = outputs[:, call_site.columns] * wobble + wobble - 1
-            moved = zip(inputs, self.inputs(u, outputs))
-            waiting |= {i for i, (before, after) in enumerate(moved) if not equal(before, after)}
-            after = self._latent(u, outputs)
-            for name, where in self.plan.physical.columns.items():
-                fed = fed or (None if equal(latent[:, where], after[:, where]) else name)
-        return stages, fed

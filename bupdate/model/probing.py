@@ -142,3 +142,27 @@ def _changing_argument(call: Call, name: str) -> ModelError:
         f"Argument {name!r} of simulator {call.simulator.name!r} changes from run to run in a way "
         "that bupdate cannot follow. Pass whatever varies as a tensor."
     )
+
+
+def follow_outputs(
+    plan: Plan, u: Array, y: Array, inputs: Callable[..., list[Array]], latent: Callable[..., Array]
+) -> tuple[list[list[int]], list[str]]:
+    """Disturb each call's output in turn, and see which later arguments and priors move.
+
+    Returns the calls that can run together, in order, and the sites whose priors moved.
+    """
+    arguments, values = inputs(u), plan.physical.split(latent(u, None))
+    stages: list[list[int]] = [[]]
+    waiting, fed = set[int](), list[str]()
+    for index, columns in enumerate(plan.outputs.columns.values()):
+        if index in waiting:
+            stages, waiting = [*stages, []], set()
+        stages[-1].append(index)
+        outputs = np.tile(y, (len(u), 1))
+        wobble = np.random.default_rng(index).uniform(0.5, 2, outputs[:, columns].shape)
+        outputs[:, columns] = outputs[:, columns] * wobble + wobble - 1
+        moved = enumerate(zip(arguments, inputs(u, outputs)))
+        waiting |= {i for i, (before, after) in moved if not equal(before, after)}
+        after = plan.physical.split(latent(u, outputs))
+        fed += [name for name in values if name not in fed and not equal(values[name], after[name])]
+    return stages, fed

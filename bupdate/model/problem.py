@@ -4,7 +4,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, wraps
 from typing import Any, Protocol
 from weakref import WeakKeyDictionary
@@ -69,8 +69,8 @@ class Problem(ABC):
     """Call sites that vary, gathered by the emulator that they can share."""
     stages: Sequence[list[int]] = ()
     """Call sites that can run together, in order."""
-    fed_prior: str | None = None
-    """A site whose prior needs a simulator's output."""
+    fed_sites: Sequence[str] = ()
+    """Those whose priors need a simulator's output."""
     failures_are_missing = False
     """The user has said that a failed run tells nothing of its parameters."""
     _detailed: tuple[str, ...] = ("deterministic", "pointwise", "predictive")
@@ -80,6 +80,10 @@ class Problem(ABC):
     def __init__(self, found: Inspection) -> None:
         self.present, self.remarks = found.present, tuple(found.remarks)
         self.data = {name: value.detach().numpy().copy() for name, value in found.data.items()}
+        self.is_forward = found.adoption is not None
+        self.adopted = found.adoption.taken if found.adoption else {}
+        """The sites that take a posterior's draws."""
+        self._centres = {name: tuple(value.shape) for name, value in found.centres.items()}
         self._residuals = Layout({name: z.shape for name, z in found.residuals.items()})
         self._details = {
             group: Layout({name: value.shape for name, value in getattr(found, group).items()})
@@ -116,6 +120,10 @@ class Problem(ABC):
         values = [value.detach().numpy().ravel() for value in found.values.values()]
         log_likelihood = found.log_likelihood.detach().numpy()
         self._first_row = np.concatenate([log_likelihood[None], *values])
+
+    @property
+    def fed_prior(self) -> str | None:
+        return next(iter(self.fed_sites), None)
 
     @property
     def cost(self) -> int:
@@ -180,12 +188,26 @@ class Problem(ABC):
         return self.plan.physical.shapes | self._details["deterministic"].shapes | data
 
     @property
-    def deterministic_sites(self) -> list[str]:
-        return [
-            name
-            for name in self._details["deterministic"].shapes
-            if self._details["deterministic"].width(name)
-        ]
+    def parameters(self) -> tuple[str, ...]:
+        """The latent sites, but for readings that have no data."""
+        return tuple(name for name in self.plan.sites if name not in self.fed_sites)
+
+    @property
+    def predicted_sites(self) -> Layout:
+        """The deterministic sites; and in a forward analysis, all that follow from a simulator."""
+        shapes = self._details["deterministic"].shapes
+        if self.is_forward:
+            shapes = (
+                shapes | self._centres | {s: self.plan.physical.shapes[s] for s in self.fed_sites}
+            )
+        return Layout({name: shape for name, shape in shapes.items() if np.prod(shape)})
+
+    def forecast(self, u: Array, outputs: Array, seed: int | None = None) -> dict[str, Array]:
+        """Every site's value, with the data drawn anew. An unmarked model is executed for it."""
+        rows = self._replay(replace(self._scoring(details=True), seed=seed), u, outputs)
+        latent, details = np.split(rows[:, 1:], [self.plan.physical.size], axis=1)
+        groups = self._by_group(details)
+        return self.plan.physical.split(latent) | groups["deterministic"] | groups["predictive"]
 
     @isolated
     def prior_limits(self) -> dict[str, Array]:

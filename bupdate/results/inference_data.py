@@ -2,13 +2,15 @@
 
 import functools
 import json
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from bupdate.core.errors import SettingError
 from bupdate.core.host import quietly
 from bupdate.core.points import Array
 from bupdate.results.labels import RESERVED, Labels
@@ -55,16 +57,42 @@ def to_arviz(contents: Contents, attributes: Mapping[str, Any]) -> Any:
         "prior": sites(contents.prior, sampled),
         "observed_data": sites(contents.observed, ()),
         "residuals": sites(contents.residuals, ()),
-        "runs": sites(contents.runs, ("run",)),
-        "run_stats": dataset(contents.run_stats, ("run",)),
-        "failures": dataset(contents.failures, ("failure",)),
+        **_of_runs(contents),
         "history": dataset(contents.history, ("step",)),
         "marginal_values": sites(contents.marginal_values, ("point",)),
         "marginal_densities": sites(contents.marginal_densities, ("point",)),
     }
     for name in ("posterior_predictive", "log_likelihood", "response"):
         groups[name].attrs["emulated"] = int(contents.emulated)
-    groups["posterior"].attrs |= {
+    return _wrapped(groups, "posterior", contents, attributes)
+
+
+def forecast_to_arviz(
+    contents: Contents, attributes: Mapping[str, Any], errors: Mapping[str, float], indices: Arrays
+) -> Any:
+    """With the emulator's `errors` by site, and any `indices` by pick and freeze."""
+    drawn = dataset(
+        {**contents.latent, **contents.deterministic}, ("chain", "draw"), contents.labels
+    )
+    for site in (site for site in errors if _legal(site) in drawn):
+        drawn[_legal(site)].attrs["emulator_error"] = errors[site]
+    axes = "sobol_repeat", "sobol_order", "sobol_parameter"
+    groups = {"predictions": drawn, "sobol": dataset(indices, axes), **_of_runs(contents)}
+    return _wrapped(groups, "predictions", replace(contents, emulated=bool(errors)), attributes)
+
+
+def _of_runs(contents: Contents) -> dict[str, xr.Dataset]:
+    return {
+        "runs": dataset(contents.runs, ("run",), contents.labels),
+        "run_stats": dataset(contents.run_stats, ("run",)),
+        "failures": dataset(contents.failures, ("failure",)),
+    }
+
+
+def _wrapped(
+    groups: dict[str, xr.Dataset], main: str, contents: Contents, attributes: Mapping[str, Any]
+) -> Any:
+    groups[main].attrs |= {
         **attributes,
         "inference_library": "bupdate",
         "emulated": int(contents.emulated),
@@ -126,7 +154,40 @@ def scalars(values: xr.DataArray, leading: int) -> dict[str, Array]:
 
 
 def latent_sites(idata: Any) -> list[str]:
-    return json.loads(idata.posterior.attrs["latent_sites"])
+    return json.loads(read_attributes(idata, forecast=True)["latent_sites"])
+
+
+def is_forecast(idata: Any) -> bool:
+    return drawn_group(idata) == "predictions"
+
+
+def drawn_group(idata: Any) -> str:
+    read_attributes(idata, forecast=True)
+    return "posterior" if hasattr(idata, "posterior") else "predictions"
+
+
+def variables(idata: Any) -> dict[str, xr.DataArray]:
+    """All that has a value at each draw, and no noise of a reading: sites, and outputs."""
+    groups = (name for name in ("response", drawn_group(idata)) if hasattr(idata, name))
+    return {str(k): v for name in groups for k, v in getattr(idata, name).data_vars.items()}
+
+
+def draws_by_site(idata: Any) -> tuple[Callable[[str], Array | None], tuple[str, ...]]:
+    """What gives a site's (n, ...) draws, if the result has it; and the names of those."""
+    found = {
+        k: np.concatenate(v.values) for k, v in getattr(idata, drawn_group(idata)).data_vars.items()
+    }
+    return lambda site: found.get(_legal(site)), tuple(found)
+
+
+def opened(result: Any) -> Any:
+    """A result, or the one at a path."""
+    if not isinstance(result, str | os.PathLike):
+        return result
+    try:
+        return _arviz().from_netcdf(os.path.expanduser(result))
+    except (OSError, ValueError) as error:
+        raise SettingError(f"{result} cannot be read as a saved result: {error}") from None
 
 
 def field_sites(idata: Any, latent: bool = True) -> list[str]:
@@ -138,7 +199,7 @@ def field_sites(idata: Any, latent: bool = True) -> list[str]:
 
 def components(idata: Any, group: str) -> dict[str, Array]:
     """Each scalar of each latent site, such as "k[2]", with its values from every chain or run."""
-    read_attributes(idata)  # refuses what is not a result
+    read_attributes(idata, forecast=group == "predictions")  # refuses what is not a result
     found: dict[str, Array] = {}
     for site in latent_sites(idata):
         found |= scalars(getattr(idata, group)[site], 1 if group == "runs" else 2)

@@ -20,9 +20,16 @@ from bupdate.results import plots
 from bupdate.results.figures import off_screen
 from bupdate.results.fit import misfit
 from bupdate.results.fit_plot import plot_fit
-from bupdate.results.inference_data import components, field_sites, latent_sites, scalars
+from bupdate.results.inference_data import (
+    components,
+    field_sites,
+    is_forecast,
+    latent_sites,
+    scalars,
+)
 from bupdate.results.learnt import identifiability
 from bupdate.results.saving import atomically
+from bupdate.results.sensitivity import plot_sensitivity, predicted_sites
 from bupdate.results.summary import evidence, read_attributes, report
 
 _MOST_PREDICTED = 40  # rows of a deterministic site
@@ -32,42 +39,84 @@ _TERMS, _LEAST_TERM = 5, 0.15  # of a combination that are written out; and the 
 
 
 def write_report(idata: Any, path: str | os.PathLike[str]) -> None:
-    """Write a result of `update` as one HTML page, to hand to a colleague.
+    """Write a result of `update` or `predict` as one HTML page, to hand to a colleague.
 
-    It gives the verdict, the parameters, the fit, the pictures, and how to repeat the analysis.
+    It gives the verdict, the parameters, the fit or the forecasts, and how to repeat the analysis.
     """
-    stored, learnt = read_attributes(idata), identifiability(idata)
+    stored = read_attributes(idata, forecast=True)
     if (
         not isinstance(path, str | os.PathLike)
         or Path(path).is_dir()
         or not Path(path).expanduser().parent.is_dir()
     ):
         raise SettingError(f"Cannot write {path}: it must be a file in a folder that exists.")
-    (fields, listed), draws = plots.fields_and_scalars(idata), components(idata, "posterior")
-    parameters = _described({name: draws[name] for name in listed})
-    sites = pd.DataFrame()
-    with suppress(BupdateError):
-        sites = misfit(idata)
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    loader = jinja2.FileSystemLoader(Path(__file__).parent)
+    environment = jinja2.Environment(
+        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined
+    )
     environment.filters["number"] = _number
-    page = environment.from_string(
-        Path(__file__).with_name("page.html.j2").read_text("utf-8")
-    ).render(
+    page = environment.get_template("page.html.j2").render(
         report=report(idata),
-        evidence=evidence(idata),
-        parameters=parameters.join(learnt["narrowing"]),
-        fields={site: _extent(learnt, site) for site in fields},
-        modes=learnt.filter(like="mode ").loc[listed],
-        combinations={
-            name: _combination(w) for name, w in learnt.filter(regex="^(fixed|free) ").items()
-        },
-        predictions=_described(_predicted(idata)),
-        sites=sites,
-        pictures=_pictures(idata, sites),
         origin=json.loads(stored.get("origin", "{}")),
         seed=stored["seed"],
+        forecast=is_forecast(idata),
+        **(_of_forecast(idata) if is_forecast(idata) else _of_update(idata)),
     )
     atomically(path, lambda draft: Path(draft).write_text(page, "utf-8", "replace"))
+
+
+def forecast_table(idata: Any, sites: list[str] | None = None) -> pd.DataFrame:
+    """Of a long site, only some entries."""
+    entries = {}
+    for site in predicted_sites(idata) if sites is None else sites:
+        own = list(scalars(idata.predictions[site], 2).items())
+        entries |= dict(own if len(own) <= _MOST_PREDICTED else own[:: len(own) // _MOST_SITES])
+    table = _described(
+        {name: x[~np.isnan(x)] for name, x in entries.items() if not np.isnan(x).all()}
+    )
+    return table.rename(columns={"low": "2.5%", "high": "97.5%"})
+
+
+def _of_forecast(idata: Any) -> dict[str, Any]:
+    sites, back = predicted_sites(idata), {"2.5%": "low", "97.5%": "high"}
+    shown = [site for site in sites if np.nanstd(idata.predictions[site].values, (0, 1)).max() > 0]
+    shown = shown[:_MOST_SITES]
+    return {
+        "predictions": forecast_table(idata).rename(columns=back),
+        "parameters": forecast_table(idata, latent_sites(idata)).rename(columns=back),
+        "pictures": {
+            "forecasts": [
+                (f"Forecast of {s}", _image(plots.plot_forecast, idata, s)) for s in shown
+            ],
+            "sensitivities": [
+                (f"What {site} depends on", _image(plot_sensitivity, idata, [_widest(idata, site)]))
+                for site in shown
+            ],
+        },
+    }
+
+
+def _widest(idata: Any, site: str) -> str:
+    entries = scalars(idata.predictions[site], 2)
+    return max(entries, key=lambda name: np.nan_to_num(np.nanstd(entries[name])))
+
+
+def _of_update(idata: Any) -> dict[str, Any]:
+    (fields, listed), draws = plots.fields_and_scalars(idata), components(idata, "posterior")
+    learnt, sites = identifiability(idata), pd.DataFrame()
+    with suppress(BupdateError):
+        sites = misfit(idata)
+    combinations = learnt.filter(regex="^(fixed|free) ").items()
+    return {
+        "evidence": evidence(idata),
+        "parameters": _described({name: draws[name] for name in listed}).join(learnt["narrowing"]),
+        "fields": {site: _extent(learnt, site) for site in fields},
+        "modes": learnt.filter(like="mode ").loc[listed],
+        "combinations": {name: _combination(weights) for name, weights in combinations},
+        "predictions": _described(_predicted(idata)),
+        "sites": sites,
+        "pictures": _pictures(idata, sites),
+    }
 
 
 def _described(values: dict[str, Any]) -> pd.DataFrame:

@@ -166,6 +166,16 @@ def plot_methods(
     return _overlay(groups, names, axes)
 
 
+def plot_forecast(idata: Any, site: str) -> Array:
+    values = idata.predictions[site]
+    if values[0, 0].size > 1:
+        axes = panels(field_panels(values), 2, (5.5, 3.5))
+        plot_field(values, None, axes, "forecast")
+        return axes
+    draws = values.values[~np.isnan(values.values)]
+    return _overlay({"forecast": {site: draws}}, [site], None)
+
+
 def summary_page(results: Mapping[str, Any]) -> Figure:
     """The first result in full, and the posteriors of all of them together."""
     first = next(iter(results.values()))

@@ -98,8 +98,8 @@ def evidence(idata: Any) -> Evidence:
 
 
 def report(idata: Any) -> Report:
-    """The cost and the verdict of a result of `update`, fresh or read back from netCDF."""
-    stored = read_attributes(idata)
+    """The cost and the verdict of a result of `update` or `predict`, fresh or read from netCDF."""
+    stored = read_attributes(idata, forecast=True)
     return Report(
         str(stored["method"]),
         int(stored["calls"]),
@@ -113,8 +113,15 @@ def report(idata: Any) -> Report:
     )
 
 
-def read_attributes(idata: Any) -> dict[str, Any]:
-    stored = getattr(getattr(idata, "posterior", None), "attrs", {})
+def read_attributes(idata: Any, forecast: bool = False) -> dict[str, Any]:
+    """Of a result of `update`, or, if that will do, of a `forecast`."""
+    stored, other = (
+        getattr(getattr(idata, g, None), "attrs", {}) for g in ("posterior", "predictions")
+    )
+    if "bupdate_format" not in stored and "bupdate_format" in other:
+        if not forecast:
+            raise BupdateError("This needs a result of bupdate.update, and was given a forecast.")
+        stored = other
     if "bupdate_format" not in stored:
         raise BupdateError(
             f"This {type(idata).__name__} is not a result of bupdate.update. "

@@ -1,6 +1,7 @@
 """How an analysis stands: on the terminal, in a log file, and in its store."""
 
 import datetime
+import math
 import os
 import sys
 import time
@@ -41,10 +42,11 @@ class Display:
 
     def show(self, rounds: int, estimate: Progress | None) -> None:
         text = f"round {rounds}"
-        if estimate:
+        if estimate and not math.isnan(estimate.log):  # a forecast has none
             text += f", log estimate {round(estimate.log, 2):g} +/- {estimate.log_se:.2g}"
-            text += f"; {estimate.outlook}" * bool(estimate.outlook)
             self._state |= {"log": estimate.log, "log_se": estimate.log_se}
+        if estimate and estimate.outlook:
+            text += f"; {estimate.outlook}"
         self._bar.set_postfix_str(text)
         self._keep(rounds=rounds)
         if self._logs and rounds != self._logged:

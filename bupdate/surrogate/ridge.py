@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bupdate.core.numerics import TINY
+from bupdate.core.numerics import TINY, leading
 from bupdate.core.points import Array
 from bupdate.surrogate.sloped import FromSlopes, FromValues, Pullback
 from bupdate.surrogate.straightening import Straightening
@@ -177,15 +177,6 @@ def _trend(runs: Runs) -> Ridge:
     sizes, components = leading(changes.T, _MOST_COMPONENTS)
     kept = (sizes.cumsum() < _KEPT * sizes.sum()).sum() + 1
     return Ridge(np.zeros(r), mean.T, components[:kept])
-
-
-def leading(rows: Array, most: int) -> tuple[Array, Array]:
-    """The squared singular values of a matrix and its right vectors, from the largest."""
-    wide = rows.shape[1] > len(rows)
-    sizes, axes = np.linalg.eigh(rows @ rows.T if wide else rows.T @ rows)
-    kept = np.flatnonzero(sizes > 1e-12 * sizes[-1])[::-1][:most]
-    axes = axes[:, kept].T
-    return sizes[kept], axes @ rows / np.sqrt(sizes[kept])[:, None] if wide else axes
 
 
 def _stretch(runs: Runs, ridge: Ridge) -> Array:

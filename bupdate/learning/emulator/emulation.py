@@ -80,8 +80,10 @@ class Emulation:
         measure: Measure | None = None,
         logs: bool = True,
         fitter: Fitter | None = None,
+        everywhere: bool = False,
     ) -> Emulation:
-        """The fit favours the outputs that move the `measure`, by default the log-likelihood."""
+        """The fit favours the outputs that move the `measure`, by default the log-likelihood,
+        and the runs near the focus, unless it is wanted `everywhere`."""
         surrogates: dict[int, Surrogate] = {}
         boundaries: dict[int, Feasibility] = {}
         given: dict[int, Examples] = {}
@@ -102,7 +104,9 @@ class Emulation:
             score, scale = measure or problem.log_likelihood, spread_of(y[ran], centres[0])
             sensitivity = np.max([sensitivity_to(score, focus, c, scale) for c in places], axis=0)
             earlier = previous.surrogates[group[0]] if previous else None
-            examples = Examples(x[ran], y[ran], choices, centres, sensitivity, logs)
+            examples = Examples(
+                x[ran], y[ran], choices, y[ran] if everywhere else centres, sensitivity, logs
+            )
             fit: Fitter = fitter or fit_response
             surrogates |= dict.fromkeys(group, fit(examples, earlier))
             given |= dict.fromkeys(group, examples)

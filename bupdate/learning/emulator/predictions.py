@@ -44,15 +44,19 @@ class Predictions:
     _checks: dict[bytes, tuple[Points, Array]] = field(default_factory=dict)
     """Each fresh run on the posterior, and the outputs that were predicted for it."""
 
-    def check(self, emulation: Emulating, samples: Samples, fresh: Points) -> None:
-        if self.problem.deterministic_sites and len(fresh):
-            near = fresh[fresh.log_likelihood > samples.floor(fresh.u)]
-            for row, outputs in enumerate(emulation.outputs(near.u) if len(near) else ()):
-                self._checks[near.u[row].tobytes()] = near[[row]], outputs
+    @property
+    def checks(self) -> int:
+        return len(self._checks)
+
+    def check(self, emulation: Emulating, fresh: Points) -> None:
+        """Of runs that lie where the draws do."""
+        if self.problem.predicted_sites.size and len(fresh):
+            for row, outputs in enumerate(emulation.outputs(fresh.u)):
+                self._checks[fresh.u[row].tobytes()] = fresh[[row]], outputs
 
     def aims(self, emulation: Emulating, samples: Samples) -> tuple[Focus, Measure | None]:
         """What a fit should favour: the likelihood, and the sites over their whole range."""
-        if not self.learnt or self.problem.long_output:
+        if not self.learnt or (self.problem.long_output and not self.problem.is_forward):
             return samples.focus, None
         spreads, focus = self._spreads(emulation, samples.u), samples.focus
 
@@ -60,7 +64,8 @@ class Predictions:
             values = self._values(u, outputs)
             changes = (_over(values[s] - values[s][0], spreads[s]) for s in self.learnt)
             squares = sum(np.square(_AS_LOG_ERROR * change).mean(axis=1) for change in changes)
-            return self.problem.log_likelihood(u, outputs) - squares / 2
+            fit = 0 if self.problem.is_forward else self.problem.log_likelihood(u, outputs)
+            return fit - np.asarray(squares) / 2
 
         if self._checks:
             runs = Points.join([run for run, _ in self._checks.values()])
@@ -85,14 +90,17 @@ class Predictions:
         weights = samples.weights + max(error, samples.error) * parts
         return replace(samples, error=max(samples.error, error), weights=weights)
 
-    def notes(self, emulation: Emulating, draws: Array) -> tuple[str, ...]:
-        """Of the sites that were not learnt, those whose error is not small."""
-        if not (self.problem.groups and self.problem.deterministic_sites):
-            return ()
+    def errors(self, emulation: Emulating, draws: Array) -> dict[str, float]:
+        if not (self.problem.groups and self.problem.predicted_sites.size):
+            return {}
         spreads = self._spreads(emulation, draws)
         expected = self._expected(emulation, self._few(draws), spreads)
         seen = self._seen(emulation, spreads)
-        sizes = {site: max(_worst(errors), seen[site]) for site, errors in expected.items()}
+        return {site: max(_worst(errors), seen[site]) for site, errors in expected.items()}
+
+    def notes(self, emulation: Emulating, draws: Array) -> tuple[str, ...]:
+        """Of the sites that were not learnt, those whose error is not small."""
+        sizes = self.errors(emulation, draws)
         doubtful = [s for s, size in sizes.items() if size > _DOUBTFUL and s not in self.learnt][:6]
         if not doubtful:
             return ()

@@ -36,7 +36,7 @@ def _chosen(task: Task, emulation: Emulation, samples: Samples, size: int, last:
         return pick(slice(None), size)
     batch = pick(inside if validating else slice(None), size - exploring)
     if shots := samples.long_shots:
-        taken = _spread_over(task, emulation, shots.u, np.ones(len(shots.u)), exploring)
+        taken = spread_over(task, emulation, shots.u, np.ones(len(shots.u)), exploring)
         return np.concatenate([batch, taken])
     if exploring and samples.weights[~inside].sum() > _WORTH_EXPLORING * samples.weights.sum():
         return np.concatenate([batch, pick(~inside, exploring)])
@@ -47,10 +47,10 @@ def _pick(
     task: Task, emulation: Emulation, samples: Samples, rows: Array | slice, size: int
 ) -> Array:
     u, weights = samples.u[rows], samples.weights[rows] + _LEAST_WEIGHT / len(samples.u)
-    return _spread_over(task, emulation, u, weights * ndtr(emulation.reach(u)) ** _SHYNESS, size)
+    return spread_over(task, emulation, u, weights * ndtr(emulation.reach(u)) ** _SHYNESS, size)
 
 
-def _spread_over(task: Task, emulation: Emulation, u: Array, weights: Array, size: int) -> Array:
+def spread_over(task: Task, emulation: Emulation, u: Array, weights: Array, size: int) -> Array:
     x = emulation.coordinates(u)
     return u[representatives(x, weights, lambda i: emulation.correlation(u[i]), size, task.rng)]
 

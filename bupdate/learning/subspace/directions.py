@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bupdate.core.numerics import TINY
+from bupdate.core.numerics import TINY, leading
 from bupdate.core.points import Array
 from bupdate.learning.chain_rule import pulled_back
 from bupdate.model.marked import Marked
 from bupdate.model.problem import once_for_each
-from bupdate.surrogate.ridge import leading
 
 MOST_DIRECTIONS = 200
 _MOST_SLOPED, _HELD = 128, 1 - 1e-5  # directions from Jacobians, and the share of them to hold

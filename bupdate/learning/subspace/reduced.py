@@ -12,14 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bupdate.core.numerics import TINY
+from bupdate.core.numerics import TINY, leading
 from bupdate.core.points import Array
 from bupdate.core.tensors import CHUNK_VALUES
 from bupdate.learning.subspace.directions import Directions
 from bupdate.learning.subspace.scoring import Score
 from bupdate.sampling.annealing import Target
 from bupdate.surrogate.feasibility import Feasibility
-from bupdate.surrogate.ridge import Ridge, Runs, leading
+from bupdate.surrogate.ridge import Ridge, Runs
 
 _MOST_NOISES = 48
 MOST_NOISE = 5.0  # in all. Larger misses would only slow the approach, so they fade out

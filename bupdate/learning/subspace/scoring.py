@@ -15,12 +15,11 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 from bupdate.core.errors import ModelError
-from bupdate.core.numerics import TINY, bounded
+from bupdate.core.numerics import TINY, bounded, leading
 from bupdate.core.points import Array
 from bupdate.core.tensors import array, in_chunks, tensor
 from bupdate.learning.subspace.directions import MOST_DIRECTIONS
 from bupdate.model.marked import Marked
-from bupdate.surrogate.ridge import leading
 
 Measure = Callable[[Marked, Tensor, Tensor], Tensor]
 """Of a model, at points and their outputs: its log-likelihood, or what stands for that."""

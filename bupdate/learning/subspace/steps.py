@@ -17,7 +17,7 @@ from bupdate.core.points import Array, Asking, Points
 from bupdate.learning.acquisition import boundary_doubt
 from bupdate.learning.chain_rule import Jacobians
 from bupdate.learning.derivative_check import checked, gives_derivatives, with_twin
-from bupdate.learning.design import allowed
+from bupdate.learning.design import Design, allowed
 from bupdate.learning.emulator.eligibility import emulable
 from bupdate.learning.emulator.emulation import Focus
 from bupdate.learning.emulator.locating import Samples
@@ -53,6 +53,10 @@ _FAR, _DECIDES = 3.5, 0.15  # in sds, and of a variance
 _NOISES = 16  # draws of the noise, that show how sure a prediction is
 
 
+def _from_the_prior(size: int, dim: int, rng: np.random.Generator) -> Array:
+    return rng.standard_normal((size, dim))
+
+
 @dataclass(frozen=True)
 class Fit:
     reduced: Reduced
@@ -73,6 +77,7 @@ class SubspaceSteps(Steps[LearningSettings, Fit, Drawn]):
     measure: Measure = Marked.log_likelihood
     earlier: Fit | None = None
     """Of another measure, whose runs and checks this one takes over."""
+    design: Design = _from_the_prior
     followed: set[int] = field(default_factory=set, init=False)
     """The runs from which a step has been taken towards another mode."""
 
@@ -158,7 +163,7 @@ class SubspaceSteps(Steps[LearningSettings, Fit, Drawn]):
         predicted, sd = values.mean(axis=1), values.std(axis=1)
         if self.measure is Marked.log_likelihood:
             self.task.runs.note_prediction(fresh, predicted, sd)
-            self.predictions.check(reduced, found, fresh)
+            self.predictions.check(reduced, fresh[fresh.log_likelihood > found.floor(fresh.u)])
         return validation.after(predicted, sd, fresh.log_likelihood, -np.inf)
 
     def refit(self, fit: Fit, found: Drawn, table: Table) -> Fit:
@@ -181,7 +186,7 @@ class SubspaceSteps(Steps[LearningSettings, Fit, Drawn]):
                 return
             if not task.runs.affordable:
                 break
-            design = task.rng.standard_normal((task.beside_inspection(size), problem.dim))
+            design = self.design(task.beside_inspection(size), problem.dim, task.rng)
             yield with_twin(task, problem, allowed(task, design))
         if (known := len(self._working(task.runs.table))) < _LEAST_WORKING - 1:
             raise SimulatorError(

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bupdate.core.numerics import TINY, bounded, rms
+from bupdate.core.numerics import TINY, bounded, leading, rms
 from bupdate.core.points import Array, Points
 from bupdate.learning.chain_rule import Jacobians
 from bupdate.learning.derivative_check import Agreement
@@ -17,7 +17,7 @@ from bupdate.learning.subspace.scoring import Score
 from bupdate.model.marked import Marked
 from bupdate.runs.source import Table
 from bupdate.surrogate.feasibility import Feasibility
-from bupdate.surrogate.ridge import Runs, Tuning, fit_ridge, leading
+from bupdate.surrogate.ridge import Runs, Tuning, fit_ridge
 
 _HELD_SHARE, _LEAST_HELD = 0.2, 8  # of the runs, the latest, that judge a fit to the others
 _DEPTH, _LEAST_NEAR = 12.0, 2  # in log L; and runs beside the best quarter, that count as near
@@ -79,7 +79,7 @@ class Training:
     def _scales(self, runs: Points, held: int) -> dict[bool, Scale]:
         score, y = self.score, runs.outputs
         b = runs.u @ score.direct.T
-        best = np.argsort(-score(b, y)[0])[: _LEAST_HELD]
+        best = np.argsort(-score(b, y)[0])[:_LEAST_HELD]
         focus, spread = Focus(b[best], y[best]), spread_of(y[-3 * held :], y[best[0]])
         noticed = sensitivity_to(lambda b, y: score(b, y)[0], focus, slice(None), spread)
         widest = np.where(np.ptp(y, axis=0) > 0, np.ptp(y, axis=0), 1)

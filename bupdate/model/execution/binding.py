@@ -6,7 +6,7 @@ import functools
 import inspect
 import re
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from types import CellType, FunctionType
 from typing import Any
@@ -14,6 +14,7 @@ from typing import Any
 import pandas as pd
 
 from bupdate.core.errors import ModelError
+from bupdate.model.execution.adoption import Adopting, Adoption
 from bupdate.model.execution.factors import Factors
 from bupdate.model.execution.interop import mixable, on_mixing, with_every_tensor
 from bupdate.model.execution.isolation import scope
@@ -39,6 +40,8 @@ class Bound:
     """Even with those that it has not made itself."""
     has_mixed: bool = False
     was_refused: bool = False
+    adoption: Adoption | None = None
+    """It is there in a forward analysis, even if that has no posterior."""
     most_parameters: float = float("inf")
     factors: Factors = field(default_factory=Factors, compare=False)
 
@@ -50,7 +53,8 @@ class Bound:
         args, kwargs = mixable((self.args, self.kwargs)) if self.mixes else (self.args, self.kwargs)
         call = functools.partial(self.function, *args, **kwargs)
         try:
-            with_every_tensor(call) if self.everywhere else call()
+            with Adopting(self.adoption) if self.adoption else nullcontext():
+                with_every_tensor(call) if self.everywhere else call()
         except (TypeError, ValueError) as error:
             self.was_refused |= bool(_REFUSED.search(str(error)))
             raise
@@ -77,7 +81,8 @@ class Bound:
             return value
 
         function = _with_variables(self.function, convert)
-        converted = Bound(function, tuple(map(convert, self.args)), convert(self.kwargs))
+        args, kwargs = tuple(map(convert, self.args)), convert(self.kwargs)
+        converted = replace(self, function=function, args=args, kwargs=kwargs, has_mixed=False)
         if changes:
             yield converted
         if self.has_mixed:

@@ -83,6 +83,11 @@ class Execution(OwnMessenger):
             for name, site in self._observed.items()
         }
 
+    @property
+    def centres(self) -> dict[str, Tensor]:
+        """Of each observed site's distribution: where its predictions lie, without their noise."""
+        return {name: _centre(site["fn"], site["value"]) for name, site in self._observed.items()}
+
     def _pyro_sample(self, site: dict[str, Any]) -> None:
         name, fn = site["name"], site["fn"]
         site["stop"] = True  # handlers that the caller has open do not see our executions
@@ -160,6 +165,14 @@ class Execution(OwnMessenger):
 
     def _score(self, site: dict[str, Any], value: Tensor) -> Tensor:
         return score(site["fn"], value, site["scale"], site["mask"])
+
+
+def _centre(fn: Any, data: Tensor) -> Tensor:
+    base = unwrap(fn)[0]
+    for name in ("loc", "mean"):
+        with suppress(NotImplementedError, AttributeError):
+            return getattr(base, name)
+    return base.log_prob(1.0 * data)
 
 
 def is_factor(fn: Any) -> bool:

@@ -164,6 +164,8 @@ class Query:
     until: str | int | None = None
     predict: bool = False
     player: Callable[..., Replay] = Replay
+    seed: int | None = None
+    """Of the noise in predictions. By default it follows from the points."""
 
 
 @differentiable
@@ -181,7 +183,8 @@ def replay(
     # An execution that ends at the first simulator has met none of the outputs or the data.
     size = max(query.width, u.shape[1]) if query.until == 0 else plan.size
     step = max(8, CHUNK_VALUES // size) if batched else 1
-    drawing = Drawing(zlib.crc32(array(u).tobytes())) if query.predict else None
+    seed = zlib.crc32(array(u).tobytes()) if query.predict and query.seed is None else query.seed
+    drawing = Drawing(seed or 0) if query.predict else None
 
     def attempt(rows: slice, batched: bool) -> None:
         try:

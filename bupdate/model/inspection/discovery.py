@@ -62,7 +62,7 @@ def discover(
 ) -> Inspection:
     """Inspect the model `at` a point or the prior's median, or at others if it fails there.
 
-    It must have data, or else record the `limit_state`.
+    It must have data, or else record the `limit_state`, unless the analysis is a forward one.
     """
     with noting() as labelling:
         found = _discover(model, host, limit_state, at)
@@ -160,6 +160,8 @@ class _Search:
         """With every simulator's real output, or None if a run fails."""
         while not found.complete:
             ready = _rehearse(model, coordinates, found, self.limit_state)
+            if found.adoption:
+                found.adoption.require_any(found.sites)
             results = self._run_once_each(ready, found.derived_arguments[len(found.outputs) :])
             if any(result is None for result in results):
                 return None
@@ -257,7 +259,9 @@ def _require_sites(found: Inspection, limit_state: str | None) -> None:
             "The model has no latent site, so there is nothing to update. "
             "Declare each uncertain parameter with pyro.sample(name, prior)."
         )
-    if limit_state is not None:
+    if found.adoption:
+        found.adoption.require_any(found.sites)
+    elif limit_state is not None:
         g = found.deterministic.get(limit_state)
         if g is None or (found.complete and np.prod(np.shape(g)) != 1):
             flaw = "missing" if g is None else f"not a scalar: its shape is {tuple(np.shape(g))}"
@@ -269,7 +273,7 @@ def _require_sites(found: Inspection, limit_state: str | None) -> None:
     elif not found.pointwise:
         raise ModelError(
             "The model has no observed site, so there is no likelihood. Give the data with "
-            "pyro.sample(..., obs=data), pyro.condition or pyro.factor."
+            "pyro.sample(..., obs=data), pyro.condition or pyro.factor. With no data, use predict."
         )
 
 

@@ -14,6 +14,7 @@ from bupdate.core.errors import ModelError
 from bupdate.core.labelling import Labelling
 from bupdate.core.outputs import Output, mapped
 from bupdate.core.points import Array
+from bupdate.model.execution.adoption import Adoption
 from bupdate.model.execution.handler import CrossedShapes, Execution, ScoreError, is_factor
 from bupdate.model.execution.isolation import isolated
 from bupdate.model.execution.replay import Site
@@ -56,6 +57,10 @@ class Inspection(Execution):
     def complete(self) -> bool:
         """Whether every simulator call had its real output."""
         return len(self.calls) <= len(self.outputs)
+
+    @property
+    def adoption(self) -> Adoption | None:
+        return getattr(self.model, "adoption", None)
 
     @isolated
     def inspect(self, model: Callable[[], object]) -> "Inspection":

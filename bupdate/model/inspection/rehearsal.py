@@ -85,6 +85,10 @@ class _Hollow:
     model: Bound
     parts: int
 
+    @property
+    def adoption(self) -> Any:
+        return self.model.adoption
+
     def __call__(self) -> None:
         simulate = interceptor.get()
         assert simulate
