@@ -34,11 +34,22 @@ def borehole(x):
 
 
 FUNCTIONS = {
-    "ishigami": (ishigami, [[-np.pi] * 3, [np.pi] * 3], [[0.3139, 0.4424, 0], [0.5576, 0.4424, 0.2437]], 12),
+    "ishigami": (
+        ishigami,
+        [[-np.pi] * 3, [np.pi] * 3],
+        [[0.3139, 0.4424, 0], [0.5576, 0.4424, 0.2437]],
+        12,
+    ),
     "borehole": (
         borehole,
-        [[0.05, 100, 63070, 990, 63.1, 700, 1120, 9855], [0.15, 50000, 115600, 1110, 116, 820, 1680, 12045]],
-        [[0.8289, 0, 0, 0.0414, 0, 0.0414, 0.0393, 0.0095], [0.8668, 0, 0, 0.0541, 0, 0.0541, 0.0521, 0.0127]],
+        [
+            [0.05, 100, 63070, 990, 63.1, 700, 1120, 9855],
+            [0.15, 50000, 115600, 1110, 116, 820, 1680, 12045],
+        ],
+        [
+            [0.8289, 0, 0, 0.0414, 0, 0.0414, 0.0393, 0.0095],
+            [0.8668, 0, 0, 0.0541, 0, 0.0541, 0.0521, 0.0127],
+        ],
         3,
     ),
 }
@@ -81,10 +92,14 @@ def chaos(name, runs, seed):
     """Legendre polynomials, chosen by orthogonal matching pursuit with cross-validation."""
     function, bounds, _, degree = FUNCTIONS[name]
     cube = qmc.LatinHypercube(dim := len(bounds[0]), rng=seed).random(runs)
-    powers = np.array([p for p in itertools.product(range(degree + 1), repeat=dim) if 0 < sum(p) <= degree])
+    powers = np.array(
+        [p for p in itertools.product(range(degree + 1), repeat=dim) if 0 < sum(p) <= degree]
+    )
     values = legendre.legvander(2 * cube - 1, degree) * np.sqrt(2 * np.arange(degree + 1) + 1)
     terms = values[:, np.arange(dim), powers].prod(axis=2)
-    fit = OrthogonalMatchingPursuitCV(max_iter=runs // 2).fit(terms, function(qmc.scale(cube, *bounds)))
+    fit = OrthogonalMatchingPursuitCV(max_iter=runs // 2).fit(
+        terms, function(qmc.scale(cube, *bounds))
+    )
     shares, used = fit.coef_**2 / (fit.coef_**2).sum(), powers > 0
     return np.array([shares @ (used & (used.sum(axis=1) == 1)[:, None]), shares @ used])
 
@@ -103,11 +118,16 @@ def sway(k, acceleration):
     """A second deck for the measured frame: each storey's drift in mm, under a flat spectrum."""
     drifts = np.eye(4) - np.eye(4, k=-1)
     values, shapes = np.linalg.eigh(drifts.T @ (175.127 * k[:, None] * drifts) / 5.47)
-    return 1000 * np.linalg.norm(drifts @ shapes * shapes.sum(axis=0) / values, axis=1) * acceleration
+    return (
+        1000 * np.linalg.norm(drifts @ shapes * shapes.sum(axis=0) / values, axis=1) * acceleration
+    )
 
 
 def forecast(shapes, seed):
-    posterior, deck = bupdate.update(frame.model, shapes, seed=seed, progress=False), bupdate.simulator(sway)
+    posterior, deck = (
+        bupdate.update(frame.model, shapes, seed=seed, progress=False),
+        bupdate.simulator(sway),
+    )
 
     def model():
         k = pyro.sample("k", dist.Uniform(2.0, 20.0).expand([4]).to_event(1))
@@ -117,7 +137,9 @@ def forecast(shapes, seed):
     unit = np.array([sway(k, 1) for k in posterior.posterior["k"].values.reshape(-1, 4)])
     true = (unit * np.random.default_rng(0).lognormal(0, 0.3, (100, len(unit), 1))).reshape(-1, 4)
     found, report = idata.predictions["drift"].values.reshape(-1, 4), bupdate.report(idata)
-    errors = np.abs(np.quantile(found, _QUANTILES, 0) - np.quantile(true, _QUANTILES, 0)) / true.std(0)
+    errors = np.abs(
+        np.quantile(found, _QUANTILES, 0) - np.quantile(true, _QUANTILES, 0)
+    ) / true.std(0)
     cost = {"runs": report.calls, "rounds": report.rounds, "converged": report.converged}
     return {"problem": "frame with shapes" if shapes else "frame", "error": errors.max()} | cost
 

@@ -73,7 +73,7 @@ def gauss_newton(misfit, seed):
     residuals, slopes = misfit.with_slopes(u)
     while runs < _MOST_STEPS:
         curvature, pull = slopes.T @ slopes + np.eye(misfit.dim), -u - residuals @ slopes
-        if (step := np.linalg.solve(curvature, pull)) @ pull / 2 * length < 0.01:
+        if (step := np.linalg.solve(curvature, pull)) @ pull / 2 < 0.01 or length < 1e-3:
             break
         trial, runs = u + length * step, runs + 1
         found = misfit.with_slopes(trial)

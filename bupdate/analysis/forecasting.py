@@ -124,8 +124,8 @@ def _adoption(posterior: Any) -> Adoption:
 def _refuse_if_slow(seconds: float, draws: int) -> None:
     if seconds > _SLOW_SECONDS:
         raise SettingError(
-            f"The model took {seconds:.0f} s, and would be run for each of {draws:,} draws. Mark its "
-            'expensive step with @bupdate.simulator, or give method="mc" if that is meant.'
+            f"The model took {seconds:.0f} s, and would be run for each of {draws:,} draws. Mark "
+            'its expensive step with @bupdate.simulator, or give method="mc" if that is meant.'
         )
 
 

@@ -31,7 +31,7 @@ from bupdate.sampling.weights import even
 Fitted = Emulation | Fit
 
 _CANDIDATES, _CHOICES = 1000, 8  # in each round; and for each point of the first design
-_LENIENCE = 1.5  # on the tolerance, so that 0.1 allows a twentieth of a site's sd at each draw
+_LENIENCE = 2.5  # on the tolerance, so that 0.1 allows a twelfth of a site's sd at each draw
 _LEAST_CHECKS = 6  # fresh runs
 _FOCI = 4
 
@@ -113,7 +113,7 @@ class ForwardSteps(Steps[LearningSettings, Fitted, Samples]):
         focus, measure = Focus(made.u[:1], made.outputs[:1]), lambda u, y: np.zeros(len(u))
         if last and found:
             focus, aimed = self.predictions.aims(last, found)
-            measure = aimed or measure  # type: ignore[assignment]
+            measure = aimed or measure
         return Emulation.fit(self.problem, frames, runs, focus, last, measure, everywhere=True)
 
 

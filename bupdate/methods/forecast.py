@@ -66,8 +66,8 @@ class Emulated(LearningSettings):
         if problem.groups and errors:
             worst = max(errors, key=errors.__getitem__)
             notes += (
-                f"Checked against {steps.predictions.checks} fresh runs, tails included. At a draw, "
-                f"the emulator is off by about {errors[worst]:.1%} of the spread of {worst!r}.",
+                f"Checked against {steps.predictions.checks} fresh runs, tails included. At a "
+                f"draw, the emulator is off by about {errors[worst]:.1%} of the sd of {worst!r}.",
             )
         if not fails.any() and (layout := _sobol_layout(task, sites)):
             found = _indices(

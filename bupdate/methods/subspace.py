@@ -26,7 +26,7 @@ from bupdate.sampling.weights import resample
 from bupdate.task import MOST_COV, Probability, Solution, Task, bound, sampler_doubts
 
 _LOG_SE, _PROBABILITY_SE, _MOST_REPEATS = 0.08, 0.04, 3  # of the sampler, which goes on till then
-_MIXING = 20
+_MIXING, _USUAL_RUNS = 20, 100
 _MOST_FAILING = 0.25  # of the latest runs, where no region explains them
 _STEP_WIDTH = 0.15  # of the spread of g
 _UNSEEN = "The runs cannot cover the prior, so {} of which they show no sign is not ruled out."
@@ -123,7 +123,7 @@ def _concluded(
     task, reduced, found = steps.task, learnt.fitted.reduced, learnt.estimate
     doubts: tuple[str, ...] = ()
     if not found.settled:
-        doubts, found = (f"{steps.shortfall(found)} {_remedy(steps)}",), steps.final(reduced)
+        doubts, found = (steps.shortfall(found) + _remedy(steps),), steps.final(learnt.fitted)
     swarm, points = found.swarm, Points.of(found.swarm.flat, reduced.target(found.swarm.flat)[0])
     for _ in range(_MOST_REPEATS * found.settled):
         if swarm.log_se > log_se:
@@ -147,24 +147,23 @@ def _draws(reduced: Reduced, swarm: Swarm, size: int, rng: np.random.Generator) 
 
 
 def _remedy(steps: SubspaceSteps) -> str:
-    if gives_derivatives(steps.problem):
-        return "A response that has kinks, or is far from linear, takes many. Narrow the prior."
-    return "With derivatives from the simulator it would take far fewer."
+    if not gives_derivatives(steps.problem):
+        return " With derivatives from the simulator it would take far fewer."
+    many = len(steps.task.runs.table.points) > _USUAL_RUNS
+    return " A response with kinks, or far from linear, takes many. Narrow the prior." * many
 
 
 def _method_notes(steps: SubspaceSteps, fit: Fit) -> tuple[str, ...]:
-    directions, inexactness = fit.reduced.directions, fit.training.inexactness
+    count, off = len(fit.reduced.directions.axes), fit.training.inexactness
     notes = []
-    if len(directions.axes) < steps.problem.dim:
+    if count < steps.problem.dim:
         notes.append(
-            f"The emulator works in the {len(directions.axes)} directions that matter, of "
-            f"{steps.problem.dim:,}. What the others do to the outputs counts in its error."
+            f"The emulator works in {count} of the {steps.problem.dim:,} directions. What the "
+            "others do to the outputs counts in its error."
         )
-    if gives_derivatives(steps.problem) and not fit.reduced.ridge.by_slopes:
-        how = (
-            f"are off by about {inexactness:.1%}"
-            if np.isfinite(inexactness)
-            else "could not be checked"
-        )
+    if gives_derivatives(steps.problem) and not len(fit.reduced.runs.sloped):
+        notes.append("No run gave derivatives that are numbers. With them it takes fewer runs.")
+    elif gives_derivatives(steps.problem) and not fit.reduced.ridge.by_slopes:
+        how = f"miss {off:.1%} of a usual change" if np.isfinite(off) else "could not be checked"
         notes.append(f"The derivatives {how}, so they only guided the fit. Exact ones save runs.")
     return tuple(notes)

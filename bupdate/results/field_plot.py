@@ -65,4 +65,4 @@ def _places(site: xr.DataArray, dim: str) -> Any:
 
 
 def _label(dim: str) -> str:
-    return f"index {dim.rpartition('_dim_')[2]}" if "_dim_" in dim else plain(dim)
+    return "index" if "_dim_" in dim else plain(dim)

@@ -67,7 +67,7 @@ def write_report(idata: Any, path: str | os.PathLike[str]) -> None:
 
 def forecast_table(idata: Any, sites: list[str] | None = None) -> pd.DataFrame:
     """Of a long site, only some entries."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for site in predicted_sites(idata) if sites is None else sites:
         own = list(scalars(idata.predictions[site], 2).items())
         entries |= dict(own if len(own) <= _MOST_PREDICTED else own[:: len(own) // _MOST_SITES])
@@ -110,7 +110,7 @@ def _of_update(idata: Any) -> dict[str, Any]:
     return {
         "evidence": evidence(idata),
         "parameters": _described({name: draws[name] for name in listed}).join(learnt["narrowing"]),
-        "fields": {site: _extent(learnt, site) for site in fields},
+        "fields": {site: _extent(learnt, site) for site in field_sites(idata)},
         "modes": learnt.filter(like="mode ").loc[listed],
         "combinations": {name: _combination(weights) for name, weights in combinations},
         "predictions": _described(_predicted(idata)),
@@ -174,8 +174,7 @@ def _pictures(idata: Any, sites: pd.DataFrame) -> dict[str, list[tuple[str, str]
     """By section, each with its caption. They are small, so that a narrow screen can stack them."""
     fields, names = plots.fields_and_scalars(idata)
     updates = [names] if len(names) > plots.MOST_PANELS else [[name] for name in names]
-    derived = [site for site in field_sites(idata, latent=False) if site not in fields]
-    updates = [[site] for site in (*fields, *derived[: _MOST_SITES * bool(fields)])] + updates
+    updates = [[site] for site in fields] + updates
     worst = sites.sort_values("p_value").index[:_MOST_SITES] if len(sites) else []
     checks = {
         "The evidence as the runs came in": plots.plot_evidence,

@@ -17,6 +17,7 @@ from bupdate.results.inference_data import components, field_sites
 from bupdate.results.summary import evidence, report
 
 MOST_PANELS = 12
+_MOST_DERIVED = 3  # deterministic fields, beside the latent ones
 _BINS, _MOST_ROWS = 60, 100
 _LEAST_REACH = 0.5  # of the log evidence's axis, to either side
 
@@ -148,6 +149,9 @@ def fields_and_scalars(idata: Any, var_names: Any = None) -> tuple[list[str], li
     """The sites to draw as fields, and the other parameters."""
     if var_names is None:
         fields = field_sites(idata)
+        fields += [s for s in field_sites(idata, latent=False) if fields and s not in fields][
+            :_MOST_DERIVED
+        ]
         return fields, [n for n in _chosen(idata, None) if n.partition("[")[0] not in fields]
     wanted = [var_names] if isinstance(var_names, str) else list(var_names)
     fields = [site for site in wanted if site in field_sites(idata, latent=False)]
@@ -188,8 +192,9 @@ def summary_page(results: Mapping[str, Any]) -> Figure:
     figure = Figure((13, 4.2 + height), layout="constrained")
     figure.suptitle(str(cost).splitlines()[0], color="k" if cost.converged else "C3")
     top, bottom = figure.subfigures(2, squeeze=False, height_ratios=(4, height))[:, 0]
-    plots: list[Any] = [plot_runs, plot_evidence] + [plot_predictions] * has_predictions(first)
-    for plot, ax in zip(plots, top.subplots(1, len(plots))):
+    plots: list[Any] = [plot_runs] * bool(names) + [plot_evidence]
+    plots += [plot_predictions] * has_predictions(first)
+    for plot, ax in zip(plots, top.subplots(1, len(plots), squeeze=False)[0]):
         plot(first, ax=ax)
     axes = [bottom.add_subplot(rows, min(count, 4), i + 1) for i in range(count)]
     if len(results) > 1:

@@ -39,7 +39,7 @@ def data_worth(idata: Any, noise: Mapping[str, Any], target: str | None = None) 
 
     Args:
         idata: A result of `update` or `predict`.
-        noise: The sites that could be read, each with its noise sd: a number, or one for each entry.
+        noise: The sites that could be read, each with its noise sd: one, or one for each entry.
         target: The site that matters. By default, the mean over the parameters.
 
     Returns:
@@ -72,7 +72,7 @@ def data_worth(idata: Any, noise: Mapping[str, Any], target: str | None = None) 
         gains = _joint_gains(readings[:, chosen.order[: row + 1]], rest, draw) if row else [0, 0]
         together[row] += gains[0]
         terms = (rest**2 - (1 - chosen.shares[row]) * goal**2).sum(axis=1)
-        unsure = max(unsure, batch_error(terms), (gains[0] - gains[1]) / 2)
+        unsure = max(unsure, float(batch_error(terms)), (gains[0] - gains[1]) / 2)
     _warn(idata, max(unsure, 0.5 / np.sqrt(draw.max() + 1)), len(rows))
     together = np.maximum.accumulate(np.maximum(together, alone[chosen.order])).clip(0, 1)
     index = pd.Index(np.array(names)[chosen.order], name="reading")
@@ -92,7 +92,7 @@ def _entries(idata: Any, name: str) -> dict[str, Array]:
 def _candidates(idata: Any, noise: Mapping[str, Any]) -> tuple[list[str], Array, Array]:
     if not isinstance(noise, Mapping) or not noise:
         raise SettingError('Give the sites that could be read, with their noise: {"strain": 0.01}.')
-    found, sds = {}, {}
+    found, sds = dict[str, Array](), dict[str, float]()
     for site, given in noise.items():
         found |= (entries := _entries(idata, site))
         shape = variables(idata)[site].shape[2:] if site in variables(idata) else ()

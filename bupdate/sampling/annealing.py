@@ -24,8 +24,10 @@ Target = Callable[[Array], tuple[Array, Array]]
 
 _STAGE = 0.6  # the sd of the weights in each, over their mean
 _MOST_STAGES, _MOST_MOVES = 400, 3  # and moves in each
+_LONGEST = 4  # times the first, that a later trajectory may be
+_LEAST_PULL, _CHANCE = 0.12, 4  # a correlation with the log weights, and its standard errors
 _STAGE_MEMORY = 0.6  # the correlation of the log weights across a stage's moves
-_MEMORY = 0.3  # and that of any coordinate, across the final ones
+_MEMORY = 0.2  # and that of any coordinate, across the final ones
 _LOST = 2.5  # in the log evidence, behind the best group
 _ACCEPTANCE = 0.85  # a particle that stays keeps its weight, which costs more than a shorter step
 _QUARTER_PERIOD = 1.7  # in the time of the mass matrix, after which a likelihood is forgotten
@@ -114,7 +116,7 @@ def mixed(swarm: Swarm, target: Target, most: int, rng: np.random.Generator) -> 
     score = partial(_Scored.of, start=None, end=target)
     first, scored = swarm.flat, score(swarm.flat)
     for move in range(most):
-        swarm, scored = _moved(swarm, scored, score, 1.0, rng, longer=min(1 + move, 4))
+        swarm, scored = _moved(swarm, scored, score, 1.0, rng, longer=min(1 + move, _LONGEST))
         if _correlation(first, swarm.flat).max() < _MEMORY:
             break
     return swarm
@@ -134,10 +136,15 @@ def _stage(
     weights = [normalised(own) for own in gains]
     rows = np.concatenate([i * size + resample(own, size, rng) for i, own in enumerate(weights)])
     swarm = replace(swarm, log_evidences=swarm.log_evidences + logsumexp(gains, 1) - np.log(size))
-    before = (scored := scored.rows(rows)).gains
-    for _ in range(_MOST_MOVES):
-        swarm, scored = _moved(swarm, scored, score, power, rng)
-        if (memory := float(_correlation(before, scored.gains).clip(0, 0.9))) < _STAGE_MEMORY:
+    before = scored = scored.rows(rows)
+    # A coordinate that the weights pull at must keep up too, as an unknown noise level must.
+    pulls = np.abs(_correlation(before.x, before.gains[:, None]))
+    pulled = pulls > max(_LEAST_PULL, _CHANCE / np.sqrt(len(rows)))
+    for move in range(_MOST_MOVES):
+        swarm, scored = _moved(swarm, scored, score, power, rng, min(1 + move, 2))
+        memory = float(_correlation(before.gains, scored.gains).clip(0, 0.9))
+        lags = _correlation(before.x[:, pulled], scored.x[:, pulled])
+        if max([memory, *lags]) < _STAGE_MEMORY:
             break
     spread = np.mean([size * own @ own - 1 for own in weights]) * (1 + memory) / (1 - memory)
     return replace(swarm, variance=swarm.variance + spread / size), scored, power

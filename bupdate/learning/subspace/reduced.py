@@ -90,6 +90,8 @@ class Reduced:
     """Beyond it the likelihood is zero."""
     lacking: Array | bool = False
     """(m,) outputs that some runs did not give, and that the likelihood does not need."""
+    typical: Array | None = None
+    """(d,) the mean of the last round's draws."""
 
     @cached_property
     def noise(self) -> Array:
@@ -104,8 +106,13 @@ class Reduced:
 
     @property
     def path(self) -> list[Target]:
-        """Far from the data the likelihood may be flat, and the misfit of logarithms is not."""
-        return [*[lambda x: self.target(x, True)] * int(self.scale.logged.any()), self.target]
+        """By way of a simpler likelihood, where the true one would be slow to temper.
+
+        Far from the data it may be flat, and the misfit of logarithms is not. And an unknown noise
+        would first grow to explain the misfit, and then have a long way back, so it is held still.
+        """
+        detour = self.scale.logged.any() or len(self.score.direct)
+        return [lambda x: self.target(x, True), self.target] if detour else [self.target]
 
     def target(self, x: Array, straight: bool = False) -> tuple[Array, Array]:
         """The log-likelihood and its gradient, by the directions' coordinates and the noise's."""
@@ -119,7 +126,9 @@ class Reduced:
         r, (a, z) = len(self.directions.spreads), np.split(x, [len(self.directions.axes)], axis=1)
         encoded, pullback = self.ridge(a[:, :r])
         y, slopes = self.scale.decode(encoded + z @ self.noise, straight)
-        values, by_direct, by_outputs = self.score(a @ self._direct, y)
+        b = np.tile(self._anchor, (len(x), 1)) if straight else a @ self._direct
+        values, by_direct, by_outputs = self.score(b, y)
+        by_direct = by_direct * (not straight)
         by_outputs = by_outputs * slopes
         gradient = np.hstack([by_direct @ self._direct.T, by_outputs @ self.noise.T])
         gradient[:, :r] += pullback(by_outputs)
@@ -145,6 +154,11 @@ class Reduced:
         x = self.coordinates(u)
         x[:, len(self.directions.axes) :] = rng.standard_normal((len(u), len(self.noise)))
         return self.scored(x)[3]
+
+    @cached_property
+    def _anchor(self) -> Array:
+        direct = self.score.direct
+        return np.zeros(len(direct)) if self.typical is None else direct @ self.typical
 
     @cached_property
     def _direct(self) -> Array:

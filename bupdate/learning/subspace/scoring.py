@@ -25,7 +25,7 @@ Measure = Callable[[Marked, Tensor, Tensor], Tensor]
 """Of a model, at points and their outputs: its log-likelihood, or what stands for that."""
 
 _MOST_GAUSSIAN = 600  # outputs, for their precision is a full matrix
-_CHECKS = 40
+_CHECKS, _CLOSE = 40, 1e-3  # points beside those that show the directions; and an error in log L
 
 
 @dataclass(frozen=True)
@@ -38,13 +38,14 @@ class Score:
     """Some outputs, and there its value, its gradient and its precision."""
 
     @classmethod
-    def of(cls, problem: Marked, measure: Measure, y: Array, rng: np.random.Generator) -> Score:
-        """`y` are some (n, m) outputs of real runs."""
+    def of(
+        cls, problem: Marked, measure: Measure, at: Array, y: Array, rng: np.random.Generator
+    ) -> Score:
+        """As it proves to be `at` some points with their outputs `y`, and around the prior."""
         u = rng.standard_normal((MOST_DIRECTIONS + _CHECKS, problem.dim))
         spread = y.std(axis=0) + 1e-6 * np.abs(y).max(axis=0) + TINY
-        tried = y[rng.integers(len(y), size=len(u))] + 0.01 * spread * rng.normal(
-            size=(len(u), y.shape[1])
-        )
+        nudges = 0.01 * spread * rng.normal(size=(len(u), y.shape[1]))
+        u, tried = np.r_[at, u], np.r_[y, y[rng.integers(len(y), size=len(u))] + nudges]
         values, slopes, _ = _with_gradients(lambda u, y: measure(problem, u, y), u, tried)
         slopes = slopes[slopes.any(axis=1)]
         direct = slopes
@@ -53,7 +54,7 @@ class Score:
                 slopes / np.linalg.norm(slopes, axis=1, keepdims=True), MOST_DIRECTIONS
             )[1]
         score = cls(problem.reading((direct != 0).max(axis=0, initial=False)), measure, direct)
-        if not np.allclose(score(u @ direct.T, tried)[0], values, 1e-6, 1e-6):
+        if score.strays(u, tried, values).any():
             if problem.dim > MOST_DIRECTIONS:
                 raise ModelError(
                     f"The likelihood reads over {MOST_DIRECTIONS} combinations of the parameters "
@@ -65,17 +66,22 @@ class Score:
             return score
         steps = y[0] + np.r_[0 * y[:1], np.diag(spread)]
         (value, *_), _, slopes = score(np.empty((len(steps), 0)), steps)
-        quick = replace(
-            score, gaussian=(y[0], value, slopes[0], (slopes[0] - slopes[1:]) / spread[:, None])
-        )
+        precision = (slopes[0] - slopes[1:]) / spread[:, None]
+        if np.count_nonzero(precision) == np.count_nonzero(precision.diagonal()):
+            precision = precision.diagonal()
+        quick = replace(score, gaussian=(y[0], value, slopes[0], precision))
+        return score if quick.strays(u, tried, values).any() else quick
+
+    def strays(self, u: Array, y: Array, true: Array) -> Array:
+        """(n,) where it is not the `true` measure."""
         with np.errstate(invalid="ignore"):
-            return quick if np.allclose(quick(u[:, :0], tried)[0], values, 1e-8, 1e-6) else score
+            return ~np.isclose(self(u @ self.direct.T, y)[0], true, 1e-7, _CLOSE)
 
     def __call__(self, b: Array, y: Array) -> tuple[Array, Array, Array]:
         """At (n, q) coordinates along `direct`: the values, and their gradients by both."""
         if self.gaussian:
             centre, value, slope, precision = self.gaussian
-            pull = (y - centre) @ precision
+            pull = (y - centre) @ precision if precision.ndim > 1 else (y - centre) * precision
             return value + ((y - centre) * (slope - pull / 2)).sum(axis=1), b, slope - pull
         axes = tensor(self.direct)
         return _with_gradients(

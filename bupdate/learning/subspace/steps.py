@@ -10,10 +10,12 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import stats
 
 from bupdate.core.errors import SettingError, SimulatorError
-from bupdate.core.numerics import bounded, svd
+from bupdate.core.numerics import TINY, bounded, svd
 from bupdate.core.points import Array, Asking, Points
+from bupdate.core.tensors import array, tensor
 from bupdate.learning.acquisition import boundary_doubt
 from bupdate.learning.chain_rule import Jacobians
 from bupdate.learning.derivative_check import checked, gives_derivatives, with_twin
@@ -26,6 +28,7 @@ from bupdate.learning.loop import MOST_ERROR, LearningSettings, Steps
 from bupdate.learning.stopping import OUTDONE, SLACK, outdoing
 from bupdate.learning.subspace.directions import MOST_DIRECTIONS, of_prior
 from bupdate.learning.subspace.error_budget import error_of
+from bupdate.learning.subspace.outskirts import decisive, kicked, wider
 from bupdate.learning.subspace.reduced import Reduced
 from bupdate.learning.subspace.rivals import rival_steps
 from bupdate.learning.subspace.scoring import Measure, Score
@@ -43,13 +46,13 @@ _MOST_ASSESSED = 1600  # draws
 _LEAST_WORKING, _MOST_DESIGNS = 5, 6
 _MOST_LEFT_OUT = 0.2  # of the inputs' variance, if there are no derivatives
 _GROWTH = 0.8  # of the most that a batch may grow
-_WIDER_EVERY, _WIDER_POWER = (
+_WIDER_EVERY = 4  # of the runs, with derivatives
     4,
     0.4,
 )  # one run in so many is drawn under this power of the likelihood
 _LASTING = 0.4  # of the last round's error
 _MOST_RIVALS = 16
-_FAR, _DECIDES = 3.5, 0.15  # in sds, and of a variance
+_MOST_PROBED = 100  # points, at which the likelihood's form is found
 _NOISES = 16  # draws of the noise, that show how sure a prediction is
 
 
@@ -100,13 +103,14 @@ class SubspaceSteps(Steps[LearningSettings, Fit, Drawn]):
                 Jacobians(problem, task.runs),
             )
         table = task.runs.table
-        score = Score.of(problem, self.measure, self._working(table).outputs, task.rng)
+        runs = self._working(table)[-_MOST_PROBED:]
+        score = Score.of(problem, self.measure, runs.u, runs.outputs, task.rng)
         training = Training(problem, score, jacobians, agreement, len(table.points), task.rng)
         return Fit(training.fit(table), training)
 
     def locate(self, fit: Fit, validation: Validation, last: Drawn | None) -> Drawn:
         rough = last is None or last.error > _FAR_OFF * self.settings.tolerance
-        found = self._drawn(fit.reduced, _ROUGH if rough else _FINE, _MIXING)
+        found = self._drawn(fit, _ROUGH if rough else _FINE, _MIXING)
         # A few runs judge each fit, and may be lucky.
         error = max(found.error, _LASTING * last.own_error if last else MOST_ERROR)
         found = replace(found, error=min(error, MOST_ERROR))
@@ -124,7 +128,7 @@ class SubspaceSteps(Steps[LearningSettings, Fit, Drawn]):
             or not (is_checked and validation.errors)
         ):
             return found
-        found, runs = self.final(reduced), self.problem.whole(runs)
+        found, runs = self.final(fit), self.problem.whole(runs)
         r, x = len(reduced.directions.axes), found.swarm.flat
         draws = Points.of(x[:, :r], reduced.target(x)[0])
         values = reduced.score(runs.u @ reduced.score.direct.T, runs.outputs)[0]
@@ -134,13 +138,13 @@ class SubspaceSteps(Steps[LearningSettings, Fit, Drawn]):
         remoteness = reduced.runs.remoteness[-len(runs) :]
         near = runs.physical[remoteness <= max(NEAR, remoteness.min())]
         physical = self.problem.to_physical(reduced.points(x, self.task.rng), reduced.scored(x)[3])
-        if (far := _decisive(physical, near)).any():
+        if (far := decisive(physical, near)).any():
             wanted = self.task.rng.permutation(draws.u[far])[: self.task.batch_size // 3 + 1]
             return replace(found, wanted=tuple(wanted), obstacle="some far draws have had no run")
         return replace(found, settled=found.error < SLACK * self.settings.tolerance)
 
-    def final(self, reduced: Reduced) -> Drawn:
-        return self._drawn(reduced, _FINAL, _FINAL_MIXING)
+    def final(self, fit: Fit) -> Drawn:
+        return self._drawn(fit, _FINAL, _FINAL_MIXING)
 
     def select(self, fit: Fit, found: Drawn) -> Array:
         """Draws, for they must also show the error on the posterior as a whole.
@@ -150,9 +154,9 @@ class SubspaceSteps(Steps[LearningSettings, Fit, Drawn]):
         rng, size, reduced = self.task.rng, self.task.grown(_GROWTH), fit.reduced
         x = rng.permutation(found.swarm.flat)[:size]
         if reduced.ridge.by_slopes:
-            x = np.r_[_wider(reduced, found.swarm, rng)[: size // _WIDER_EVERY], x]
+            x = np.r_[wider(reduced, found.swarm, rng)[: size // _WIDER_EVERY], x]
         else:
-            x = _kicked(reduced, x, rng)
+            x = kicked(reduced, x, rng)
         x = np.vstack([*found.wanted, x[:, : len(reduced.directions.axes)]])
         return reduced.points(x[:size], rng)
 
@@ -167,7 +171,7 @@ class SubspaceSteps(Steps[LearningSettings, Fit, Drawn]):
         return validation.after(predicted, sd, fresh.log_likelihood, -np.inf)
 
     def refit(self, fit: Fit, found: Drawn, table: Table) -> Fit:
-        return Fit(fit.training.fit(table), fit.training)
+        return Fit(replace(fit.training.fit(table), typical=found.u.mean(axis=0)), fit.training)
 
     def _rivals(self, reduced: Reduced, most: int) -> tuple[Array, ...]:
         rng, size = self.task.rng, len(reduced.directions.axes)
@@ -199,16 +203,28 @@ class SubspaceSteps(Steps[LearningSettings, Fit, Drawn]):
             table.stored.points + table.points if table.stored else table.points
         )
 
-    def _drawn(self, reduced: Reduced, shape: tuple[int, int], mixing: int) -> Drawn:
-        rng, problem = self.task.rng, self.problem
+    def _is_scored_truly(self, fit: Fit, u: Array, y: Array) -> bool:
+        """The short cuts were chosen far from these draws. If they fail here, others are chosen."""
+        problem, measure = self.problem, self.measure
+        strays = fit.reduced.score.strays(u, y, array(measure(problem, tensor(u), tensor(y))))
+        if strays.any():
+            rows = np.argsort(~strays)[:_MOST_PROBED]
+            fit.training.score = Score.of(problem, measure, u[rows], y[rows], self.task.rng)
+        return not strays.any()
+
+    def _drawn(self, fit: Fit, shape: tuple[int, int], mixing: int) -> Drawn:
+        rng, problem, reduced = self.task.rng, self.problem, fit.reduced
         swarm = mixed(anneal(reduced.path, (*shape, reduced.dim), rng), reduced.target, mixing, rng)
         x = rng.permutation(swarm.flat)[:_MOST_ASSESSED]
         u, (values, _, _, outputs) = reduced.points(x, rng), reduced.scored(x)
         answer = error_of(reduced, x, problem.to_physical(u, outputs))
         across = boundary_doubt(reduced.boundary.margin(x)).mean() if reduced.boundary else 0.0
+        sound = swarm.finished and self._is_scored_truly(
+            fit, u[: len(u) // 4], outputs[: len(u) // 4]
+        )
         found = Drawn(
             log=swarm.log_evidence,
-            error=float(np.hypot(answer.combined, across)) if swarm.finished else MOST_ERROR,
+            error=float(np.hypot(answer.combined, across)) if sound else MOST_ERROR,
             u=(u := u[: _ROUGH[1]]),
             share=even(len(u)),
             weights=even(len(u)),
@@ -219,41 +235,6 @@ class SubspaceSteps(Steps[LearningSettings, Fit, Drawn]):
             own_error=answer.combined,
         )
         return self.predictions.weighed(reduced, found)
-
-
-def _wider(reduced: Reduced, swarm: Swarm, rng: np.random.Generator) -> Array:
-    def flattened(x: Array) -> tuple[Array, Array]:
-        values, gradients = reduced.target(x)
-        return _WIDER_POWER * values, _WIDER_POWER * gradients
-
-    few = replace(swarm, x=swarm.x[:, : _ROUGH[1]])
-    return rng.permutation(mixed(few, flattened, _MIXING, rng).flat)
-
-
-def _kicked(reduced: Reduced, x: Array, rng: np.random.Generator) -> Array:
-    """Moved off the posterior where it is thinnest. Runs that all fit the data show no slope."""
-    r = len(reduced.directions.spreads)
-    _, sizes, axes = svd(reduced.ridge.jacobian(x[-1, :r]))
-    kicks = KICK * rng.standard_normal((len(x), len(sizes))) * sizes / (sizes**2 + KICK**2)
-    return np.c_[x[:, :r] + kicks @ axes, x[:, r:]]
-
-
-def _decisive(draws: Array, runs: Array) -> Array:
-    """(n,) which draws lie far out, and beyond all these runs, where that decides an sd.
-
-    A skewed parameter is let off if its logarithm has no such draws.
-    """
-
-    def far(draws: Array, runs: Array) -> Array:
-        low, middle, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=0)
-        squares = ((draws - middle) / ((high - low) / 2 + 1e-12 * np.abs(middle) + 1e-100)) ** 2
-        beyond = (squares > _FAR**2) & ((draws < runs.min(axis=0)) | (draws > runs.max(axis=0)))
-        return beyond & ((beyond * squares).sum(axis=0) > _DECIDES * squares.sum(axis=0))
-
-    found = far(draws, runs)
-    skewed = found.any(axis=0) & (draws.min(axis=0) > 0) & (runs.min(axis=0) > 0)
-    found[:, skewed] &= far(np.log(draws[:, skewed]), np.log(runs[:, skewed])).any(axis=0)
-    return found.max(axis=1)
 
 
 def _refuse_roughness(problem: Marked) -> None:

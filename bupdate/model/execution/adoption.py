@@ -24,7 +24,7 @@ from bupdate.model.execution.isolation import OwnMessenger
 class Whitened(torch.distributions.Distribution):
     """Its centre is one of the draws, so that the model is inspected where it is known to work."""
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, draws: Array) -> None:
         super().__init__(torch.Size(draws.shape[1:]), validate_args=False)

@@ -25,7 +25,7 @@ from bupdate.core.outputs import (
     structured,
 )
 from bupdate.runs.store.database import SUSPICION, connect
-from bupdate.runs.store.run_store import Store, StoredRun, as_path, insert
+from bupdate.runs.store.run_store import Store, StoredRun, as_path, insert, keep_derivatives
 from bupdate.simulators.derivatives import by_run
 from bupdate.simulators.mark import Simulator, flaw
 from bupdate.simulators.outcome import Outcome, has_gaps
@@ -54,7 +54,8 @@ def add_runs(
         outputs: A row for each run, in the simulator's shape: an array, a DataFrame, a list, or
             a dict of those if the simulator returns a dict. A row of NaN is a failed run.
         derivatives: A dict by argument, as a simulator gives it, with a leading axis of runs; or a
-            list with each run's dict. A run that has none gets NaN, or None in the list.
+            list with each run's dict. A run that has none gets NaN, or None in the list. A run that
+            is stored already, without any, gains them.
 
     Returns:
         How many runs were new. Those that the store already holds are named in a warning.
@@ -75,8 +76,10 @@ def add_runs(
         outputs, columns = _in_order(outputs, opened.noted(key))
         results = _conformed(_outputs(outputs, len(labels), labels), known, labels, columns)
         entries = by_run(derivatives, labels, arguments, results)
-        fresh = _fresh(list(zip(labels, arguments, results)), known)
+        fresh, twins = _fresh(list(zip(labels, arguments, results)), known)
         with opened.writing() as db:
+            for row, run in twins.items():
+                keep_derivatives(db, run, entries[row])
             for row in fresh:
                 outcome = Outcome(results[row], None, np.nan, derivatives=entries[row])
                 if _is_lacking(results[row]):
@@ -268,8 +271,8 @@ def _conformed(
 
 def _fresh(
     rows: list[tuple[Any, dict[str, Any], Output | None]], known: list[StoredRun]
-) -> list[int]:
-    """The rows that are no duplicates.
+) -> tuple[list[int], dict[int, int]]:
+    """The rows that are no duplicates, and for the others the ids of their stored twins.
 
     A success may follow a failure; any other contradiction is refused.
     """
@@ -297,7 +300,9 @@ def _fresh(
     if repeated:
         listed = ", ".join(repeated[:5]) + (", ..." if len(repeated) > 5 else "")
         warnings.warn(f"{len(repeated)} duplicate runs were left out: {listed}.", stacklevel=3)
-    return fresh
+    ids = {key(run.inputs): run.id for run in ordered}
+    twins = ((row, ids.get(key(own[1]))) for row, own in enumerate(rows) if row not in fresh)
+    return fresh, {row: run for row, run in twins if run}
 
 
 def _is_lacking(output: Output | None) -> bool:

@@ -214,10 +214,15 @@ def insert(
             outcome.seconds,
         ),
     )
-    if outcome.derivatives:
-        entries = encode_output(outcome.derivatives)
-        db.execute("INSERT INTO derivatives VALUES (?, ?, ?)", (row.lastrowid, *entries))
+    keep_derivatives(db, row.lastrowid or 0, outcome.derivatives)
     return row.lastrowid or 0
+
+
+def keep_derivatives(db: sqlite3.Connection, run: int, entries: Derivatives | None) -> None:
+    if entries:
+        db.execute(
+            "INSERT OR IGNORE INTO derivatives VALUES (?, ?, ?)", (run, *encode_output(entries))
+        )
 
 
 def _compare(name: str, stored: Fingerprint, ours: Fingerprint, path: Path) -> None:
