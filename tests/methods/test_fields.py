@@ -172,3 +172,15 @@ def test_a_fields_failure_probability(data):
 def test_derivatives_find_a_second_mode_and_an_unknown_noise(family):
     problem = family(np.random.default_rng(0))
     assert_right(solve(problem.sloped), problem.answer())
+
+
+@pytest.mark.slow
+def test_a_term_of_the_likelihood_that_acts_only_on_the_posterior_is_kept():
+    def proof_loaded():
+        field = pyro.sample("field", dist.MultivariateNormal(torch.zeros(CELLS), COVARIANCE))
+        level = pyro.deterministic("level", simulator(field.exp())[0])
+        pyro.sample("y", dist.Normal(level, 0.1), obs=torch.tensor(1.5))
+        pyro.factor("survived", -(((level - 1.3).clamp(min=0) / 0.02) ** 2))
+
+    simulator = averaging()
+    assert float(solve(proof_loaded).posterior["level"].max()) < 1.4

@@ -10,10 +10,9 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import stats
 
 from bupdate.core.errors import SettingError, SimulatorError
-from bupdate.core.numerics import TINY, bounded, svd
+from bupdate.core.numerics import bounded
 from bupdate.core.points import Array, Asking, Points
 from bupdate.core.tensors import array, tensor
 from bupdate.learning.acquisition import boundary_doubt
@@ -32,7 +31,7 @@ from bupdate.learning.subspace.outskirts import decisive, kicked, wider
 from bupdate.learning.subspace.reduced import Reduced
 from bupdate.learning.subspace.rivals import rival_steps
 from bupdate.learning.subspace.scoring import Measure, Score
-from bupdate.learning.subspace.training import KICK, NEAR, Training
+from bupdate.learning.subspace.training import NEAR, Training
 from bupdate.learning.validation import Validation
 from bupdate.model.marked import Marked
 from bupdate.runs.source import Table
@@ -47,9 +46,6 @@ _LEAST_WORKING, _MOST_DESIGNS = 5, 6
 _MOST_LEFT_OUT = 0.2  # of the inputs' variance, if there are no derivatives
 _GROWTH = 0.8  # of the most that a batch may grow
 _WIDER_EVERY = 4  # of the runs, with derivatives
-    4,
-    0.4,
-)  # one run in so many is drawn under this power of the likelihood
 _LASTING = 0.4  # of the last round's error
 _MOST_RIVALS = 16
 _MOST_PROBED = 100  # points, at which the likelihood's form is found
