@@ -39,5 +39,6 @@ nav:
       - tutorials/8-tall-frame.ipynb
       - tutorials/9-botorch.ipynb
       - tutorials/10-damage-in-a-beam.ipynb
-  - Manual: [models.md, choosing.md, fields.md, results.md, fit.md, solvers.md, clusters.md, by-hand.md, tables.md, botorch.md]
+      - tutorials/11-before-and-after.ipynb
+  - Manual: [models.md, choosing.md, fields.md, results.md, fit.md, forecasts.md, solvers.md, clusters.md, by-hand.md, tables.md, botorch.md]
   - Reference: [api.md, reference.md, methods.md, benchmarks.md, formats.md, architecture.md]

@@ -102,7 +102,7 @@ def _widest(idata: Any, site: str) -> str:
 
 
 def _of_update(idata: Any) -> dict[str, Any]:
-    (fields, listed), draws = plots.fields_and_scalars(idata), components(idata, "posterior")
+    listed, draws = plots.fields_and_scalars(idata)[1], components(idata, "posterior")
     learnt, sites = identifiability(idata), pd.DataFrame()
     with suppress(BupdateError):
         sites = misfit(idata)

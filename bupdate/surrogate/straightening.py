@@ -15,9 +15,7 @@ from bupdate.core.points import Array
 _GRID = np.linspace(-10, 10, 401)
 _SPACING = _GRID[1] - _GRID[0]
 _KNOTS, _WIDTH = np.linspace(-4, 4, 9), 1.0  # of the bumps that a log slope may have
-_PRIOR_SDS = np.r_[
-    30.0, 1.0, 0.25, np.full(len(_KNOTS), 0.3)
-]  # of its level, trend, bend and bumps
+_PRIOR_SDS = np.r_[30.0, 1.0, 0.25, [0.3] * len(_KNOTS)]  # of its level, trend, bend and bumps
 _LOG_SLOPES = -7.0, 3.0  # the least and the most, beside that on the posterior
 _LEAST_SCATTER = 0.02
 
