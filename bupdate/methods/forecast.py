@@ -63,7 +63,7 @@ class Emulated(LearningSettings):
         if not learnt.estimate.settled:
             doubts += (steps.shortfall(learnt.estimate),)
         errors, found = steps.predictions.errors(emulator, u), {}
-        if problem.groups and errors:
+        if errors := {site: size for site, size in errors.items() if site in sites}:
             worst = max(errors, key=errors.__getitem__)
             notes += (
                 f"Checked against {steps.predictions.checks} fresh runs, tails included. At a "

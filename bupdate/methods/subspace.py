@@ -26,6 +26,7 @@ from bupdate.sampling.weights import resample
 from bupdate.task import MOST_COV, Probability, Solution, Task, bound, sampler_doubts
 
 _LOG_SE, _PROBABILITY_SE, _MOST_REPEATS = 0.08, 0.04, 3  # of the sampler, which goes on till then
+_SD_ERROR = 0.03
 _MIXING, _USUAL_RUNS = 20, 100
 _MOST_FAILING = 0.25  # of the latest runs, where no region explains them
 _STEP_WIDTH = 0.15  # of the spread of g
@@ -97,7 +98,8 @@ def probability(settings: LearningSettings, task: Task, site: str) -> Asking[Pro
     learnt = yield from learn(steps := replace(steps, measure=stepped, earlier=fit))
     found, swarm, more = _concluded(steps, learnt, _PROBABILITY_SE)
     reduced, runs = learnt.fitted.reduced, task.runs.table.points
-    u, y = reduced.points(swarm.flat, task.rng), reduced.scored(swarm.flat)[3]
+    x = swarm.flat[:: len(swarm.x) // len(found.swarm.x)]
+    u, y = reduced.points(x, task.rng), reduced.scored(x)[3]
     g, ratio = problem.assess(site, u, y)[:, 1], np.exp(swarm.log_evidence - log_evidence)
     weights, doubts = (g <= 0) / ndtr(np.maximum(-g, 0) / width), more or doubts
     if not (weights.any() and (problem.limit_state(site, runs) <= 0).any()):
@@ -124,11 +126,15 @@ def _concluded(
     doubts: tuple[str, ...] = ()
     if not found.settled:
         doubts, found = (steps.shortfall(found) + _remedy(steps),), steps.final(learnt.fitted)
-    swarm, points = found.swarm, Points.of(found.swarm.flat, reduced.target(found.swarm.flat)[0])
+    swarm = found.swarm
     for _ in range(_MOST_REPEATS * found.settled):
-        if swarm.log_se > log_se:
-            swarm = swarm.joined(anneal(reduced.path, swarm.x.shape, task.rng))
+        if swarm.log_se > log_se or swarm.sd_error > _SD_ERROR:
+            more = anneal(reduced.path, found.swarm.x.shape, task.rng)
+            swarm = swarm.joined(mixed(more, reduced.target, _MIXING, task.rng))
+    points = Points.of(swarm.flat, reduced.target(swarm.flat)[0])
     said = disagreement(points, len(swarm.x), swarm.log_se)
+    if swarm.sd_error > 2 * _SD_ERROR:
+        said += (f"a standard deviation is uncertain by {swarm.sd_error:.0%}",)
     pooled = Pooled(points, swarm.log_evidence, swarm.log_se, swarm.finished, said)
     doubts += sampler_doubts(pooled, "The posterior may be too thin or too scattered.")
     failing = task.runs.table.points[-3 * len(reduced.misses.values) :].failed.mean()

@@ -88,9 +88,16 @@ class Swarm:
         ratios = np.exp(self.log_evidences - self.log_evidence)
         return float(np.sqrt(max(ratios.var(ddof=1), self.variance) / len(ratios)))
 
+    @property
+    def sd_error(self) -> float:
+        """Relative, of the coordinate whose sd the groups least agree on."""
+        sds = np.sqrt(((self.x - self.flat.mean(axis=0)) ** 2).mean(axis=1))
+        return float((sds.std(axis=0, ddof=1) / sds.mean(axis=0)).max() / np.sqrt(len(sds)))
+
     def joined(self, other: Swarm) -> Swarm:
-        """With the evidences of more groups of the same size."""
-        return replace(self, log_evidences=np.r_[self.log_evidences, other.log_evidences])
+        """With more groups of the same size."""
+        logs = np.r_[self.log_evidences, other.log_evidences]
+        return replace(self, x=np.r_[self.x, other.x], log_evidences=logs)
 
 
 def anneal(path: Sequence[Target], shape: tuple[int, int, int], rng: np.random.Generator) -> Swarm:
@@ -112,12 +119,13 @@ def anneal(path: Sequence[Target], shape: tuple[int, int, int], rng: np.random.G
 
 
 def mixed(swarm: Swarm, target: Target, most: int, rng: np.random.Generator) -> Swarm:
-    """Moved until each coordinate has forgotten where it was, or so many times."""
+    """Moved until each coordinate has forgotten where and how far out it was, or so many times."""
     score = partial(_Scored.of, start=None, end=target)
     first, scored = swarm.flat, score(swarm.flat)
     for move in range(most):
         swarm, scored = _moved(swarm, scored, score, 1.0, rng, longer=min(1 + move, _LONGEST))
-        if _correlation(first, swarm.flat).max() < _MEMORY:
+        reaches = ((own - first.mean(axis=0)) ** 2 for own in (first, swarm.flat))
+        if np.maximum(_correlation(first, swarm.flat), _correlation(*reaches)).max() < _MEMORY:
             break
     return swarm
 

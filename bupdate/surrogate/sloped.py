@@ -46,7 +46,7 @@ class FromSlopes:
     def fit(cls, x: Array, slopes: Array, nuggets: Array) -> FromSlopes:
         k, shape = kernel(x, x), slopes.shape
         plain = k**2 + _LINEAR + np.diag(nuggets)
-        inverse, cubes = linalg.inv(plain), 2 * k**3
+        inverse, cubes = np.linalg.inv(plain), 2 * k**3
 
         def times(weights: Array) -> Array:
             along = (x @ weights.reshape(-1, shape[2]).T).reshape(len(x), *shape[:2])
