@@ -16,13 +16,14 @@ from benchmarks.trust import fields
 def trial(cells, part, seed):
     if part == "prior":
         covariance = torch.from_numpy(fields.matern(np.linspace(0, 1, cells)[:, None], 0.35, 0.06))
-        started = time.perf_counter()
+        started = time.process_time()
         torch.randn(5000, cells, dtype=torch.float64) @ torch.linalg.cholesky(covariance).T
-        found = {"seconds": time.perf_counter() - started}
+        found = {"seconds": time.process_time() - started}
     else:
         model = fields.beam(np.random.default_rng(1), cells).sloped
+        started = time.process_time()
         report = bupdate.report(bupdate.update(model, seed=seed, progress=False))
-        seconds = report.seconds - report.simulator_seconds
+        seconds = time.process_time() - started - report.simulator_seconds
         found = {"seconds": seconds, "runs": report.calls, "converged": report.converged}
     return {"cells": cells, "part": part} | found | {"peak_mb": harness.peak_megabytes()}
 

@@ -16,7 +16,7 @@ from sklearn.linear_model import OrthogonalMatchingPursuitCV
 
 import bupdate
 from benchmarks import harness
-from bupdate.models import frame
+from bupdate.models import frame, shear_building
 
 _WITHIN, _SHARE = 0.03, 0.9
 _QUANTILES = 0.05, 0.5, 0.95
@@ -144,15 +144,46 @@ def forecast(shapes, seed):
     return {"problem": "frame with shapes" if shapes else "frame", "error": errors.max()} | cost
 
 
+def worth(target, seed):
+    """Reading the shear building's frequencies to 5%, against nested Monte Carlo."""
+    priors, rng = {"x1": (0.51024, 0.49787), "x2": (0.16958, 0.62667)}, np.random.default_rng(0)
+    noise = 0.05 * np.array(shear_building.MEASURED)
+
+    def model():
+        x = (pyro.sample(name, dist.LogNormal(*prior)) for name, prior in priors.items())
+        pyro.deterministic("f", shear_building.frequencies(*x))
+
+    idata = bupdate.predict(model, seed=seed, progress=False)
+    table = bupdate.data_worth(idata, {"f": noise}, target)
+    x = rng.lognormal(*np.transpose([*priors.values()]), (30_000, 2))
+    f = np.array([shear_building.frequencies.function(*row) for row in x]) / noise
+    readings, goal = rng.normal(f[:2000]), x[:, [*priors].index(target)]
+
+    def removed(columns):
+        weights = (np.exp(-((f[:, columns] - y[columns]) ** 2).sum(axis=1) / 2) for y in readings)
+        return (
+            1
+            - np.mean([w @ goal**2 / w.sum() - (w @ goal / w.sum()) ** 2 for w in weights])
+            / goal.var()
+        )
+
+    found = [*table["alone"].sort_index(), table["together"].iloc[-1]]
+    return {
+        "problem": target,
+        "error": np.abs(np.subtract(found, [*map(removed, ([0], [1], [0, 1]))])).max(),
+    }
+
+
 def main():
     parser = harness.parser(__doc__, seeds=10)
-    parser.add_argument("parts", nargs="+", choices=["indices", "peers", "forecast"])
+    parser.add_argument("parts", nargs="+", choices=["indices", "peers", "forecast", "worth"])
     options = parser.parse_args()
     seeds = harness.seeds_of(options)
     studies = {
         "indices": (ours, [*itertools.product(FUNCTIONS, seeds)]),
         "peers": (peer, [*itertools.product(FUNCTIONS, (salib, chaos), [seeds])]),
         "forecast": (forecast, [*itertools.product((True, False), seeds)]),
+        "worth": (worth, [*itertools.product(("x1", "x2"), seeds)]),
     }
     for part in options.parts:
         rows = harness.study(f"forward-{part}", *studies[part], options.processes)

@@ -9,6 +9,7 @@ say that they are wrong.
 
 import time
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -108,9 +109,9 @@ def run_peer(problem, method, seed):
     return draws, log_evidence, {"converged": True, "runs": runs, "rounds": rounds}
 
 
-def run_ours(problem, method, seed):
+def run_ours(problem, method, seed, max_calls):
     model, method = (problem.sloped, "auto") if method in SLOPED else (problem.model, method)
-    idata = bupdate.update(model, method=method, seed=seed, progress=False)
+    idata = bupdate.update(model, method=method, seed=seed, max_calls=max_calls, progress=False)
     report, evidence = bupdate.report(idata), bupdate.evidence(idata)
     cost = {"converged": report.converged, "runs": report.calls, "rounds": report.rounds}
     return (
@@ -127,10 +128,11 @@ def answer_to(name, folder):
     return cached(name, lambda: STRUCTURES[name](folder).answer(), structures.tower)
 
 
-def trial(name, method, seed, folder):
+def trial(name, method, seed, folder, max_calls):
     problem, answer = STRUCTURES[name](folder), answer_to(name, folder)
     started = time.process_time()
-    draws, log_evidence, cost = (run_peer if method in PEERS else run_ours)(problem, method, seed)
+    run = run_peer if method in PEERS else partial(run_ours, max_calls=max_calls)
+    draws, log_evidence, cost = run(problem, method, seed)
     draws, reference = judging.judged(draws, answer)
     known = log_evidence is not None and answer.log_evidence is not None
     reference = replace(reference, log_evidence=answer.log_evidence if known else 0.0)
@@ -165,6 +167,7 @@ def main():
     parser.add_argument(
         "--data", help="the folder that holds footbridge17/, rc_column/ and poisson64/"
     )
+    parser.add_argument("--max-calls", type=int)
     options = parser.parse_args()
     if not options.data and {"footbridge", "rc_column", "poisson64"} & set(options.problems):
         parser.error("footbridge, rc_column and poisson64 need --data")
@@ -174,7 +177,7 @@ def main():
         for method in (m for m in options.methods if gaussian or m not in PEERS):
             # Least squares draws no random numbers.
             cases += [
-                (name, method, s, options.data)
+                (name, method, s, options.data, options.max_calls)
                 for s in seeds[: 1 if method in ("dfols", "gauss-newton") else None]
             ]
     with harness.pool_of(options.processes) as pool:

@@ -67,7 +67,7 @@ class Emulated(LearningSettings):
             worst = max(errors, key=errors.__getitem__)
             notes += (
                 f"Checked against {steps.predictions.checks} fresh runs, tails included. At a "
-                f"draw, the emulator is off by about {errors[worst]:.1%} of the sd of {worst!r}.",
+                f"draw, the emulator is off by about {max(errors[worst], 1e-3):.1%} of the sd of {worst!r}.",
             )
         if not fails.any() and (layout := _sobol_layout(task, sites)):
             found = _indices(

@@ -17,7 +17,7 @@ from bupdate.core.tensors import log_ndtr
 from bupdate.learning.derivative_check import gives_derivatives
 from bupdate.learning.loop import LearningSettings, Learnt, learn
 from bupdate.learning.subspace.reduced import Reduced
-from bupdate.learning.subspace.steps import Drawn, Fit, SubspaceSteps
+from bupdate.learning.subspace.steps import FINAL_MIXING, LEAST_MIXING, Drawn, Fit, SubspaceSteps
 from bupdate.model.marked import Marked
 from bupdate.model.problem import Problem
 from bupdate.sampling.annealing import Swarm, anneal, mixed
@@ -27,7 +27,7 @@ from bupdate.task import MOST_COV, Probability, Solution, Task, bound, sampler_d
 
 _LOG_SE, _PROBABILITY_SE, _MOST_REPEATS = 0.08, 0.04, 3  # of the sampler, which goes on till then
 _SD_ERROR = 0.03
-_MIXING, _USUAL_RUNS = 20, 100
+_USUAL_RUNS = 100
 _MOST_FAILING = 0.25  # of the latest runs, where no region explains them
 _STEP_WIDTH = 0.15  # of the spread of g
 _UNSEEN = "The runs cannot cover the prior, so {} of which they show no sign is not ruled out."
@@ -125,12 +125,15 @@ def _concluded(
     task, reduced, found = steps.task, learnt.fitted.reduced, learnt.estimate
     doubts: tuple[str, ...] = ()
     if not found.settled:
-        doubts, found = (steps.shortfall(found) + _remedy(steps),), steps.final(learnt.fitted)
+        doubts, found = (
+            (steps.shortfall(found) + _remedy(steps),),
+            steps.final(learnt.fitted, sure=False),
+        )
     swarm = found.swarm
     for _ in range(_MOST_REPEATS * found.settled):
         if swarm.log_se > log_se or swarm.sd_error > _SD_ERROR:
             more = anneal(reduced.path, found.swarm.x.shape, task.rng)
-            swarm = swarm.joined(mixed(more, reduced.target, _MIXING, task.rng))
+            swarm = swarm.joined(mixed(more, reduced.target, FINAL_MIXING, task.rng))
     points = Points.of(swarm.flat, reduced.target(swarm.flat)[0])
     said = disagreement(points, len(swarm.x), swarm.log_se)
     if swarm.sd_error > 2 * _SD_ERROR:
@@ -147,7 +150,7 @@ def _draws(reduced: Reduced, swarm: Swarm, size: int, rng: np.random.Generator) 
     """Group by group, so that chains are independent. The swarm moves on if it has too few."""
     sets = [swarm.x]
     while len(sets) * len(swarm.flat) < size:
-        sets.append((swarm := mixed(swarm, reduced.target, _MIXING, rng)).x)
+        sets.append((swarm := mixed(swarm, reduced.target, LEAST_MIXING, rng)).x)
     x = np.concatenate([rng.permutation(group) for group in np.concatenate(sets, axis=1)])
     return x[np.arange(size) * len(x) // size]
 

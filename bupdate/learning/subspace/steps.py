@@ -39,7 +39,7 @@ from bupdate.sampling.annealing import Swarm, anneal, mixed
 from bupdate.sampling.weights import even
 
 _ROUGH, _FINE, _FINAL = (3, 120), (4, 200), (8, 500)  # groups, and the particles in each
-_MIXING, _FINAL_MIXING = 2, 20  # trajectories, at the most
+_MIXING, LEAST_MIXING, FINAL_MIXING = 2, 5, 20  # trajectories, at the most
 _FAR_OFF = 2.5  # times the tolerance, above which the posterior need only be located roughly
 _MOST_ASSESSED = 1600  # draws
 _LEAST_WORKING, _MOST_DESIGNS = 5, 6
@@ -139,8 +139,9 @@ class SubspaceSteps(Steps[LearningSettings, Fit, Drawn]):
             return replace(found, wanted=tuple(wanted), obstacle="some far draws have had no run")
         return replace(found, settled=found.error < SLACK * self.settings.tolerance)
 
-    def final(self, fit: Fit) -> Drawn:
-        return self._drawn(fit, _FINAL, _FINAL_MIXING)
+    def final(self, fit: Fit, sure: bool = True) -> Drawn:
+        """Many draws that are well mixed would be wasted on an emulator that is not `sure`."""
+        return self._drawn(fit, *((_FINAL, FINAL_MIXING) if sure else (_FINE, LEAST_MIXING)))
 
     def select(self, fit: Fit, found: Drawn) -> Array:
         """Draws, for they must also show the error on the posterior as a whole.
