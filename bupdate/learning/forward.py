@@ -14,7 +14,12 @@ from scipy.special import ndtr
 from bupdate.core.points import Array, Asking, Points
 from bupdate.learning.acquisition import boundary_doubt
 from bupdate.learning.design import farthest
-from bupdate.learning.emulator.eligibility import emulable, in_subspace, input_frames
+from bupdate.learning.emulator.eligibility import (
+    emulable,
+    emulated_inputs,
+    in_subspace,
+    input_frames,
+)
 from bupdate.learning.emulator.emulation import Emulation, Focus, Frames
 from bupdate.learning.emulator.first_runs import first_runs, known_runs
 from bupdate.learning.emulator.locating import Samples
@@ -32,7 +37,7 @@ Fitted = Emulation | Fit
 
 _CANDIDATES, _CHOICES = 1000, 8  # in each round; and for each point of the first design
 _LENIENCE = 2.5  # on the tolerance, so that 0.1 allows a twelfth of a site's sd at each draw
-_LEAST_CHECKS = 6  # fresh runs
+_LEAST_CHECKS, _MOST_CHECKS = 6, 24  # fresh runs, and three more for each input
 _FOCI = 4
 
 
@@ -50,6 +55,11 @@ class ForwardSteps(Steps[LearningSettings, Fitted, Samples]):
         return Predictions(
             self.problem, self.task.predict or (*self.problem.predicted_sites.shapes,)
         )
+
+    @cached_property
+    def _checks(self) -> int:
+        inputs = _MOST_CHECKS if in_subspace(self.problem) else emulated_inputs(self.problem)
+        return min(-(-(_LEAST_CHECKS + 3 * inputs) // self.problem.sharing), _MOST_CHECKS)
 
     def start(self) -> Asking[Fitted]:
         task, problem = self.task, self.problem
@@ -79,16 +89,21 @@ class ForwardSteps(Steps[LearningSettings, Fitted, Samples]):
         return replace(samples, error=min(samples.error / _LENIENCE, MOST_ERROR))
 
     def stop(self, fitted: Fitted, found: Samples, validation: Validation) -> Samples:
-        checked = self.predictions.checks >= _LEAST_CHECKS or not self.problem.groups
+        checked = self.predictions.checks >= self._checks or not self.problem.groups
         return replace(found, settled=checked and found.error < self.settings.tolerance)
 
     def select(self, fitted: Fitted, found: Samples) -> Array:
+        """At first most go to the outermost draws, for a sure emulator may have missed a kink."""
         size, rng = min(self.batch_size(found), len(found.u)), self.task.rng
         if isinstance(fitted, Fit):
             chances = found.weights / found.weights.sum() + found.share
             return rng.choice(found.u, size, False, chances / 2)
+        outer = 3 * size // 4 if self.predictions.checks < self._checks else 0
         weights = found.weights * (ndtr(fitted.reach(found.u)) + 1e-3)
-        return spread_over(self.task, fitted, found.u, weights, size)
+        batch = spread_over(self.task, fitted, found.u, weights, size - outer)
+        u = self.draws[np.minimum(fitted.margin(self.draws), fitted.reach(self.draws)) > 0]
+        taken = fitted.coordinates(np.r_[self.task.runs.table.points.u, batch])
+        return np.r_[batch, u[farthest(fitted.coordinates(u), taken, outer)]] if len(u) else batch
 
     def validate(
         self, fitted: Fitted, found: Samples, fresh: Points, validation: Validation

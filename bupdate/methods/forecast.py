@@ -21,6 +21,7 @@ from bupdate.sampling.sobol import REPEATS, indices, pick_and_freeze
 from bupdate.task import Settings, Task
 
 _MOST_POINTS = 600
+_LEAST_POPULATION = 2000  # of draws, among which runs are chosen
 _MOST_INPUTS = 200  # parameters, that get total indices
 _SIZES = 2 ** np.arange(5, 12)  # of a pick and freeze design
 _MOST_VALUES, _MOST_EVALUATIONS = 4e7, 300_000  # in all of those
@@ -54,20 +55,21 @@ class Emulated(LearningSettings):
         return emulator_batch(problem, workers)
 
     def _solve(self, task: Task) -> Asking[Forecast]:
-        u, rows = _draws(task)
-        learnt = yield from learn(steps := ForwardSteps(self, task, u))
+        u, rows = _draws(task, task.chains * task.draws)
+        population = u if len(u) >= _LEAST_POPULATION else _draws(task, _LEAST_POPULATION)[0]
+        learnt = yield from learn(steps := ForwardSteps(self, task, population))
         emulator, problem = emulator_of(learnt.fitted), steps.problem
         fails = margins(learnt.fitted, u) < 0
         sites = _chosen(task, problem.forecast(u, emulator.outputs(u)), rows, fails)
-        doubts, notes = _on_failures(fails.mean())
+        doubts, notes = _on_gaps(sites, fails, ' Or give on_failure="missing".')
         if not learnt.estimate.settled:
             doubts += (steps.shortfall(learnt.estimate),)
-        errors, found = steps.predictions.errors(emulator, u), {}
+        errors, found = steps.predictions.errors(emulator, population), {}
         if errors := {site: size for site, size in errors.items() if site in sites}:
             worst = max(errors, key=errors.__getitem__)
             notes += (
-                f"Checked against {steps.predictions.checks} fresh runs, tails included. At a "
-                f"draw, the emulator is off by about {max(errors[worst], 1e-3):.1%} of the sd of {worst!r}.",
+                f"By {steps.predictions.checks} fresh runs, the outermost draws among them, the "
+                f"emulator is off by about {max(errors[worst], 1e-3):.1%} of the sd of {worst!r}.",
             )
         if not fails.any() and (layout := _sobol_layout(task, sites)):
             found = _indices(
@@ -84,14 +86,14 @@ class Direct(Settings):
     _bulk = True
 
     def _solve(self, task: Task) -> Asking[Forecast]:
-        (u, rows), problem = _draws(task), task.problem
+        (u, rows), problem = _draws(task, task.chains * task.draws), task.problem
         points = yield u
         if len(points) < len(u):
             raise ModelError(
                 f"Each of the {len(u):,} draws takes a run, and max_calls allows {len(points):,}. "
                 "Ask for fewer draws, or have a marked simulator emulated."
             )
-        described = problem.describe(u, np.nan_to_num(points.outputs))
+        described = problem.describe(u, points.outputs)
         latent = problem.plan.physical.split(points.physical)
         sites = _chosen(
             task, latent | described.deterministic | described.predictive, rows, points.failed
@@ -100,13 +102,16 @@ class Direct(Settings):
         is_torch = not (isinstance(problem, Marked) or problem.unbatchable or points.failed.any())
         if is_torch and (layout := _sobol_layout(task, sites)):
             found = _indices(task, layout, lambda u, seed: problem.forecast(u, u[:, :0], seed))
-        return Forecast(sites, problem.parameters, *_on_failures(points.failed.mean()), {}, found)
+        doubts, notes = _on_gaps(sites, points.failed)
+        factors = [name for name in problem.plan.observed if name not in problem.data]
+        if factors and not problem.call_sites:
+            notes += (f"The factors {factors} count as data, and so rule nothing out.",)
+        return Forecast(sites, problem.parameters, doubts, notes, {}, found)
 
 
-def _draws(task: Task) -> tuple[Array, Array]:
+def _draws(task: Task, size: int) -> tuple[Array, Array]:
     """(n, d) points that the model allows, and the row of the posterior that each has."""
-    problem, size = task.problem, task.chains * task.draws
-    taken = problem.adopted
+    problem, taken = task.problem, task.problem.adopted
     count = max([1, *(len(own.draws) for own in taken.values())])
     u, rows = np.empty((size, problem.dim)), np.arange(size) * count // size
     wanting = np.ones(size, bool)
@@ -133,12 +138,21 @@ def _chosen(task: Task, found: dict[str, Array], rows: Array, fails: Array) -> d
     return sites | {name: own.draws[rows] for name, own in problem.adopted.items() if name in sites}
 
 
-def _on_failures(share: float) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """The doubts and the notes."""
-    said = f"The solver fails at {share:.1%} of the draws, and their predictions are NaN."
-    if share > _MOST_FAILING:
-        return (f'{said} Make it work there, or give on_failure="missing" to bridge them.',), ()
-    return (), (said,) if share else ()
+def _on_gaps(
+    sites: dict[str, Array], fails: Array, advice: str = ""
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The doubts and the notes, about predictions that are NaN."""
+    said = {
+        f"The solver fails at {{}} of the draws, which are NaN. Make it work there.{advice}": fails
+    }
+    for name, values in sites.items():
+        gaps = np.isnan(values).reshape(len(fails), -1)
+        # An entry that never has a value, as a masked reading, is not a gap.
+        gaps = gaps[:, ~gaps.all(axis=0)].any(axis=1) & ~fails
+        said[f"Site {name!r} is NaN at {{}} of the draws. Look for a root or a logarithm."] = gaps
+    shares = {text.replace("{}", f"{own.mean():.1%}"): own.mean() for text, own in said.items()}
+    doubts = tuple(text for text, share in shares.items() if share > _MOST_FAILING)
+    return doubts, tuple(text for text, share in shares.items() if 0 < share <= _MOST_FAILING)
 
 
 def _sobol_layout(task: Task, sites: dict[str, Array]) -> Layout | None:

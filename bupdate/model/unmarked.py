@@ -30,6 +30,7 @@ class Unmarked(Problem):
         """Of the rows that `execute` returns with details."""
         self._dependent = {name for name, site in found.sites.items() if site.dependent}
         self._doubtful = {name for name, site in found.sites.items() if site.doubtful}
+        self.fed_sites = found.readings if self.is_forward else ()
         self._compared, self._checked = 0, False
         self.first = self.points(found.u[None], row[None], np.array([False]))
 

@@ -9,7 +9,7 @@ import pandas as pd
 from bupdate.core.errors import BupdateError, SettingError
 from bupdate.core.points import Array
 from bupdate.results.figures import legend_above, panels, plain
-from bupdate.results.inference_data import components, is_forecast, latent_sites, scalars
+from bupdate.results.inference_data import components, is_forecast, latent_sites, opened, scalars
 from bupdate.results.smoothing import batch_error, bends
 
 _KNOTS = 16
@@ -25,9 +25,9 @@ def sensitivity(idata: Any) -> pd.DataFrame:
         `first`, the share of the site's variance that the parameter explains alone; `total`, the
         share in which it has any part; and their standard errors `first_se` and `total_se`, from
         the emulator and the sampling. Where the parameters depend on each other, as under a
-        posterior, `total` is NaN. So it is if each draw was a run of a simulator.
+        posterior, `total` is NaN. So it is if some runs fail, or each draw was a run of NumPy code.
     """
-    return _table(idata, predicted_sites(idata))
+    return _table(idata := opened(idata), predicted_sites(idata))
 
 
 def plot_sensitivity(

@@ -16,11 +16,12 @@ from scipy.spatial import KDTree
 from bupdate.core.errors import ConvergenceWarning, SettingError
 from bupdate.core.numerics import leading
 from bupdate.core.points import Array
-from bupdate.results.inference_data import components, drawn_group, scalars, variables
+from bupdate.results.inference_data import components, drawn_group, opened, scalars, variables
 from bupdate.results.smoothing import batch_error, bends
 from bupdate.results.summary import report
 
-_KNOTS, _MOST_BENT = 12, 400  # and the readings that keep their bends for the joint fit
+_KNOTS, _MOST_KNOTS, _SHARP = 12, 60, 0.995  # and the share of signal, for which those are tried
+_MOST_ORDERED, _MOST_WEIGHED = 400, 40  # readings in the joint fit; and rows chosen one by one
 _CHANCE = 4  # times the gain that bends would have by chance, for them to count
 _MOST_TARGETS, _MOST_DRAWS = 100, 8000
 _JOINT_ROWS, _NEIGHBOURS, _QUERIES = 10, (6, 25, 100), 3000
@@ -50,7 +51,7 @@ def data_worth(idata: Any, noise: Mapping[str, Any], target: str | None = None) 
     Warns:
         ConvergenceWarning: The draws are too few to tell, or their result had not converged.
     """
-    names, values, sds = _candidates(idata, noise)
+    names, values, sds = _candidates(idata := opened(idata), noise)
     targets = components(idata, drawn_group(idata)) if target is None else _entries(idata, target)
     goal = np.column_stack([*targets.values()])
     rows = np.flatnonzero(np.isfinite(np.c_[values, goal]).all(axis=1))
@@ -64,16 +65,23 @@ def data_worth(idata: Any, noise: Mapping[str, Any], target: str | None = None) 
     readings = np.stack([values + errors, values - errors], axis=1).reshape(-1, len(names))
     draw = np.repeat(np.unique(np.c_[goal, values], axis=0, return_inverse=True)[1], 2)
     goal = np.repeat(_standardised(goal), 2, axis=0)
-    bases = [_useful(bends(reading, _KNOTS), goal, draw.max() + 1) for reading in readings.T]
-    alone = np.array([_share(goal - own @ (own.T @ goal), own.shape[1], draw) for own in bases])
-    chosen = _greedily(bases, goal, draw, int(alone.argmax()))
-    together, unsure = np.array(chosen.shares), 0.0
+    signals = values.var(axis=0) / (values.var(axis=0) + sds**2 + 1e-300)
+    bases = [_useful(x, signal, goal, draw.max() + 1) for x, signal in zip(readings.T, signals)]
+    # Opposite errors cancel, so only a reading's signal can explain anything by chance.
+    chances = signals / (draw.max() + 1)
+    rests = (len(goal) - ((own.T @ goal) ** 2).sum() for own in bases)
+    alone = np.array(
+        [_share(r / len(goal), b.shape[1] * c) for r, b, c in zip(rests, bases, chances)]
+    )
+    chosen = _greedily(bases, goal, chances, np.argsort(-alone).tolist())
+    together = np.array(chosen.shares)
+    unsure = np.sqrt(np.mean((goal**2).sum(axis=1) ** 2) / (draw.max() + 1)) / 2  # by its kurtosis
     for row, rest in enumerate(chosen.residuals):
         gains = _joint_gains(readings[:, chosen.order[: row + 1]], rest, draw) if row else [0, 0]
         together[row] += gains[0]
         terms = (rest**2 - (1 - chosen.shares[row]) * goal**2).sum(axis=1)
         unsure = max(unsure, float(batch_error(terms)), (gains[0] - gains[1]) / 2)
-    _warn(idata, max(unsure, 0.5 / np.sqrt(draw.max() + 1)), len(rows))
+    _warn(idata, unsure, len(rows))
     together = np.maximum.accumulate(np.maximum(together, alone[chosen.order])).clip(0, 1)
     index = pd.Index(np.array(names)[chosen.order], name="reading")
     return pd.DataFrame({"alone": alone[chosen.order].clip(0, 1), "together": together}, index)
@@ -119,47 +127,53 @@ def _standardised(goal: Array) -> Array:
     return np.c_[kept, rest * np.sqrt(max(1 - kept.var(axis=0).sum(), 0))]
 
 
-def _useful(basis: Array, goal: Array, draws: int) -> Array:
-    """Without its bends, unless they explain more than chance would."""
-    rest = goal - basis[:, :1] @ (basis[:, :1].T @ goal)
-    chance = (basis.shape[1] - 1) / draws * (rest**2).sum()
-    return basis if ((basis[:, 1:].T @ rest) ** 2).sum() > _CHANCE * chance else basis[:, :1]
+def _useful(reading: Array, signal: float, goal: Array, draws: int) -> Array:
+    """A straight line, or as many bends as explain more than chance would. A blurred reading can
+    show only a few."""
+    found = (basis := bends(reading, _KNOTS))[:, :1]
+    for finer in (basis, *([bends(reading, _MOST_KNOTS)] if signal > _SHARP else [])):
+        before, after = (len(goal) - ((own.T @ goal) ** 2).sum() for own in (found, finer))
+        if before - after > _CHANCE * (finer.shape[1] - found.shape[1]) / draws * before:
+            found = finer
+    return found
 
 
-def _share(rest: Array, terms: int, draw: Array) -> float:
-    """That is explained, less what so many `terms` would explain by chance."""
-    return float(1 - (rest**2).sum() / len(rest) / max(1 - terms / (draw.max() + 1), 0.1))
+def _share(left: float, chance: float) -> float:
+    """That is explained, less what would be by `chance`."""
+    return 1 - left / max(1 - chance, 0.1)
 
 
-def _greedily(bases: list[Array], goal: Array, draw: Array, first: int) -> _Chosen:
-    """Each in turn is the reading that adds the most to those before it."""
-    sizes = [
-        own.shape[1] if i < _MOST_BENT else min(own.shape[1], 1) for i, own in enumerate(bases)
-    ]
-    every = np.hstack([own[:, :size] for own, size in zip(bases, sizes)])
-    blocks = dict(enumerate(np.split(np.arange(every.shape[1]), np.cumsum(sizes)[:-1])))
+def _greedily(bases: list[Array], goal: Array, chances: Array, ranked: list[int]) -> _Chosen:
+    """Each in turn adds the most to those before it. Far down, they are `ranked` by worth alone."""
+    some = ranked[:: len(ranked) // _MOST_ORDERED + 1]
+    every, sizes = np.hstack([bases[i] for i in some]), [bases[i].shape[1] for i in some]
+    blocks = dict(zip(some, np.split(np.arange(every.shape[1]), np.cumsum(sizes)[:-1])))
     gram, cross, left = every.T @ every, every.T @ goal, (goal**2).sum()
-    chosen, used = _Chosen([], [], []), np.empty(0, int)
+    chosen, used, chance = _Chosen([], [], []), np.empty(0, int), 0.0
 
-    def added(block: Array) -> tuple[float, Array]:
+    def added(i: int) -> tuple[float, Array]:
         """Its gain beyond chance, and the whitening of what is new in it."""
-        sizes, axes = np.linalg.eigh(gram[np.ix_(block, block)])
+        sizes, axes = np.linalg.eigh(gram[np.ix_(blocks[i], blocks[i])])
         root = (axes[:, sizes > 1e-9] / np.sqrt(sizes[sizes > 1e-9])).T
-        return ((root @ cross[block]) ** 2).sum() - len(root) * left / (draw.max() + 1), root
+        return ((root @ cross[blocks[i]]) ** 2).sum() - len(root) * left * chances[i], root
 
     while blocks:
-        best = max(blocks, key=lambda i: added(blocks[i])[0]) if chosen.order else first
-        root = added(block := blocks.pop(best))[1]
+        is_weighed = 0 < len(chosen.order) < _MOST_WEIGHED
+        best = max(blocks, key=lambda i: added(i)[0]) if is_weighed else next(iter(blocks))
+        root, block = added(best)[1], blocks.pop(best)
         along, explained = root @ gram[block], root @ cross[block]
         gram -= along.T @ along
         cross -= along.T @ explained
         left, used = left - (explained**2).sum(), np.r_[used, block]
         chosen.order.append(best)
-        chosen.shares.append(1 - left / len(goal) / max(1 - len(used) / (draw.max() + 1), 0.1))
+        chosen.shares.append(_share(left / len(goal), chance := chance + len(root) * chances[best]))
         if len(chosen.residuals) < _JOINT_ROWS:
             fit = np.linalg.lstsq(every[:, used], goal)[0]
             chosen.residuals.append(goal - every[:, used] @ fit)
-    return chosen
+    rest = [i for i in ranked if i not in some]
+    return _Chosen(
+        chosen.order + rest, chosen.shares + chosen.shares[-1:] * len(rest), chosen.residuals
+    )
 
 
 def _joint_gains(readings: Array, rest: Array, draw: Array) -> list[float]:

@@ -1,6 +1,7 @@
 """`predict`, and the sensitivities that come with it."""
 
 import functools
+import warnings
 from pathlib import Path
 
 import arviz as az
@@ -167,3 +168,26 @@ def test_a_fields_posterior_is_carried_forward():
     assert idata.predictions["g"].values == pytest.approx(
         earlier.posterior["g"].values, abs=0.3 * spread
     )
+
+
+def test_an_unmarked_model_keeps_its_nans_and_knows_a_reading_from_a_parameter():
+    def model(level):
+        root = pyro.deterministic("root", pyro.sample("a", dist.Normal(level, 1.0)).sqrt())
+        pyro.sample("y", dist.Normal(root.nan_to_num(), 0.1))
+
+    assert list(bupdate.sensitivity(foresee(model, 9.0, draws=100)).index) == [
+        ("y", "a"),
+        ("root", "a"),
+    ]
+    with pytest.warns(bupdate.ConvergenceWarning, match="'root' is NaN"):
+        foresee(model, 1.0, draws=100)
+
+
+@pytest.mark.slow
+def test_a_kink_in_a_corner_of_the_prior_is_found():
+    def deck(x, load):
+        return x[..., 0] + 0.5 * x[..., 1] + 8 * np.maximum(x[..., 1] + load - 2.3, 0)
+
+    with warnings.catch_warnings(action="ignore"):
+        idata = foresee(loaded(deck), sites=["total"], max_calls=40)
+    assert bupdate.sensitivity(idata).loc[("total", "load"), "total"] > 0.1

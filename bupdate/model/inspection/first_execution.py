@@ -39,7 +39,7 @@ class Inspection(Execution):
         self._coordinates, self._stand_in = coordinates, stand_in
         self.outputs = outputs
         self.tracker = Tracker()
-        self.u = np.empty(0)
+        self.u, self._handed = np.empty(0), dict[str, Tensor]()
         self.sites: dict[str, Site] = {}
         self.calls: list[Call] = []
         self.derived_arguments: list[set[str]] = []
@@ -80,6 +80,16 @@ class Inspection(Execution):
                 "expand both to the full shape first."
             )
         return self
+
+    @property
+    def readings(self) -> list[str]:
+        """Latent sites that follow from others and lead to nothing, as data that are not given."""
+        unused = (name for name, value in self._handed.items() if value not in self.tracker.used)
+        return [name for name in unused if self.sites[name].dependent]
+
+    def _sample(self, site: dict[str, Any], prior: Any) -> None:
+        super()._sample(site, prior)
+        self._handed[site["name"]] = site["value"]
 
     def _meet_site(self, name: str, prior: Any) -> Tensor:
         seconds = time.perf_counter() - self._started

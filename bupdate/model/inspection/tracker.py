@@ -35,6 +35,8 @@ class Tracker(TorchFunctionMode):
         """Where a column met a row, if the misfits of all those pairs were then added up."""
         self.uses: set[str] = set()
         """The functions that were given a simulator's output, as it came."""
+        self.used = WeakIdKeyDictionary()
+        """The tensors that any function was given."""
 
     def mark(self, value: Any, is_output: bool = False) -> None:
         for tensor in tensors_in(value):
@@ -50,6 +52,7 @@ class Tracker(TorchFunctionMode):
         result = func(*args, **(kwargs or {}))
         if not self.derived((args, kwargs)):
             return result
+        self.used.update((tensor, True) for tensor in tensors_in((args, kwargs)))
         if isinstance(result, Tensor | tuple) and not isinstance(result, Size):
             self.uses |= {name for tensor in tensors_in(args) if self._derived.get(tensor)}
         from_list = name in ("asarray", "new_tensor") and not self._has_tensor(args)
