@@ -36,7 +36,7 @@ from bupdate.sampling.weights import even
 Fitted = Emulation | Fit
 
 _CANDIDATES, _CHOICES = 1000, 8  # in each round; and for each point of the first design
-_LENIENCE = 2.5  # on the tolerance, so that 0.1 allows a twelfth of a site's sd at each draw
+_LENIENCE = 3.0  # on the tolerance, so that 0.1 allows a tenth of a site's sd at each draw
 _LEAST_CHECKS, _MOST_CHECKS = 6, 24  # fresh runs, and three more for each input
 _FOCI = 4
 

@@ -25,7 +25,7 @@ from bupdate.sampling.pooling import Pooled, disagreement
 from bupdate.sampling.weights import resample
 from bupdate.task import MOST_COV, Probability, Solution, Task, bound, sampler_doubts
 
-_LOG_SE, _PROBABILITY_SE, _MOST_REPEATS = 0.08, 0.04, 3  # of the sampler, which goes on till then
+_LOG_SE, _PROBABILITY_SE, _MOST_REPEATS = 0.08, 0.04, 2  # of the sampler, which goes on till then
 _SD_ERROR = 0.03
 _USUAL_RUNS = 100
 _MOST_FAILING = 0.25  # of the latest runs, where no region explains them

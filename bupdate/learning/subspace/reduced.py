@@ -32,6 +32,8 @@ class Scale(NamedTuple):
     centre: Array
     unit: Array
     logged: Array
+    wide: bool = False
+    """They span decades."""
 
     def encode(self, y: Array) -> Array:
         relative = np.log(np.where(self.logged, y / np.where(self.logged, self.centre, 1), 1))
@@ -111,7 +113,7 @@ class Reduced:
         Far from the data it may be flat, and the misfit of logarithms is not. And an unknown noise
         would first grow to explain the misfit, and then have a long way back, so it is held still.
         """
-        detour = self.scale.logged.any() or len(self.score.direct)
+        detour = self.scale.wide or len(self.score.direct)
         return [lambda x: self.target(x, True), self.target] if detour else [self.target]
 
     def target(self, x: Array, straight: bool = False) -> tuple[Array, Array]:

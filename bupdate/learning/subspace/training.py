@@ -22,6 +22,7 @@ from bupdate.surrogate.ridge import Runs, Tuning, fit_ridge
 _HELD_SHARE, _LEAST_HELD = 0.2, 8  # of the runs, the latest, that judge a fit to the others
 _DEPTH, _LEAST_NEAR = 12.0, 2  # in log L; and runs beside the best quarter, that count as near
 NEAR, _MOST_REMOTE = 3, 1e4
+_CLEAR = 5  # times its noise: an output that lies nearer to zero is otherwise not logged
 _DECADES = 10  # the ratio of an output's values over the runs, from which it is always logged
 KICK = 5.0
 """In the data's noise: how far runs go from the posterior, if the values must show the slopes."""
@@ -86,11 +87,11 @@ class Training:
         unit = np.minimum(1 / (noticed + TINY), widest)
         centre = score.best_outputs(b[best[0]], y[best[0]], unit)
         signs = np.sign(y[0]) * (np.sign(y) == np.sign(y[0])).all(axis=0)
+        spans = np.abs(y).max(axis=0) > _DECADES * np.abs(y).min(axis=0)
+        wide = bool(np.mean((signs != 0) & spans) > 0.5)
+        signs = signs * (wide | (signs * centre > _CLEAR * unit))
         size = np.maximum(signs * centre, np.minimum(unit, np.abs(y).max(axis=0)))
-        logged = Scale(np.where(signs, signs * size, centre), unit, signs != 0)
-        wide = (
-            np.mean((signs != 0) & (np.abs(y).max(axis=0) > _DECADES * np.abs(y).min(axis=0))) > 0.5
-        )
+        logged = Scale(np.where(signs, signs * size, centre), unit, signs != 0, wide)
         plain = {} if wide else {False: Scale(centre, unit, np.zeros(len(unit), bool))}
         return plain | ({True: logged} if signs.any() else {})
 
