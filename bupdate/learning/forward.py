@@ -27,7 +27,7 @@ from bupdate.learning.emulator.predictions import Predictions
 from bupdate.learning.emulator.selecting import spread_over
 from bupdate.learning.loop import MOST_ERROR, LearningSettings, Steps
 from bupdate.learning.subspace.reduced import Reduced
-from bupdate.learning.subspace.steps import Fit, SubspaceSteps
+from bupdate.learning.subspace.rounds import Fit, SubspaceSteps
 from bupdate.learning.validation import Validation
 from bupdate.model.marked import Marked
 from bupdate.runs.source import Table

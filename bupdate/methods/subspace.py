@@ -17,7 +17,7 @@ from bupdate.core.tensors import log_ndtr
 from bupdate.learning.derivative_check import gives_derivatives
 from bupdate.learning.loop import LearningSettings, Learnt, learn
 from bupdate.learning.subspace.reduced import Reduced
-from bupdate.learning.subspace.steps import FINAL_MIXING, LEAST_MIXING, Drawn, Fit, SubspaceSteps
+from bupdate.learning.subspace.rounds import FINAL_MIXING, LEAST_MIXING, Drawn, Fit, SubspaceSteps
 from bupdate.model.marked import Marked
 from bupdate.model.problem import Problem
 from bupdate.sampling.annealing import Swarm, anneal, mixed

@@ -48,9 +48,12 @@ def test_over_a_hundred_inputs_are_refused_in_one_message():
 
     def model():
         x = pyro.sample("x", dist.Normal(torch.zeros(101), 1.0).to_event(1))
+        x = torch.tensor(x.numpy())
         pyro.sample("y", dist.Normal(total(x), 1.0), obs=torch.tensor(0.0))
 
-    with pytest.raises(bupdate.BupdateError, match="101 independent inputs, and the limit is 100"):
+    with pytest.raises(
+        bupdate.BupdateError, match=r"101 inputs, and the limit is 100 .*plain torch"
+    ):
         solve(model)
     assert len(runs) == 1
 

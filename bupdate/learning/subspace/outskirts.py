@@ -8,7 +8,7 @@ from scipy import stats
 from bupdate.core.numerics import TINY, svd
 from bupdate.core.points import Array
 from bupdate.learning.subspace.reduced import Reduced
-from bupdate.learning.subspace.training import KICK, NEAR
+from bupdate.learning.subspace.refitting import KICK, NEAR
 from bupdate.sampling.annealing import Swarm, mixed
 
 _WIDER_POWER = 0.4  # of the likelihood

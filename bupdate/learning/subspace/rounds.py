@@ -29,9 +29,9 @@ from bupdate.learning.subspace.directions import MOST_DIRECTIONS, of_prior
 from bupdate.learning.subspace.error_budget import error_of
 from bupdate.learning.subspace.outskirts import decisive, kicked, wider
 from bupdate.learning.subspace.reduced import Reduced
+from bupdate.learning.subspace.refitting import NEAR, Training
 from bupdate.learning.subspace.rivals import rival_steps
 from bupdate.learning.subspace.scoring import Measure, Score
-from bupdate.learning.subspace.training import NEAR, Training
 from bupdate.learning.validation import Validation
 from bupdate.model.marked import Marked
 from bupdate.runs.source import Table
