@@ -44,7 +44,7 @@ _FAR_OFF = 2.5  # times the tolerance, above which the posterior need only be lo
 _MOST_ASSESSED = 1600  # draws
 _LEAST_WORKING, _MOST_DESIGNS = 5, 6
 _MOST_LEFT_OUT = 0.2  # of the inputs' variance, if there are no derivatives
-_GROWTH = 0.8  # of the most that a batch may grow
+_GROWTH = 0.4, 0.8  # of the most that a batch may grow: near the end, and far from it
 _WIDER_EVERY = 4  # of the runs, with derivatives
 _LASTING = 0.4  # of the last round's error
 _MOST_RIVALS = 16
@@ -148,7 +148,7 @@ class SubspaceSteps(Steps[LearningSettings, Fit, Drawn]):
 
         Some lie off it, or else the emulator could rule out a place and never learn better.
         """
-        rng, size, reduced = self.task.rng, self.task.grown(_GROWTH), fit.reduced
+        rng, size, reduced = self.task.rng, self.batch_size(found), fit.reduced
         x = rng.permutation(found.swarm.flat)[:size]
         if reduced.ridge.by_slopes:
             x = np.r_[wider(reduced, found.swarm, rng)[: size // _WIDER_EVERY], x]
@@ -156,6 +156,10 @@ class SubspaceSteps(Steps[LearningSettings, Fit, Drawn]):
             x = kicked(reduced, x, rng)
         x = np.vstack([*found.wanted, x[:, : len(reduced.directions.axes)]])
         return reduced.points(x[:size], rng)
+
+    def batch_size(self, found: Drawn) -> int:
+        least, most = map(self.task.grown, _GROWTH)
+        return int(np.clip(super().batch_size(found), least, most))
 
     def validate(self, fit: Fit, found: Drawn, fresh: Points, validation: Validation) -> Validation:
         reduced, x = fit.reduced, np.repeat(fit.reduced.coordinates(fresh.u), _NOISES, axis=0)
