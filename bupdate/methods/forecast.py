@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
+from scipy.stats import qmc
 
 from bupdate.core.errors import ModelError
 from bupdate.core.layout import Layout
@@ -110,13 +112,16 @@ class Direct(Settings):
 
 
 def _draws(task: Task, size: int) -> tuple[Array, Array]:
-    """(n, d) points that the model allows, and the row of the posterior that each has."""
+    """(n, d) points that the model allows, and the row of the posterior that each has.
+
+    The priors' draws are a Latin hypercube, which steadies the quantiles.
+    """
     problem, taken = task.problem, task.problem.adopted
     count = max([1, *(len(own.draws) for own in taken.values())])
     u, rows = np.empty((size, problem.dim)), np.arange(size) * count // size
-    wanting = np.ones(size, bool)
+    wanting, cube = np.ones(size, bool), qmc.LatinHypercube(problem.dim, rng=task.rng)
     for _ in range(int(10 / _LEAST_ALLOWED)):
-        u[wanting] = task.rng.standard_normal((wanting.sum(), problem.dim))
+        u[wanting] = ndtri(cube.random(wanting.sum()))
         for name in taken.keys() & problem.plan.sites.keys():
             u[wanting, problem.plan.coordinates.columns[name]] = taken[name].coordinates[
                 rows[wanting]
