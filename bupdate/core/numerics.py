@@ -52,3 +52,9 @@ def correlated(correlation: Any, shape: tuple[int, ...], rng: np.random.Generato
 
 def rms(values: Any) -> float:
     return float(np.sqrt(np.mean(np.square(values)))) if np.size(values) else 0.0
+
+
+def skew(values: Any) -> Any:
+    """Its size, for each column. A constant has none."""
+    offsets = values - values.mean(axis=0)
+    return ratio(np.abs((offsets**3).mean(axis=0)), offsets.std(axis=0) ** 3)

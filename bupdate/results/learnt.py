@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from bupdate.core.numerics import skew
 from bupdate.core.points import Array
 from bupdate.results.inference_data import components, field_sites
 from bupdate.results.multimodality import mode_labels
@@ -63,7 +64,7 @@ def _combinations(prior: Array, posterior: Array) -> tuple[Array, Array]:
     positive = (prior > 0).all(axis=0) & (posterior > 0).all(axis=0)
     logs = [np.log(np.where(positive, x, 1)) for x in (prior, posterior)]
     with np.errstate(invalid="ignore"):
-        logged = positive & (_skew(logs[0]) < _skew(prior))
+        logged = positive & (skew(logs[0]) < skew(prior))
     prior, posterior = (np.where(logged, *pair) for pair in zip(logs, (prior, posterior)))
     before = np.atleast_2d(np.corrcoef(prior.T))
     before[(np.abs(before) < _CHANCE / np.sqrt(len(prior))) & ~np.eye(len(before), dtype=bool)] = 0
@@ -75,7 +76,3 @@ def _combinations(prior: Array, posterior: Array) -> tuple[Array, Array]:
     weights /= np.linalg.norm(weights, axis=1, keepdims=True)
     signs = np.sign(weights[np.arange(len(weights)), np.abs(weights).argmax(axis=1)])
     return np.sqrt(variances.clip(0)), weights * signs[:, None]
-
-
-def _skew(x: Array) -> Array:
-    return np.abs(((x - x.mean(axis=0)) ** 3).mean(axis=0)) / x.std(axis=0) ** 3

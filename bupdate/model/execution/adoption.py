@@ -16,9 +16,11 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from bupdate.core.errors import ModelError
-from bupdate.core.numerics import leading
+from bupdate.core.numerics import leading, skew
 from bupdate.core.points import Array
 from bupdate.model.execution.isolation import OwnMessenger
+
+_AS_SKEWED = 0.2  # positive values are logged, unless that skews them by so much more
 
 
 class Whitened(torch.distributions.Distribution):
@@ -29,8 +31,10 @@ class Whitened(torch.distributions.Distribution):
     def __init__(self, draws: Array) -> None:
         super().__init__(torch.Size(draws.shape[1:]), validate_args=False)
         self.draws, values = draws, draws.reshape(len(draws), -1).astype(float)
-        self._logged = (values > 0).min(axis=0)
-        values = np.where(self._logged, np.log(np.where(self._logged, values, 1)), values)
+        positive = (values > 0).min(axis=0)
+        logs = np.log(np.where(positive, values, 1))
+        self._logged = positive & (skew(logs) <= skew(values) + _AS_SKEWED)
+        values = np.where(self._logged, logs, values)
         spread = np.where(np.ptp(values, axis=0) > 0, values.std(axis=0), 1)
         scores = (values - values.mean(axis=0)) / spread
         middle = (scores**2).sum(axis=1).argmin()
