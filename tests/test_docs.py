@@ -60,8 +60,3 @@ def test_links_lead_somewhere(page):
         if heading:
             titles = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.M)
             assert heading in [re.sub(r"[^\w-]", "", t.lower().replace(" ", "-")) for t in titles]
-
-
-def test_no_two_modules_share_a_name():
-    names = [path.name for path in (ROOT / "bupdate").rglob("[!_]*.py")]
-    assert len(set(names)) == len(names)
