@@ -2,10 +2,11 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow lint tutorials docs
+.PHONY: demo test test-slow lint tutorials docs readme
 
 demo: .venv/installed
-	$(BIN)/bupdate run shear_building --method pboq --method tmcmc --seed 0
+	$(BIN)/bupdate run shear_building --method emulator --method tmcmc --seed 0 \
+		--quiet --report demo.html
 
 test: .venv/installed
 	$(PYTEST) -m "not slow"
@@ -19,6 +20,10 @@ tutorials: .venv/installed
 
 docs: .venv/installed
 	$(BIN)/mkdocs build --strict
+
+# Renews the output and the picture that the README and the first page keep.
+readme: .venv/installed
+	$(BIN)/python docs/outputs.py
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -4,15 +4,18 @@ use_directory_urls: false
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.sections]
+  features: [content.code.copy, navigation.footer, toc.integrate]
+extra_css: [manual.css]
+hooks: [docs/outputs.py]
+exclude_docs: "*.py*"
 validation:
   omitted_files: warn
   anchors: warn
   unrecognized_links: warn
 markdown_extensions:
-  - pymdownx.highlight
+  - pymdownx.highlight: { pygments_lang_class: true }
   - pymdownx.superfences
-  - toc: { permalink: true }
+  - toc: { permalink: true, toc_depth: 3 }
 plugins:
   - search
   - mkdocs-jupyter: { include: ["*.ipynb"], cache: false }
@@ -28,6 +31,17 @@ plugins:
             docstring_section_style: list
 nav:
   - Start here: index.md
+  - Guides:
+      - models.md
+      - solvers.md
+      - results.md
+      - fit.md
+      - forecasts.md
+      - reliability.md
+      - fields.md
+      - choosing.md
+      - clusters.md
+      - by-hand.md
   - Tutorials:
       - tutorials/1-first-update.ipynb
       - tutorials/2-declaring-models.ipynb
@@ -40,5 +54,13 @@ nav:
       - tutorials/9-botorch.ipynb
       - tutorials/10-damage-in-a-beam.ipynb
       - tutorials/11-before-and-after.ipynb
-  - Manual: [models.md, choosing.md, fields.md, results.md, fit.md, forecasts.md, solvers.md, clusters.md, by-hand.md, tables.md, botorch.md]
-  - Reference: [api.md, reference.md, methods.md, benchmarks.md, formats.md, architecture.md]
+  - Reference:
+      - words.md
+      - api.md
+      - reference.md
+      - tables.md
+      - formats.md
+      - methods.md
+      - papers.md
+      - benchmarks.md
+      - architecture.md

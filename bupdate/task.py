@@ -14,6 +14,10 @@ from bupdate.sampling.pooling import Pooled
 
 MOST_COV = 0.15  # of a probability that has converged
 _GROWTH = 0.3  # of the runs so far, in one batch: a thousand take twenty rounds
+_THIN = (
+    "The posterior may be a thin ridge, or have many modes. Fix or narrow the parameters that the "
+    'data cannot tell apart. If runs are cheap, use method="tmcmc".'
+)
 _MOST_UNSOLVED = 0.05  # of a probability, that may lie where the solver fails
 
 
@@ -116,7 +120,7 @@ class ReliabilityMethod(Settings, ABC):
         """P(g <= 0), given the data if there are any, for the deterministic site g."""
 
 
-def sampler_doubts(pooled: Pooled, remedy: str) -> tuple[str, ...]:
+def sampler_doubts(pooled: Pooled, remedy: str = _THIN) -> tuple[str, ...]:
     if not pooled.doubts:
         return ()
     return (f"The sampler has not settled: {' and '.join(pooled.doubts)}. {remedy}",)

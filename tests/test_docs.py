@@ -1,4 +1,4 @@
-"""The manual's code runs, and the manual names all that is public."""
+"""The manual names all that is public. Its own build runs the guides' code."""
 
 import re
 import runpy
@@ -30,9 +30,25 @@ def run(page, folder, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [p for p in PAGES if "idata" in code_of(p)], ids=lambda p: p.name)
-def test_the_examples_converge(page, tmp_path, monkeypatch):
-    assert bupdate.report(run(page, tmp_path, monkeypatch)["idata"]).converged
+def test_the_readme_shows_what_its_code_prints(tmp_path, monkeypatch):
+    idata = run(ROOT / "README.md", tmp_path, monkeypatch)["idata"]
+    shown, k = (ROOT / "README.md").read_text(encoding="utf-8"), idata.posterior["k"]
+    assert bupdate.report(idata).converged and bupdate.report(idata).fits
+    # Another processor takes other runs, so the two agree only as right answers do.
+    log_evidence = float(re.search(r"^log evidence (\S+)", shown, re.M)[1])
+    assert log_evidence == pytest.approx(bupdate.evidence(idata).log, abs=0.25)
+    means = [*map(float, re.findall(r"^k\[\d] +(\S+)", shown, re.M))]
+    assert (abs(k.mean(("chain", "draw")) - means) < 0.2 * k.std(("chain", "draw"))).all()
+
+
+def test_the_readme_and_the_first_page_show_one_problem():
+    assert code_of(ROOT / "README.md") == code_of(ROOT / "docs" / "index.md")
+
+
+def test_every_function_in_the_reference_has_an_example():
+    for entry in (ROOT / "docs" / "reference.md").read_text(encoding="utf-8").split("::: ")[1:]:
+        name, _, below = entry.partition("\n")
+        assert name in below or not name.removeprefix("bupdate.").islower(), name
 
 
 def test_the_example_method_works(tmp_path, monkeypatch):

@@ -7,7 +7,6 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from scipy import stats
 
 import bupdate
 from bupdate.model.execution.residuals import normal_scores
@@ -148,11 +147,6 @@ def test_a_fixed_sum_and_a_free_difference(plain):
     np.testing.assert_allclose(table.filter(like="fixed 1").iloc[:, 0], np.sqrt(0.5), atol=0.05)
     np.testing.assert_allclose(table["narrowing"], 1 - np.sqrt((1 + kept**2) / 2), atol=0.05)
     assert not said(idata, "modes")
-    gap = re.search(r"lies over ([\d.]+) of", " ".join(bupdate.report(idata).messages))
-    runs = np.c_[idata.runs["a"], idata.runs["b"]]
-    prior = stats.norm(1, 0.3).rvs((4000, 1, 2), 0)
-    nearest = np.linalg.norm(prior - runs, axis=2).min(axis=1) / 0.3
-    assert float(gap[1]) == pytest.approx(np.quantile(nearest, 0.9), rel=0.15)
 
 
 def test_two_modes_are_told_apart_with_their_weights():

@@ -10,7 +10,7 @@ from typing import Any
 
 from bupdate.analysis import registry
 from bupdate.analysis.assembly import contents, omission_note, origin
-from bupdate.analysis.diagnosis import diagnose, gap_note
+from bupdate.analysis.diagnosis import diagnose
 from bupdate.analysis.failures import failure_notes, gap_notes
 from bupdate.analysis.opening import Question, open_analysis
 from bupdate.core import checks
@@ -113,7 +113,6 @@ def update(
         *problem.remarks,
         *heavy_tail_note(arrays.latent),
         *solution.notes,
-        *(() if chosen._bulk else gap_note(driver)),
         *omission_note(task, solution),
     )
     report = replace(report_of(driver, chosen, started, doubts, notes), fits=verdict.fits)

@@ -5,7 +5,6 @@ import functools
 
 import bupdate
 from bupdate.cli import destinations
-from bupdate.cli.arguments import NOT_CONVERGED
 from bupdate.cli.loading import load
 from bupdate.cli.running import Delivery, shared_options
 from bupdate.results.page import forecast_table
@@ -28,4 +27,4 @@ def predict(options: argparse.Namespace) -> int:
     deliver(
         f"{bupdate.report(idata)}\n{table}", {options.out: idata.to_netcdf, options.report: page}
     )
-    return 1 if not deliver.in_place else 0 if bupdate.report(idata).converged else NOT_CONVERGED
+    return deliver.end(bupdate.report(idata).converged)

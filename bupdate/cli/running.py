@@ -3,7 +3,7 @@
 import argparse
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -21,13 +21,23 @@ class Delivery:
     """Prints first, and then saves even if nobody is reading."""
 
     in_place: bool = True
+    written: list[str] = field(default_factory=list)
 
     def __call__(self, text: str, files: dict[Path | None, Callable[[str], object]]) -> None:
         try:
             print(text, end="\n\n" if text else "", flush=True)
         finally:
             for path, write in files.items():
-                self.in_place &= path is None or destinations.save(path, write)
+                if path and destinations.save(path, write):
+                    self.written.append(str(path))
+                elif path:
+                    self.in_place = False
+
+    def end(self, converged: bool) -> int:
+        """The exit status."""
+        if self.written:
+            print(f"Wrote {', '.join(self.written)}.", flush=True)
+        return 1 if not self.in_place else 0 if converged else NOT_CONVERGED
 
 
 def run(options: argparse.Namespace) -> int:
@@ -52,7 +62,7 @@ def run(options: argparse.Namespace) -> int:
         converged = all(verdicts)
     else:
         converged = _update(loaded, outs, pages, options, deliver)
-    return 1 if not deliver.in_place else 0 if converged else NOT_CONVERGED
+    return deliver.end(converged)
 
 
 def _each(path: Path | None, methods: list[str]) -> dict[str, Path | None]:
@@ -119,7 +129,5 @@ def shared_options(loaded: Loaded, options: argparse.Namespace) -> dict[str, Any
 
 
 def _described(idata: Any) -> str:
-    evidence = bupdate.evidence(idata)
     table = summary_table(idata).to_string(float_format="{:.4g}".format, max_rows=40)
-    log_evidence = f"log evidence {evidence.log:.3f} +/- {evidence.log_se:.3f}"
-    return f"{bupdate.report(idata)}\n{log_evidence}\n{table}"
+    return f"{bupdate.report(idata)}\n{bupdate.evidence(idata)}\n{table}"

@@ -52,6 +52,14 @@ def allowance(inputs: int) -> int:
     return 40 + min(2 * inputs**2, 12 * inputs)
 
 
+def coverage_note(inputs: int, unseen: str = "another mode") -> tuple[str, ...]:
+    note = (
+        f"With {inputs:,} inputs the runs cannot cover the prior, so {unseen} is not ruled out. "
+        "If you suspect one, solve again with the priors centred on it."
+    )
+    return (note,) * is_vast(inputs)
+
+
 def is_vast(inputs: int) -> bool:
     """Those points cannot cover the prior, so the posterior must be closed in on."""
     return 2**inputs > allowance(inputs)

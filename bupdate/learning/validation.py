@@ -53,7 +53,6 @@ class Validation:
         if not self.errors:
             return f"No fresh run {where} has checked the surrogate."
         return (
-            f"Checked against {len(self.errors)} fresh runs {where}, the predicted "
-            f"{what} was off by {rms(self.errors):.2g} (root mean square), where "
-            f"{rms(self.sds):.2g} was expected."
+            f"The surrogate predicted the {what} of {len(self.errors)} fresh runs {where} to about "
+            f"{rms(self.errors):.2g}, and had expected {rms(self.sds):.2g}."
         )

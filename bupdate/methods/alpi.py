@@ -46,7 +46,7 @@ class ALPI(PABQ):
 
 @dataclass(frozen=True, kw_only=True)
 class AKMCS(ALPI):
-    """AK-MCS: the smallest U = |mean| / sd among prior draws, until none is below 2."""
+    """Active learning by Kriging with Monte Carlo simulation: until no |mean| / sd is below 2."""
 
     _name = "akmcs"
 

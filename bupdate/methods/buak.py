@@ -51,7 +51,7 @@ _CONFIRMING_SHARE = 1e-3  # the weight of lying near a limit state, when no doub
 
 @dataclass(frozen=True, kw_only=True)
 class BUAK(LearningSettings, Method):
-    """Learns each factor of the likelihood by itself.
+    """Bayesian updating with adaptive Kriging, which learns each factor of the likelihood.
 
     Args:
         batch_size: Runs in each round. By default 4, or the number of workers if that is larger.
@@ -83,7 +83,7 @@ class BUAK(LearningSettings, Method):
         learnt = yield from learn(BUAKSteps(self, task))
         factors, estimate = learnt.fitted.factors, learnt.estimate
         pooled = sample_surrogate(task, lambda u: sum(f.log_likelihood(u) for f in factors))
-        doubts = sampler_doubts(pooled, "The posterior may be too thin or too scattered for BUAK.")
+        doubts = sampler_doubts(pooled)
         if not estimate.settled:
             doubts += (f'{task.runs.shortfall} Or use method="emulator".',)
         notes = [learnt.validation.describe()]

@@ -21,7 +21,7 @@ HARMLESS_EXCESS = 0.01  # in log c: it flattens too little of the peak to matter
 
 @dataclass(frozen=True, kw_only=True)
 class ABUS(Method):
-    """Adaptive BUS, which learns c. Its runs do not grow with the number of parameters.
+    """Adaptive `BUS`, which learns c. Its runs do not grow with the number of parameters.
 
     Args:
         samples: In each level of each chain. Never fewer than the draws asked for.
@@ -41,7 +41,7 @@ class ABUS(Method):
 
 @dataclass(frozen=True, kw_only=True)
 class BUS(Method):
-    """BUS with a given constant c, for which c L <= 1 everywhere.
+    """Bayesian updating with structural reliability methods, given a c for which c L <= 1.
 
     Args:
         log_c: Minus the largest log-likelihood, or anything lower.

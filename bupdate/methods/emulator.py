@@ -50,6 +50,7 @@ from bupdate.learning.loop import (
     Learnt,
     Steps,
     allowance,
+    coverage_note,
     finishing_budget,
     has_stalled,
     is_vast,
@@ -309,7 +310,7 @@ def _conclude(
 ) -> Solution:
     task, emulation, estimate = steps.task, learnt.fitted, learnt.estimate
     pooled = final_sample(task, emulation.where_it_works, estimate)
-    doubts = sampler_doubts(pooled, "The posterior may be too thin or too scattered.")
+    doubts = sampler_doubts(pooled)
     if why:
         doubts += (why,)
     elif not estimate.settled:
@@ -320,13 +321,7 @@ def _conclude(
     elif flaws:
         doubts += (task.runs.shortfall,)
     doubts += flaws
-    notes = []
-    if is_vast(steps.inputs):
-        notes.append(
-            f"With {steps.inputs} inputs, these runs cannot cover the prior. Another mode, of "
-            "which they show no sign, cannot be ruled out."
-        )
-    notes.append(learnt.validation.describe())
+    notes = [*coverage_note(steps.inputs), learnt.validation.describe()]
     if emulation.frames and estimate.error < _NEAR:
         notes.append(estimate.answer.describe("The emulator's error"))
     log_se = float(np.hypot(pooled.log_se, estimate.error))

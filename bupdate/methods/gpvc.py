@@ -54,7 +54,9 @@ _MOST_SHIFT, _MOST_STRETCH = 0.12, 0.08  # between the two surrogates' means and
 
 @dataclass(frozen=True, kw_only=True)
 class GPVC(LearningSettings, Method):
-    """Evidence and marginals in closed form, for few parameters and a broad likelihood.
+    """Bayesian quadrature, led by the generalised posterior variance contribution.
+
+    It gives the evidence and marginals in closed form, for few parameters and a broad likelihood.
 
     Args:
         batch_size: Runs in each round. By default 4, or the number of workers if that is larger.
@@ -95,7 +97,7 @@ class GPVC(LearningSettings, Method):
         assert estimate.second
         second = estimate.second.pooled.log_evidence
         pooled = sample_surrogate(task, rule.log_likelihood)
-        doubts = sampler_doubts(pooled, "The posterior may be too thin or too scattered for GPVC.")
+        doubts = sampler_doubts(pooled)
         if (depth := min(second, rule.log_evidence) - rule.top) < np.log(_LEAST_EVIDENCE):
             doubts += (
                 f"GPVC is out of its depth: the evidence is about {np.exp(depth):.0e} of the peak "

@@ -61,7 +61,7 @@ _QUIET_RUNS = 12  # at the least safe points, before a limit state is said never
 
 @dataclass(frozen=True, kw_only=True)
 class PABQ(LearningSettings, ReliabilityMethod):
-    """Rare failure probabilities from a few dozen runs, before or after the data.
+    """Parallel adaptive Bayesian quadrature: rare failure probabilities from a few dozen runs.
 
     Args:
         batch_size: Runs in each round. By default 4, or the number of workers if that is larger.
@@ -285,7 +285,7 @@ def _conclude(steps: PABQSteps, learnt: Learnt[Fitted, Integrated]) -> Probabili
     if posterior:
         pooled = sample_surrogate(replace(task, draws=2000), limit.log_likelihood)
         integral = replace(integral, log_evidence=pooled.log_evidence)
-        doubts += sampler_doubts(pooled, "The posterior may be too thin or too scattered.")
+        doubts += sampler_doubts(pooled)
         errors += [pooled.log_se, posterior.error]
         outputs = limit.emulation.outputs if isinstance(limit, EmulatedLimit) else None
         given = Solution(pooled.points, pooled.log_evidence, pooled.log_se, outputs=outputs)

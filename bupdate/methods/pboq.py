@@ -55,7 +55,7 @@ _LIKELY = 0.5  # standard deviations of optimism, for where the posterior is exp
 
 @dataclass(frozen=True, kw_only=True)
 class PBOQ(LearningSettings, Method):
-    """Learns the log-likelihood, and needs nothing else of the model.
+    """Parallel Bayesian optimisation and quadrature, which learns only the log-likelihood.
 
     Args:
         batch_size: Runs in each round. By default at least 4, and the number of workers, and
@@ -172,7 +172,7 @@ def _conclude(
     """Sample the surrogate. Subset simulation is too noisy to give the evidence itself."""
     learnt, estimate = outcome.fitted, outcome.estimate
     pooled = final_sample(task, learnt.log_likelihood, estimate)
-    doubts = sampler_doubts(pooled, "The posterior may be too thin or too scattered for PBOQ.")
+    doubts = sampler_doubts(pooled)
     if not estimate.settled:
         doubts += (
             f"{shortfall} The log-likelihood is not yet learnt. It is often much rougher than the "

@@ -15,7 +15,7 @@ from bupdate.core.numerics import TINY
 from bupdate.core.points import Array, Asking, Points
 from bupdate.core.tensors import log_ndtr
 from bupdate.learning.derivative_check import gives_derivatives
-from bupdate.learning.loop import LearningSettings, Learnt, learn
+from bupdate.learning.loop import LearningSettings, Learnt, coverage_note, learn
 from bupdate.learning.subspace.reduced import Reduced
 from bupdate.learning.subspace.rounds import FINAL_MIXING, LEAST_MIXING, Drawn, Fit, SubspaceSteps
 from bupdate.model.marked import Marked
@@ -30,7 +30,6 @@ _SD_ERROR = 0.03
 _USUAL_RUNS = 100
 _MOST_FAILING = 0.25  # of the latest runs, where no region explains them
 _STEP_WIDTH = 0.15  # of the spread of g
-_UNSEEN = "The runs cannot cover the prior, so {} of which they show no sign is not ruled out."
 
 
 def points_allowed(problem: Problem) -> int:
@@ -56,10 +55,9 @@ def posterior(settings: LearningSettings, task: Task) -> Asking[Solution]:
 
     boundary = training.boundary(task.runs.table, reduced)
     notes = (
-        *_method_notes(steps, learnt.fitted),
-        _UNSEEN.format("a mode"),
+        *_derivative_notes(steps, learnt.fitted),
+        *coverage_note(problem.dim),
         found.answer.describe("The emulator's error"),
-        "The response, deterministic sites, predictions and pointwise likelihood are emulated.",
     )
     return Solution(
         replace(Points.of(u, values), physical=problem.to_physical(u, y)),
@@ -106,7 +104,9 @@ def probability(settings: LearningSettings, task: Task, site: str) -> Asking[Pro
         return bound(task, 2 * ratio + TINY, "which rests on the surrogate", doubts)
     sampling = weights.std() / weights.mean() / np.sqrt(len(weights))
     cov = float(np.linalg.norm([*errors, swarm.log_se, found.answer.log_evidence, sampling]))
-    notes = (*_method_notes(steps, learnt.fitted), _UNSEEN.format("a way to fail"))
+    notes = _derivative_notes(steps, learnt.fitted) + coverage_note(
+        problem.dim, "another way to fail"
+    )
     if cov > MOST_COV and not doubts:
         doubts += (f"The probability is uncertain by {cov:.0%}. Lower the tolerance.",)
     if runs[learnt.fitted.training.designed :].failed.any() and not problem.failures_are_missing:
@@ -139,7 +139,7 @@ def _concluded(
     if swarm.sd_error > 2 * _SD_ERROR:
         said += (f"a standard deviation is uncertain by {swarm.sd_error:.0%}",)
     pooled = Pooled(points, swarm.log_evidence, swarm.log_se, swarm.finished, said)
-    doubts += sampler_doubts(pooled, "The posterior may be too thin or too scattered.")
+    doubts += sampler_doubts(pooled)
     failing = task.runs.table.points[-3 * len(reduced.misses.values) :].failed.mean()
     if failing > _MOST_FAILING and not reduced.boundary:
         doubts += (f"Of the latest runs, {failing:.0%} failed. Make the solver work there.",)
@@ -162,17 +162,11 @@ def _remedy(steps: SubspaceSteps) -> str:
     return " A response with kinks, or far from linear, takes many. Narrow the prior." * many
 
 
-def _method_notes(steps: SubspaceSteps, fit: Fit) -> tuple[str, ...]:
-    count, off = len(fit.reduced.directions.axes), fit.training.inexactness
-    notes = []
-    if count < steps.problem.dim:
-        notes.append(
-            f"The emulator works in {count} of the {steps.problem.dim:,} directions. What the "
-            "others do to the outputs counts in its error."
-        )
-    if gives_derivatives(steps.problem) and not len(fit.reduced.runs.sloped):
-        notes.append("No run gave derivatives that are numbers. With them it takes fewer runs.")
-    elif gives_derivatives(steps.problem) and not fit.reduced.ridge.by_slopes:
-        how = f"miss {off:.1%} of a usual change" if np.isfinite(off) else "could not be checked"
-        notes.append(f"The derivatives {how}, so they only guided the fit. Exact ones save runs.")
-    return tuple(notes)
+def _derivative_notes(steps: SubspaceSteps, fit: Fit) -> tuple[str, ...]:
+    if not gives_derivatives(steps.problem) or fit.reduced.ridge.by_slopes:
+        return ()
+    if not len(fit.reduced.runs.sloped):
+        return ("No run gave derivatives that are numbers. With them it takes fewer runs.",)
+    off = fit.training.inexactness
+    how = f"miss {off:.1%} of a usual change" if np.isfinite(off) else "could not be checked"
+    return (f"The derivatives {how}, so they only guided the fit. Exact ones save runs.",)

@@ -16,7 +16,7 @@ _MEMORY, _SD_ERROR = 0.35, 0.015  # looser than on a surrogate, for each move is
 
 @dataclass(frozen=True, kw_only=True)
 class TMCMC(Method):
-    """Transitional MCMC (Ching and Chen 2007), for models that can run thousands of times.
+    """Transitional Markov chain Monte Carlo (Ching and Chen 2007), for cheap models.
 
     It has the corrections of Betz, Papaioannou and Straub (2014): resampling comes before the
     moves, and steps are tuned to an acceptance rate of 0.44. Each stage moves its particles

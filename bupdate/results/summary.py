@@ -20,6 +20,9 @@ class Evidence(NamedTuple):
     log: float
     log_se: float
 
+    def __str__(self) -> str:
+        return f"log evidence {self.log:.3f} +/- {self.log_se:.3f}"
+
 
 @dataclass(frozen=True)
 class Report:
@@ -48,10 +51,10 @@ class Report:
             f"{self.method}: {verdict} after {self.calls:,} runs{failed} in {rounds}; "
             f"{self.seconds:.1f} s, {self.simulator_seconds:.1f} s of it in the simulator"
         )
-        if self.fits is False:
-            head += "\nThe model DOES NOT FIT the data."
+        if self.fits is not None:
+            head += f"\nThe model {'fits' if self.fits else 'DOES NOT FIT'} the data."
         notes = [
-            textwrap.fill(m, 96, initial_indent="- ", subsequent_indent="  ") for m in self.messages
+            textwrap.fill(m, 79, initial_indent="- ", subsequent_indent="  ") for m in self.messages
         ]
         return "\n".join([head, *notes])
 

@@ -53,9 +53,7 @@ class EmulatedGuide:
 
 def emulated(solution: Solution, emulation: Emulation, predictions: Predictions) -> Solution:
     """With all that an emulation says of its own draws."""
-    u = solution.points.u
-    note = "The response, deterministic sites, predictions and pointwise likelihood are emulated."
-    notes = (*solution.notes, note)
+    u, notes = solution.points.u, solution.notes
     if emulation.sentinel:
         sign = (
             f"The output {emulation.sentinel:g} is taken as a sign of failure, as NaN would be. "

@@ -43,7 +43,7 @@ def finish(settings: LearningSettings, task: Task, guide: Guide, hint: Array) ->
 
 def _guided(task: Task, guide: Guide, found: Finished, doubts: tuple[str, ...]) -> Solution:
     pooled = final_sample(task, guide.likely, found)
-    doubts += sampler_doubts(pooled, "The posterior may be too thin or too scattered.")
+    doubts += sampler_doubts(pooled)
     log_se = float(np.hypot(pooled.log_se, found.answer.log_evidence))
     if not (found.weighed and found.error < 1):
         return Solution(pooled.points, pooled.log_evidence, log_se, doubts)
