@@ -20,7 +20,7 @@ MOST_EMULATED = 100  # of a simulator
 _MOST_OUTPUTS = 50_000  # each costs time at every point that a sampler tries
 _MOST_LONG_OUTPUTS = 2_000_000  # each costs 8 bytes a run, several times over
 _PRIOR_DRAWS = 600
-_SLOPED_BATCH, _FIELD_BATCH = 8, 40  # in the directions that matter, with derivatives and without
+_SLOPED_BATCH, _FIELD_BATCH = 8, 24  # in the directions that matter, with derivatives and without
 
 
 def refuse_many_inputs(method: str, count: int, instead: str = "abus") -> None:

@@ -14,6 +14,7 @@ from bupdate.sampling.annealing import Swarm, mixed
 _WIDER_POWER = 0.4  # of the likelihood
 _PARTICLES, _MIXING = 120, 2  # of each group, and their trajectories
 _FAR, _DECIDES = 3.5, 0.15  # in sds, and of a variance
+_REACH = 3.0  # in sds of the prior
 
 
 def wider(reduced: Reduced, swarm: Swarm, rng: np.random.Generator) -> Array:
@@ -40,6 +41,13 @@ def kicked(reduced: Reduced, x: Array, rng: np.random.Generator) -> Array:
     _, sizes, axes = svd(reduced.ridge.jacobian(x[-1, :r]))
     kicks = KICK * rng.standard_normal((len(x), len(sizes))) * sizes / (sizes**2 + KICK**2)
     return np.c_[x[:, :r] + kicks @ axes, x[:, r:]]
+
+
+def within_reach(x: Array, runs: Array) -> Array:
+    """A trust region, in the leading coordinates. A poor linear model can point a hundred sds out,
+    where a solver returns nonsense that would spoil every later fit."""
+    r = runs.shape[1]
+    return np.c_[x[:, :r].clip(runs.min(axis=0) - _REACH, runs.max(axis=0) + _REACH), x[:, r:]]
 
 
 def decisive(draws: Array, runs: Array) -> Array:

@@ -17,7 +17,7 @@ from bupdate.learning.subspace.scoring import Score
 from bupdate.model.marked import Marked
 from bupdate.runs.source import Table
 from bupdate.surrogate.feasibility import Feasibility
-from bupdate.surrogate.ridge import Runs, Tuning, fit_ridge
+from bupdate.surrogate.ridge import Ridge, Runs, Tuning, fit_ridge
 
 _HELD_SHARE, _LEAST_HELD = 0.2, 8  # of the runs, the latest, that judge a fit to the others
 _DEPTH, _LEAST_NEAR = 12.0, 2  # in log L; and runs beside the best quarter, that count as near
@@ -95,11 +95,16 @@ class Training:
         plain = {} if wide else {False: Scale(centre, unit, np.zeros(len(unit), bool))}
         return plain | ({True: logged} if signs.any() else {})
 
-    def _remoteness(self, runs: Points, depth: float) -> Array:
-        """(n,) how much worse each fits than the best few. On the posterior, below `NEAR`."""
-        values = bounded(self.score(runs.u @ self.score.direct.T, runs.outputs)[0])
-        deficits = np.sort(values)[-1 - len(runs) // 10] - values
-        usual = max(depth, np.sort(deficits)[_LEAST_NEAR - 1 + len(runs) // 4])
+    def _remoteness(self, runs: Points, depth: float, outputs: Array) -> Array:
+        """(n,) how much worse than the best few runs the latest n would fit, with these outputs.
+
+        On the posterior it is below `NEAR`.
+        """
+        b = runs.u @ self.score.direct.T
+        values = np.sort(bounded(self.score(b, runs.outputs)[0]))[::-1]
+        top = values[len(runs) // 10]
+        usual = max(depth, top - values[_LEAST_NEAR - 1 + len(runs) // 4])
+        deficits = top - bounded(self.score(b[-len(outputs) :], outputs)[0])
         return 1 + (deficits / usual).clip(0, _MOST_REMOTE)
 
     def _on(self, scale: Scale, logs: bool, runs: Points, held: int, lacking: Array) -> Reduced:
@@ -111,7 +116,8 @@ class Training:
         self.inexactness = self.agreement.inexactness(scale.unit) if self.agreement else np.inf
         strengths = leading(given[max(given)], y.shape[1])[0] if given else np.ones(1)
         exact = self.inexactness * (strengths / (1 + strengths)).sum() < _MOST_INEXACT
-        remoteness = self._remoteness(runs, _DEPTH if exact else _DEPTH * KICK**2)
+        depth = _DEPTH if exact else _DEPTH * KICK**2
+        remoteness = self._remoteness(runs, depth, runs.outputs)
         directions = (
             of_prior(self.problem)
             if len(given) < _LEAST_SLOPED
@@ -130,11 +136,9 @@ class Training:
             fitted, held, directions.spreads, tuning, exact, separate
         )
         latest = fitted.rows(slice(-held, None))
-        sloped = latest.rows(latest.sloped)
-        judged = ridge.by_slopes and len(sloped.a) == held
+        foreseen = self._remoteness(runs, depth, scale.decode(unaware(latest.a)[0])[0])
         misses = Misses(
-            latest.y - unaware(latest.a)[0],
-            sloped.slopes - np.array([*map(unaware.jacobian, sloped.a)]) if judged else None,
+            *_missed(unaware, latest, foreseen, bool(ridge.by_slopes)),
             float((remoteness < NEAR).sum()),
             self.inexactness if ridge.by_slopes else 0.0,
         )
@@ -148,6 +152,24 @@ class Training:
             None,
             lacking,
         )
+
+
+def _missed(
+    unaware: Ridge, latest: Runs, foreseen: Array, with_slopes: bool
+) -> tuple[Array, Array | None]:
+    """Of the values and the slopes.
+
+    Runs are sent to the outskirts far more often than the posterior goes there. So a run counts
+    for less if it lies out there, and was `foreseen` to: one that was not shows a real fault.
+    """
+    remoteness = np.minimum(latest.remoteness, foreseen)
+    weights = np.minimum(1, np.median(remoteness) / remoteness) ** 2
+    weights /= rms(weights)
+    values = weights[:, None] * (latest.y - unaware(latest.a)[0])
+    if not with_slopes or len(latest.sloped) < len(latest.a):
+        return values, None
+    slopes = latest.slopes - np.array([*map(unaware.jacobian, latest.a)])
+    return values, weights[:, None, None] * slopes
 
 
 def _loss(reduced: Reduced, latest: Array) -> float:

@@ -27,7 +27,7 @@ from bupdate.learning.loop import MOST_ERROR, LearningSettings, Steps
 from bupdate.learning.stopping import OUTDONE, SLACK, outdoing
 from bupdate.learning.subspace.directions import MOST_DIRECTIONS, of_prior
 from bupdate.learning.subspace.error_budget import error_of
-from bupdate.learning.subspace.outskirts import decisive, kicked, wider
+from bupdate.learning.subspace.outskirts import decisive, kicked, wider, within_reach
 from bupdate.learning.subspace.reduced import Reduced
 from bupdate.learning.subspace.refitting import NEAR, Training
 from bupdate.learning.subspace.rivals import rival_steps
@@ -155,7 +155,7 @@ class SubspaceSteps(Steps[LearningSettings, Fit, Drawn]):
         else:
             x = kicked(reduced, x, rng)
         x = np.vstack([*found.wanted, x[:, : len(reduced.directions.axes)]])
-        return reduced.points(x[:size], rng)
+        return reduced.points(within_reach(x[:size], reduced.runs.a), rng)
 
     def batch_size(self, found: Drawn) -> int:
         least, most = map(self.task.grown, _GROWTH)
