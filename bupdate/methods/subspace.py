@@ -16,6 +16,7 @@ from bupdate.core.points import Array, Asking, Points
 from bupdate.core.tensors import log_ndtr
 from bupdate.learning.derivative_check import gives_derivatives
 from bupdate.learning.loop import LearningSettings, Learnt, coverage_note, learn
+from bupdate.learning.subspace.error_budget import volume_error
 from bupdate.learning.subspace.reduced import Reduced
 from bupdate.learning.subspace.rounds import FINAL_MIXING, LEAST_MIXING, Drawn, Fit, SubspaceSteps
 from bupdate.model.marked import Marked
@@ -59,10 +60,11 @@ def posterior(settings: LearningSettings, task: Task) -> Asking[Solution]:
         *coverage_note(problem.dim),
         found.answer.describe("The emulator's error"),
     )
+    error = found.answer.log_evidence if found.settled else found.error
     return Solution(
         replace(Points.of(u, values), physical=problem.to_physical(u, y)),
         swarm.log_evidence,
-        float(np.hypot(swarm.log_se, found.answer.log_evidence if found.settled else found.error)),
+        float(np.linalg.norm([swarm.log_se, error, volume_error(reduced, x)])),
         doubts,
         notes,
         outputs,

@@ -15,6 +15,7 @@ from bupdate.sampling.weights import even
 _REMAINS = 0.5  # of a bias that the latest runs showed, now that they have been fitted too
 _NOISE_DOUBT = 0.5  # of the effect of taking the misses as noise
 _UNEVEN = 0.4  # of the squeeze along one coordinate, that moves its mean
+_VOLUMES = 40  # draws, at which the Jacobian is found
 _CELLS = 30  # that stand for all, in the errors that are tried pair by pair
 
 
@@ -51,6 +52,20 @@ def error_of(reduced: Reduced, x: Array, physical: Array) -> AnswerError:
         own,
     )
     return AnswerError(*np.linalg.norm(np.array(parts), axis=0).tolist())
+
+
+def volume_error(reduced: Reduced, x: Array) -> float:
+    """Of log Z, where the slopes come from values alone.
+
+    The evidence goes by the volume that the data allow, which is one over the Jacobian's
+    determinant. Values show only a part of how that varies over the posterior, and more runs add
+    little. So as much again as they show counts as error, and the stop does not wait for it.
+    """
+    if reduced.ridge.by_slopes:
+        return 0.0
+    places = x[:: len(x) // _VOLUMES + 1, : len(reduced.directions.spreads)]
+    sizes = np.array([np.linalg.svdvals(reduced.ridge.jacobian(a)) for a in places])
+    return float(np.log1p(sizes**2).sum(axis=1).std() / 2)
 
 
 def _of_slopes_unseen(reduced: Reduced, a: Array, physical: Array, varied: Array) -> AnswerError:

@@ -24,7 +24,7 @@ _DEPTH, _LEAST_NEAR = 12.0, 2  # in log L; and runs beside the best quarter, tha
 NEAR, _MOST_REMOTE = 3, 1e4
 _CLEAR = 5  # times its noise: an output that lies nearer to zero is otherwise not logged
 _DECADES = 10  # the ratio of an output's values over the runs, from which it is always logged
-KICK = 5.0
+KICK = 7.0
 """In the data's noise: how far runs go from the posterior, if the values must show the slopes."""
 _LEAST_SLOPED = 4  # runs, for their Jacobians to show the directions
 _MOST_INEXACT = 0.05  # in log Z; beyond that, Jacobians only guide a fit to the values

@@ -46,7 +46,7 @@ _LEAST_WORKING, _MOST_DESIGNS = 5, 6
 _MOST_LEFT_OUT = 0.2  # of the inputs' variance, if there are no derivatives
 _GROWTH = 0.4, 0.8  # of the most that a batch may grow: near the end, and far from it
 _WIDER_EVERY = 4  # of the runs, with derivatives
-_LASTING = 0.4  # of the last round's error
+_LASTING = 0.75, 0.4  # of the last round's error: fitted to values, which is slow, and to slopes
 _MOST_RIVALS = 16
 _MOST_PROBED = 100  # points, at which the likelihood's form is found
 _NOISES = 16  # draws of the noise, that show how sure a prediction is
@@ -108,7 +108,8 @@ class SubspaceSteps(Steps[LearningSettings, Fit, Drawn]):
         rough = last is None or last.error > _FAR_OFF * self.settings.tolerance
         found = self._drawn(fit, _ROUGH if rough else _FINE, _MIXING)
         # A few runs judge each fit, and may be lucky.
-        error = max(found.error, _LASTING * last.own_error if last else MOST_ERROR)
+        lasting = _LASTING[bool(fit.reduced.ridge.by_slopes)]
+        error = max(found.error, lasting * last.own_error if last else MOST_ERROR)
         found = replace(found, error=min(error, MOST_ERROR))
         room = min(self.task.batch_size // 2, _MOST_RIVALS - len(self.followed))
         if not (last and (rivals := self._rivals(fit.reduced, room))):
