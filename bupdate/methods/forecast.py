@@ -70,8 +70,8 @@ class Emulated(LearningSettings):
         if errors := {site: size for site, size in errors.items() if site in sites}:
             worst = max(errors, key=errors.__getitem__)
             notes += (
-                f"By {steps.predictions.checks} fresh runs, the outermost draws among them, the "
-                f"emulator is off by about {max(errors[worst], 1e-3):.1%} of the sd of {worst!r}.",
+                f"{steps.predictions.checks} fresh runs show that the emulator is off by about "
+                f"{max(errors[worst], 1e-3):.1%} of the standard deviation of {worst!r}.",
             )
         if not fails.any() and (layout := _sobol_layout(task, sites)):
             found = _indices(
