@@ -8,6 +8,7 @@ script, it renews the outputs that the README and the first page keep for reader
 import base64
 import hashlib
 import logging
+import os
 import re
 import shutil
 import tempfile
@@ -17,6 +18,7 @@ from pathlib import Path
 import joblib
 import nbformat
 from nbclient import NotebookClient
+from traitlets.config import Config
 
 ROOT = Path(__file__).parents[1]
 _BLOCK = re.compile(r"```python\n(.*?)```\n(?:\n<!-- output -->.*?<!-- end -->\n)?", re.S)
@@ -38,7 +40,11 @@ def _executed(blocks: list[str], source: str) -> list[tuple[str, list[str]]]:
     cells = [nbformat.v4.new_code_cell(code) for code in (_SETUP, *blocks)]
     with tempfile.TemporaryDirectory() as folder:
         notebook = nbformat.v4.new_notebook(cells=cells)
-        NotebookClient(notebook, resources={"metadata": {"path": folder}}).execute()
+        sockets = {"transport": "ipc", "ip": f"{folder}/kernel"} if os.name == "posix" else {}
+        settings = Config(KernelManager=sockets)
+        NotebookClient(
+            notebook, config=settings, resources={"metadata": {"path": folder}}
+        ).execute()
     return [
         (
             "".join(out.text for out in cell.outputs if out.get("name") == "stdout"),
@@ -54,9 +60,8 @@ def _outputs(markdown: str) -> list[tuple[str, list[str]]]:
         logging.getLogger("mkdocs").info(f"A page shows no outputs, for want of {missing[0]}.")
     if missing or not blocks:
         return [("", [])] * len(blocks)
-    files = sorted(
-        path for folder in ("bupdate", "models") for path in (ROOT / folder).rglob("*.py")
-    )
+    patterns = "bupdate/**/*.py", "models/*.py", "models/*.j2", "constraints.txt"
+    files = sorted(path for pattern in patterns for path in ROOT.glob(pattern))
     return _executed(blocks, hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest())
 
 

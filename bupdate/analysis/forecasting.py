@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from difflib import get_close_matches
 from typing import Any
 
 from bupdate.analysis.api import report_of, warn
@@ -24,6 +25,7 @@ from bupdate.results.summary import Evidence, attributes, report
 from bupdate.runs.notes import failure_count, repeat_doubt
 from bupdate.runs.options import RunOptions
 
+_ALIKE = 0.9  # of two names, for one to be taken as a slip
 _SLOW_SECONDS = 3.0  # of a model that is not to be run for each draw unasked
 
 
@@ -73,16 +75,17 @@ def predict(
     )
     named, labels = checks.names("sites", () if sites is None else sites), Labels.of(coords, dims)
     question = Question(_settings(method), draws, chains, predict=named, automatic=_automatic)
-    bound = replace(bind(model, args, model_kwargs), adoption=_adoption(posterior))
+    bound = replace(bind(model, args, model_kwargs), adoption=(adoption := _adoption(posterior)))
     with open_analysis(bound, question, options) as analysis:
         labels.check((problem := analysis.inspect()).site_shapes)
+        warn((), slips := _slips(adoption, problem))
         if method == "auto" and not problem.call_sites:
             _refuse_if_slow(analysis.runner.busy_seconds, draws * chains)
         start, found = analysis.solve(problem)
         doubts = (*repeat_doubt(start.driver.runner), *found.doubts)
         analysis.display.end("not converged" if doubts else "converged")
     failures = (*failure_count(start.driver.runner), *analysis.seed_note)
-    notes = (*failures, *_sources(start.task.problem), *found.notes)
+    notes = (*failures, *slips, *_sources(start.task.problem), *found.notes)
     verdict = report_of(start.driver, start.method, started, doubts, notes)
     values = {k: v.reshape(chains, draws, *v.shape[1:]) for k, v in found.sites.items()}
     latent = {name: values.pop(name) for name in found.parameters}
@@ -127,6 +130,22 @@ def _refuse_if_slow(seconds: float, draws: int) -> None:
             f"The model took {seconds:.0f} s, and would be run for each of {draws:,} draws. Mark "
             'its expensive step with @bupdate.simulator, or give method="mc" if that is meant.'
         )
+
+
+def _slips(adoption: Adoption, problem: Problem) -> tuple[str, ...]:
+    """Signs that the two models do not mean the same by their sites."""
+    slips = [
+        f"The posterior of {name!r} lies far outside this model's prior for it. Check that both "
+        "models use the same unit."
+        for name in adoption.strange
+    ]
+    unused = {name.lower(): name for name in adoption.offered if name not in adoption.taken}
+    for name in (name for name in problem.parameters if name not in adoption.taken):
+        slips += [
+            f"The posterior has {unused[near]!r}, but not {name!r}. Rename it if that is meant."
+            for near in get_close_matches(name.lower(), unused, 1, _ALIKE)
+        ]
+    return tuple(slips)
 
 
 def _sources(problem: Problem) -> tuple[str, ...]:

@@ -13,6 +13,7 @@ _BELOW_FLOOR = 2  # in log L: how far below the floor a value lies no longer mat
 _HARMLESS = 0.01  # an error in log L that is no surprise, however small a one was expected
 # Runs go where the surrogate is least sure, so they may err by several times the tolerance.
 _MOST_MADE, _MOST_EXPECTED = 5, 8
+_LEAST_STATED = 0.001  # smaller errors are all the same to a reader
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,8 @@ class Validation:
     def describe(self, where: str = "on the posterior", what: str = "log-likelihood") -> str:
         if not self.errors:
             return f"No fresh run {where} has checked the surrogate."
+        missed, allowed = (max(rms(own), _LEAST_STATED) for own in (self.errors, self.sds))
         return (
-            f"The surrogate predicted the {what} of {len(self.errors)} fresh runs {where} to about "
-            f"{rms(self.errors):.2g}, and had expected {rms(self.sds):.2g}."
+            f"In {len(self.errors)} fresh runs {where}, the surrogate missed the {what} by about "
+            f"{missed:.2g}. It had allowed for {allowed:.2g}."
         )

@@ -25,6 +25,7 @@ from bupdate.results.inference_data import (
     field_sites,
     is_forecast,
     latent_sites,
+    opened,
     scalars,
 )
 from bupdate.results.learnt import identifiability
@@ -42,8 +43,9 @@ def write_report(idata: Any, path: str | os.PathLike[str]) -> None:
     """Write a result of `update` or `predict` as one HTML page, to hand to a colleague.
 
     It gives the verdict, the parameters, the fit or the forecasts, and how to repeat the analysis.
+    `idata` may also be the path of a saved result.
     """
-    stored = read_attributes(idata, forecast=True)
+    stored = read_attributes(idata := opened(idata), forecast=True)
     if (
         not isinstance(path, str | os.PathLike)
         or Path(path).is_dir()

@@ -176,7 +176,7 @@ def _trend(runs: Runs) -> Ridge:
     changes = np.hstack([*((runs.slopes - mean) / runs.remoteness[:, None, None])])
     sizes, components = leading(changes.T, _MOST_COMPONENTS)
     kept = (sizes.cumsum() < _KEPT * sizes.sum()).sum() + 1
-    return Ridge(np.zeros(r), mean.T, components[:kept])
+    return Ridge(np.zeros(r), mean.T, components[:kept] if len(sizes) else np.eye(1, m))
 
 
 def _stretch(runs: Runs, ridge: Ridge) -> Array:

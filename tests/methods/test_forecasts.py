@@ -83,6 +83,23 @@ def test_files_of_earlier_releases_serve_as_the_posterior(name):
     assert idata.predictions["twice"].values == pytest.approx(2 * values.values)
 
 
+def test_another_unit_and_a_slip_in_a_name_are_warned_of(tmp_path):
+    posterior().to_netcdf(path := str(tmp_path / "posterior.nc"))
+    both = az.from_netcdf(path)
+    both.posterior["e_left"] = both.posterior["x"][..., 0]
+    both.posterior.attrs["latent_sites"] = '["x", "e_left"]'
+
+    def model():
+        x = pyro.sample("x", dist.Normal(1e9, 1e7).expand([2]))
+        pyro.deterministic("total", x.sum() + pyro.sample("E_left", dist.Normal(0.0, 1.0)))
+
+    with pytest.warns(UserWarning) as caught:
+        idata = foresee(model, posterior=both)
+    for words in ("'x' lies far outside", "has 'e_left', but not 'E_left'"):
+        assert said(idata, words) and any(words in str(own.message) for own in caught)
+    assert not said(foresee(loaded(), posterior=path), "far outside")
+
+
 def test_a_posterior_that_does_not_suit_is_refused_before_any_run():
     with pytest.raises(bupdate.ModelError, match=r"shape \(3,\) in the model, and \(2,\)"):
         foresee(loaded(pytest.fail, size=3), posterior=posterior())

@@ -14,7 +14,8 @@ from bupdate.sampling.annealing import Swarm, mixed
 _WIDER_POWER = 0.4  # of the likelihood
 _PARTICLES, _MIXING = 120, 2  # of each group, and their trajectories
 _FAR, _DECIDES = 3.5, 0.15  # in sds, and of a variance
-_REACH = 3.0  # in sds of the prior
+_EDGE = 0.05  # of the draws
+_MOST_STEP = 3.0  # in sds of the prior
 
 
 def wider(reduced: Reduced, swarm: Swarm, rng: np.random.Generator) -> Array:
@@ -47,7 +48,15 @@ def within_reach(x: Array, runs: Array) -> Array:
     """A trust region, in the leading coordinates. A poor linear model can point a hundred sds out,
     where a solver returns nonsense that would spoil every later fit."""
     r = runs.shape[1]
-    return np.c_[x[:, :r].clip(runs.min(axis=0) - _REACH, runs.max(axis=0) + _REACH), x[:, r:]]
+    return np.c_[
+        x[:, :r].clip(runs.min(axis=0) - _MOST_STEP, runs.max(axis=0) + _MOST_STEP), x[:, r:]
+    ]
+
+
+def is_beyond(x: Array, runs: Array) -> bool:
+    """Whether nearly all the draws lie past all the runs, as after a step that was cut short."""
+    low, high = np.quantile(x[:, : runs.shape[1]], [_EDGE, 1 - _EDGE], axis=0)
+    return bool(((low > runs.max(axis=0)) | (high < runs.min(axis=0))).any())
 
 
 def decisive(draws: Array, runs: Array) -> Array:

@@ -113,7 +113,8 @@ class Reduced:
         Far from the data it may be flat, and the misfit of logarithms is not. And an unknown noise
         would first grow to explain the misfit, and then have a long way back, so it is held still.
         """
-        detour = self.scale.wide or len(self.score.direct)
+        possible = np.isfinite(self.score(self._anchor[None], self.scale.centre[None])[0][0])
+        detour = possible and (self.scale.wide or len(self.score.direct))
         return [lambda x: self.target(x, True), self.target] if detour else [self.target]
 
     def target(self, x: Array, straight: bool = False) -> tuple[Array, Array]:

@@ -27,7 +27,7 @@ from bupdate.learning.loop import MOST_ERROR, LearningSettings, Steps
 from bupdate.learning.stopping import OUTDONE, SLACK, outdoing
 from bupdate.learning.subspace.directions import MOST_DIRECTIONS, of_prior
 from bupdate.learning.subspace.error_budget import error_of
-from bupdate.learning.subspace.outskirts import decisive, kicked, wider, within_reach
+from bupdate.learning.subspace.outskirts import decisive, is_beyond, kicked, wider, within_reach
 from bupdate.learning.subspace.reduced import Reduced
 from bupdate.learning.subspace.refitting import NEAR, Training
 from bupdate.learning.subspace.rivals import rival_steps
@@ -107,6 +107,8 @@ class SubspaceSteps(Steps[LearningSettings, Fit, Drawn]):
     def locate(self, fit: Fit, validation: Validation, last: Drawn | None) -> Drawn:
         rough = last is None or last.error > _FAR_OFF * self.settings.tolerance
         found = self._drawn(fit, _ROUGH if rough else _FINE, _MIXING)
+        if is_beyond(found.swarm.flat, fit.reduced.runs.a):
+            found = replace(found, error=MOST_ERROR, obstacle="no run has reached the posterior")
         # A few runs judge each fit, and may be lucky.
         lasting = _LASTING[bool(fit.reduced.ridge.by_slopes)]
         error = max(found.error, lasting * last.own_error if last else MOST_ERROR)

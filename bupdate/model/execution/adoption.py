@@ -7,6 +7,7 @@ model is executed and emulated as any other, and the draws are simply a set of p
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -20,6 +21,7 @@ from bupdate.core.numerics import leading, skew
 from bupdate.core.points import Array
 from bupdate.model.execution.isolation import OwnMessenger
 
+_STRANGE = 50.0  # a fall in the log density, as at ten standard deviations
 _AS_SKEWED = 0.2  # positive values are logged, unless that skews them by so much more
 
 
@@ -57,8 +59,10 @@ class Adoption:
     """(n, ...) of a site, if the posterior has it."""
     offered: tuple[str, ...] = ()
     taken: dict[str, Whitened] = field(default_factory=dict)
+    strange: list[str] = field(default_factory=list)
+    """Sites whose draws the model's own prior all but rules out."""
 
-    def prior_of(self, name: str, shape: tuple[int, ...]) -> Whitened | None:
+    def prior_of(self, name: str, shape: tuple[int, ...], own: Any) -> Whitened | None:
         if name not in self.taken and (draws := self.draws(name)) is not None:
             if draws.shape[1:] != shape:
                 raise ModelError(
@@ -69,6 +73,7 @@ class Adoption:
                 raise ModelError(f"The posterior's draws of {name!r} are not all numbers.")
             with torch._C.DisableTorchFunction():
                 self.taken[name] = Whitened(draws)
+                self.strange += [name] * _is_strange(draws, own)
         return self.taken.get(name)
 
     def require_any(self, sites: Mapping[str, Any]) -> None:
@@ -77,6 +82,14 @@ class Adoption:
                 f"The model has no site in common with the posterior. It samples {list(sites)}, "
                 f"and the posterior has {list(self.offered)}. Give them the same names."
             )
+
+
+def _is_strange(draws: Array, prior: Any) -> bool:
+    with suppress(NotImplementedError, AttributeError):  # a prior need not know its mean
+        usual = prior.log_prob(prior.mean)
+        fall = usual - prior.log_prob(torch.tensor(draws[0], dtype=torch.float64))
+        return bool((usual.isfinite() & ~(fall < _STRANGE * prior.event_shape.numel())).any())
+    return False
 
 
 class Adopting(OwnMessenger):
@@ -89,5 +102,5 @@ class Adopting(OwnMessenger):
         if site["value"] is None and hasattr(fn, "batch_shape") and not site_is_subsample(site):
             repeats = tuple(next(iter([*site["args"], *site["kwargs"].values()]), ()))
             shape = (*repeats, *fn.batch_shape, *fn.event_shape)
-            if prior := self._adoption.prior_of(site["name"], shape):
+            if prior := self._adoption.prior_of(site["name"], shape, fn):
                 site.update(fn=prior, args=(), kwargs={}, scale=1.0)

@@ -231,8 +231,9 @@ def _compare(name: str, stored: Fingerprint, ours: Fingerprint, path: Path) -> N
         if stored.version != ours.version:
             what = f"version, {stored.version} then and {ours.version} now, has"
         raise StoreError(
-            f"{path} holds runs of simulator {name!r}, whose {what} changed since. Use a new store "
-            "file or a new name=, or undo the change. If the results are the same as before, keep "
+            f"{path} holds runs of simulator {name!r}, whose {what} changed since. If this is "
+            "another simulator or deck, give it a name= of its own. Otherwise use a new store "
+            "file, or undo the change. If the results are the same as before, keep "
             f"the runs with this SQL: DELETE FROM simulators WHERE name = '{name}'"
         )
     if stored.switches != ours.switches:
