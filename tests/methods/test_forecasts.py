@@ -96,8 +96,8 @@ def test_another_unit_and_a_slip_in_a_name_are_warned_of(tmp_path):
     with pytest.warns(UserWarning) as caught:
         idata = foresee(model, posterior=both)
     for words in ("'x' lies far outside", "has 'e_left', but not 'E_left'"):
-        assert said(idata, words) and any(words in str(own.message) for own in caught)
-    assert not said(foresee(loaded(), posterior=path), "far outside")
+        assert words in said(idata) and any(words in str(own.message) for own in caught)
+    assert "far outside" not in said(foresee(loaded(), posterior=path))
 
 
 def test_a_posterior_that_does_not_suit_is_refused_before_any_run():

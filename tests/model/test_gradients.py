@@ -8,6 +8,7 @@ import torch
 
 import bupdate
 from bupdate.core.tensors import gradient_of
+from bupdate.learning.chain_rule import pulled_back
 from bupdate.sampling.proposal import Coordinates, Scale
 
 PRIORS = {
@@ -49,6 +50,21 @@ def test_autograd_passes_through_a_dependent_prior(prior):
 
     gradient = gradient_of(log_likelihood, 3, 10)
     np.testing.assert_allclose(gradient(U), slopes(log_likelihood, U), rtol=1e-4, atol=1e-6)
+
+
+AT_THE_MEDIAN = PRIORS | {
+    "cauchy": lambda a: dist.Cauchy(a, a),
+    "laplace": lambda a: dist.Laplace(a, a),
+    "half cauchy": lambda a: dist.HalfCauchy(a),
+    "truncated": lambda a: bupdate.Truncated(dist.Normal(a, 1.0), 0.0, 5.0),
+}
+
+
+@pytest.mark.parametrize("prior", AT_THE_MEDIAN.values(), ids=AT_THE_MEDIAN)
+def test_a_prior_has_its_slope_at_the_median(prior):
+    problem, u = problem_with(prior), np.zeros((1, 3))
+    expected = slopes(lambda u: problem.inputs(u)[0].sum(axis=1), u)
+    np.testing.assert_allclose(pulled_back(problem, u, np.ones((1, 2))), expected, 1e-4, 1e-6)
 
 
 @pytest.mark.parametrize("prior", PRIORS.values(), ids=PRIORS)

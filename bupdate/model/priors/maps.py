@@ -123,8 +123,19 @@ def _folded(u: Tensor, lower: Callable[[Tensor], Tensor], upper: Tensor) -> Tens
     return torch.where(u < 0, lower(_ndtr(u)), upper)
 
 
+def _side(u: Tensor) -> Tensor:
+    """A sign that is never zero. `abs` has no slope at the median, where a model is inspected."""
+    return torch.where(u < 0, -1.0, 1.0)
+
+
+def _cauchy(p: Any, u: Tensor) -> Tensor:
+    """The tangent would round the median, which a store must find again to the digit."""
+    offset = p.scale * _side(u) / torch.tan(math.pi * _ndtr(-_side(u) * u))
+    return p.loc + torch.where(u == 0, p.scale * math.sqrt(math.pi / 2) * u, offset)
+
+
 def _uniform(p: Any, u: Tensor) -> Tensor:
-    margin = (p.high - p.low) * _ndtr(-u.abs())
+    margin = (p.high - p.low) * _ndtr(-_side(u) * u)
     return torch.where(u < 0, p.low + margin, p.high - margin)
 
 
@@ -170,8 +181,8 @@ _QUANTILES: dict[type, Callable[[Any, Tensor], Tensor]] = {
     td.Gamma: lambda p, u: _gamma(u, p.concentration) / p.rate,
     td.Beta: lambda p, u: _beta(u, p.concentration1, p.concentration0),
     td.StudentT: lambda p, u: p.loc + p.scale * _student(u, p.df),
-    td.Cauchy: lambda p, u: p.loc + p.scale * u.sign() / torch.tan(math.pi * _ndtr(-u.abs())),
-    td.Laplace: lambda p, u: p.loc - p.scale * u.sign() * (math.log(2) + log_ndtr(-u.abs())),
+    td.Cauchy: _cauchy,
+    td.Laplace: lambda p, u: p.loc - p.scale * _side(u) * (math.log(2) + log_ndtr(-_side(u) * u)),
     td.Gumbel: lambda p, u: p.loc - p.scale * torch.log(-log_ndtr(u)),
     td.Kumaraswamy: _kumaraswamy,
     td.FisherSnedecor: _fisher,
