@@ -28,7 +28,11 @@ plugins:
             show_root_full_path: false
             show_source: false
             show_bases: false
+            show_labels: false
+            show_overloads: false
+            members_order: source
             docstring_section_style: list
+            docstring_options: { returns_multiple_items: false, returns_named_value: false }
 nav:
   - Start here: index.md
   - Guides:

@@ -37,10 +37,6 @@ class WeightedClustering(SamplingStrategy):
         acq_func: Any BoTorch acquisition function. A logarithmic one is exponentiated. One that
             takes negative values is measured from its least.
         seed: Fixes the choice. By default it follows `torch.manual_seed`.
-
-    Example:
-        >>> strategy = WeightedClustering(LogExpectedImprovement(model, best_f=train_Y.max()))
-        >>> batch = strategy(torch.rand(2000, 3, dtype=torch.float64), num_samples=4)
     """
 
     def __init__(self, acq_func: AcquisitionFunction, seed: int | None = None) -> None:

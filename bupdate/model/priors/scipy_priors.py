@@ -20,11 +20,7 @@ _LEAST_TAIL = 2.0**-53  # for a quantile function that takes one minus it
 
 
 def from_scipy(frozen: Any) -> Any:
-    """A frozen continuous SciPy distribution, as a Pyro one.
-
-    Example:
-        >>> load = pyro.sample("load", from_scipy(scipy.stats.genextreme(-0.1, loc=30, scale=5)))
-    """
+    """A frozen continuous SciPy distribution, as a Pyro one."""
     if isinstance(frozen, stats.rv_continuous) and not frozen.shapes:
         frozen = frozen()
     family = getattr(frozen, "dist", None)

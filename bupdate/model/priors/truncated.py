@@ -49,9 +49,6 @@ class Truncated(ByNormalScore):
     """A continuous scalar distribution, cut at one or two bounds and renormalised.
 
     It serves as a prior or a likelihood, in bupdate or in plain Pyro.
-
-    Example:
-        >>> damping = pyro.sample("damping", Truncated(dist.Normal(0.02, 0.01), low=0.0))
     """
 
     def __init__(self, base: Any, low: Any = None, high: Any = None) -> None:
