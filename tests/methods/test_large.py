@@ -21,7 +21,7 @@ def test_the_tower_takes_few_runs_and_rounds_and_says_what_is_unsure():
     assert_right(idata, tower18.REFERENCE)
     report = bupdate.report(idata)
     assert report.calls <= 100 and report.rounds <= 15
-    assert "may shift a mean" in str(report) and "Another mode" in report.messages[0]
+    assert "may shift a mean" in str(report) and "another mode" in report.messages[0]
 
 
 @pytest.mark.slow
