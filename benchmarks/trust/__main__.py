@@ -5,6 +5,7 @@ import datetime
 import os
 
 from benchmarks import harness
+from benchmarks.trust.demanding import DEMANDING
 from benchmarks.trust.families import FAMILIES
 from benchmarks.trust.fields import FIELDS
 from benchmarks.trust.hard import HARD
@@ -19,13 +20,20 @@ def main():
     parser.add_argument("--problems", type=int, default=150)
     parser.add_argument("--families", nargs="+", choices=EVERY)
     parser.add_argument("--many", action="store_true", help="the families of 12 to 60 parameters")
+    parser.add_argument("--demanding", action="store_true", help="pulses, corners and the like")
     parser.add_argument("--hard", action="store_true", help="vague priors and rough responses")
     parser.add_argument("--fields", action="store_true", help="fields of 150 to 500 cells")
     parser.add_argument("--derivatives", action="store_true", help="fields and --many, with those")
     parser.add_argument("--method", default="auto")
     parser.add_argument("--processes", type=int, default=os.cpu_count())
     options = parser.parse_args()
-    chosen = {"hard": HARD, "many": MANY, "fields": FIELDS, "derivatives": MANY | FIELDS}
+    chosen = {
+        "demanding": DEMANDING,
+        "hard": HARD,
+        "many": MANY,
+        "fields": FIELDS,
+        "derivatives": MANY | FIELDS,
+    }
     families = options.families or list(
         next((f for name, f in chosen.items() if getattr(options, name)), FAMILIES)
     )

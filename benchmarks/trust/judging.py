@@ -8,13 +8,14 @@ import pandas as pd
 import bupdate
 from benchmarks import harness
 from benchmarks.trust.answers import SCORES, cached
+from benchmarks.trust.demanding import DEMANDING
 from benchmarks.trust.families import FAMILIES
 from benchmarks.trust.fields import FIELDS
 from benchmarks.trust.hard import HARD
 from benchmarks.trust.many import MANY
 from bupdate.models import Reference
 
-EVERY = FAMILIES | MANY | HARD | FIELDS
+EVERY = FAMILIES | DEMANDING | MANY | HARD | FIELDS
 _HEAVY = 20  # the kurtosis from which 4,000 exact draws leave an sd unsure by 3.5%
 
 
