@@ -9,7 +9,7 @@ import numpy as np
 import bupdate
 from benchmarks import harness
 from benchmarks.trust.many import tall_frame
-from bupdate.learning.emulator import emulation
+from bupdate.learning.emulator import surrogates
 from bupdate.surrogate.response import fit_response
 
 
@@ -22,7 +22,7 @@ def trial(storeys):
         return surrogate
 
     model = tall_frame(np.random.default_rng(storeys), storeys).model
-    with mock.patch.object(emulation, "_FITTER", timed):
+    with mock.patch.dict(surrogates.SURROGATES, {"Gaussian process": timed}):
         report = bupdate.report(bupdate.update(model, seed=0, progress=False))
     return {
         "inputs": storeys,

@@ -72,6 +72,8 @@ class Solution:
     """A (g,) grid, and on it the (g, d) posterior density of each standard normal coordinate."""
     cautions: tuple[str, ...] = ()
     """Notes on what is less sure than the posterior. They stand before the rest."""
+    surrogates: tuple[str, ...] = ()
+    """The names of those that the default method used. The last gave the answer."""
 
 
 class Settings:
@@ -112,6 +114,7 @@ class Probability:
     notes: tuple[str, ...] = ()
     posterior: Solution | None = None
     """If there are data, and the method has sampled it."""
+    surrogates: tuple[str, ...] = ()
 
 
 class ReliabilityMethod(Settings, ABC):
@@ -126,14 +129,32 @@ def sampler_doubts(pooled: Pooled, remedy: str = _THIN) -> tuple[str, ...]:
     return (f"The sampler has not settled: {' and '.join(pooled.doubts)}. {remedy}",)
 
 
-def bound(task: Task, value: float, basis: str, doubts: tuple[str, ...] = ()) -> Probability:
+def bound(
+    task: Task,
+    value: float,
+    basis: str,
+    doubts: tuple[str, ...] = (),
+    surrogates: tuple[str, ...] = (),
+) -> Probability:
     """The answer when nothing failed. It is never called converged: no failure confirms it."""
     message = (
         f"No run failed the limit state, so {value:.2g} is only an upper bound, {basis}. "
         "Check that the model can fail, and that failure is g <= 0."
     )
     nothing = task.problem.first.physical[:0]
-    return Probability(min(value, 1.0), float("inf"), nothing, True, (message, *doubts))
+    return Probability(
+        min(value, 1.0), float("inf"), nothing, True, (message, *doubts), surrogates=surrogates
+    )
+
+
+def uncertain(cov: float) -> tuple[str, ...]:
+    """Return the doubt about a probability whose coefficient of variation is too large."""
+    if cov <= MOST_COV:
+        return ()
+    return (
+        f'The probability is uncertain by {cov:.0%}. For a rare event use method="pabq", '
+        'or "subset" if there are many parameters.',
+    )
 
 
 def unsolved(share: float) -> tuple[tuple[str, ...], tuple[str, ...]]:

@@ -3,7 +3,6 @@
 import math
 import os
 import time
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -13,24 +12,22 @@ from bupdate.analysis.assembly import contents, omission_note, origin
 from bupdate.analysis.diagnosis import diagnose
 from bupdate.analysis.failures import failure_notes, gap_notes
 from bupdate.analysis.opening import Question, open_analysis
+from bupdate.analysis.verdict import all_doubts, report_of, warn
 from bupdate.core import checks
-from bupdate.core.errors import ConvergenceWarning, SettingError
+from bupdate.core.errors import SettingError
 from bupdate.model.execution.binding import bind
 from bupdate.results.inference_data import to_arviz
 from bupdate.results.labels import Labels
 from bupdate.results.probability import FailureProbability
-from bupdate.results.summary import Evidence, Report, attributes, heavy_tail_note
+from bupdate.results.summary import Evidence, attributes, heavy_tail_note
 from bupdate.runs.driver import Driver
 from bupdate.runs.notes import (
     failure_count,
-    repeat_doubt,
-    store_notes,
     undefined_notes,
-    workers_note,
 )
 from bupdate.runs.options import RunOptions
 from bupdate.sampling.weights import normalised, resample
-from bupdate.task import Method, Probability, ReliabilityMethod, Settings, Task
+from bupdate.task import Method, Probability, ReliabilityMethod, Task
 
 
 def update(
@@ -94,14 +91,13 @@ def update(
         fallback = () if given else registry.automatic(problem)[1]
         warn((), (*fallback, *problem.remarks))
         start, solution = analysis.solve(problem)
-        task, chosen, driver = start.task, start.method, start.driver
+        task, driver = start.task, start.driver
         driver.note(solution.log_evidence, solution.log_se)
         arrays = contents(task, driver, solution, labels)
         cuts, failures = failure_notes(task, driver, solution)
         failures += gap_notes(driver, arrays)
         doubts, undefined = undefined_notes(driver, solution.points.u, solution.outputs)
-        doubts = (*repeat_doubt(driver.runner), *cuts, *doubts, *solution.doubts)
-        analysis.display.end("not converged" if doubts else "converged")
+        doubts = all_doubts(analysis, start, solution, *cuts, *doubts)
     verdict = diagnose(task, solution, arrays, converged=not doubts)
     notes = (
         *verdict.messages,
@@ -115,7 +111,7 @@ def update(
         *solution.notes,
         *omission_note(task, solution),
     )
-    report = replace(report_of(driver, chosen, started, doubts, notes), fits=verdict.fits)
+    report = replace(report_of(start, solution, started, doubts, notes), fits=verdict.fits)
     evidence = Evidence(solution.log_evidence, solution.log_se)
     how = {"origin": origin(analysis, start)}
     idata = to_arviz(arrays, attributes(evidence, report, analysis.seed) | how)
@@ -171,14 +167,13 @@ def failure_probability(
         driver = start.driver
         driver.note(math.log(found.value), found.cov)
         doubts, undefined = _undefined_given_data(start.task, driver, found)
-        doubts = (*repeat_doubt(driver.runner), *doubts, *found.doubts)
-        analysis.display.end("not converged" if doubts else "converged")
+        doubts = all_doubts(analysis, start, found, *doubts)
     failures = (*failure_count(driver.runner), *undefined, *analysis.seed_note)
     result = FailureProbability._of(
         found.value,
         found.cov,
         found.upper_bound,
-        report_of(driver, chosen, started, doubts, (*failures, *remarks, *found.notes)),
+        report_of(start, found, started, doubts, (*failures, *remarks, *found.notes)),
         [(e.calls, math.exp(e.log), e.log_se) for e in driver.record.estimates],
         driver.problem.plan.physical.split(found.samples),
     )
@@ -196,30 +191,3 @@ def _undefined_given_data(
     runs = driver.record.runs
     best = runs.u[resample(normalised(runs.log_likelihood), len(runs), task.rng)]
     return undefined_notes(driver, best, None)
-
-
-def report_of(
-    driver: Driver,
-    method: Settings,
-    started: float,
-    doubts: tuple[str, ...],
-    notes: tuple[str, ...],
-) -> Report:
-    runner, more = driver.runner, (*store_notes(driver), *workers_note(driver, method._streams))
-    return Report(
-        method._name,
-        runner.started,
-        driver.rounds,
-        len(runner.failures),
-        not doubts,
-        time.perf_counter() - started,
-        (*doubts, *runner.labels.remarks, *notes, *more),
-        runner.seconds,
-    )
-
-
-def warn(doubts: tuple[str, ...], notes: tuple[str, ...]) -> None:
-    for note in notes:
-        warnings.warn(note, stacklevel=3)
-    if doubts:
-        warnings.warn(" ".join(doubts), ConvergenceWarning, stacklevel=3)

@@ -20,6 +20,7 @@ from bupdate.model.inspection.rehearsal import rehearsal
 from bupdate.model.marked import Marked
 from bupdate.runs.borrowing import NotYetRun, from_store
 from bupdate.runs.options import RunOptions
+from bupdate.runs.record import Record
 from bupdate.runs.store.ledger import Ledger, unclaimed
 from bupdate.simulators.mark import Call
 from bupdate.simulators.values import is_numeric
@@ -106,8 +107,7 @@ def _next(analysis: Analysis, problem: Marked) -> Wanted:
             ConvergenceWarning,
             stacklevel=4,
         )
-    chosen = bool(start.driver.record.estimates)
-    return _ask(problem, start.ledger, batch, chosen), _varying(problem)
+    return _ask(problem, start.ledger, batch, start.driver.record), _varying(problem)
 
 
 def _first(analysis: Analysis, needed: list[Call]) -> Wanted:
@@ -130,13 +130,17 @@ def _first(analysis: Analysis, needed: list[Call]) -> Wanted:
     analysis.display.end("waiting for runs made by hand")
     sites = zip(problem.call_sites, known)
     fixed = [site.first for site, own in sites if not (site.inputs.size or len(own.ids))]
-    return fixed + _ask(problem, ledger, batch, chosen=False), _varying(problem)
+    return fixed + _ask(problem, ledger, batch, None), _varying(problem)
 
 
-def _ask(problem: Marked, ledger: Ledger, batch: Array, chosen: bool) -> list[Call]:
-    """What is outstanding, and as much of the batch as that does not stand for."""
+def _ask(problem: Marked, ledger: Ledger, batch: Array, record: Record | None) -> list[Call]:
+    """What is outstanding, and as much of the batch as that does not stand for.
+
+    The `record` is that of the method which asked. A first design needs none.
+    """
     batch = unclaimed(problem, batch[~problem.ruled_out(batch)], ledger.outstanding)
-    ledger.add(batch, chosen)
+    purposes = record.intended(batch) if record else []
+    ledger.add(batch, chosen=bool(record and record.estimates), purposes=purposes)
     return ledger.calls(batch)
 
 

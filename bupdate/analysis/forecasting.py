@@ -7,9 +7,9 @@ from dataclasses import replace
 from difflib import get_close_matches
 from typing import Any
 
-from bupdate.analysis.api import report_of, warn
 from bupdate.analysis.assembly import origin, record_of
 from bupdate.analysis.opening import Question, open_analysis
+from bupdate.analysis.verdict import all_doubts, report_of, warn
 from bupdate.core import checks
 from bupdate.core.errors import ModelError, SettingError
 from bupdate.learning.emulator.eligibility import obstacle
@@ -22,7 +22,7 @@ from bupdate.model.problem import Problem
 from bupdate.results.inference_data import Contents, draws_by_site, forecast_to_arviz, opened
 from bupdate.results.labels import Labels
 from bupdate.results.summary import Evidence, attributes, report
-from bupdate.runs.notes import failure_count, repeat_doubt
+from bupdate.runs.notes import failure_count
 from bupdate.runs.options import RunOptions
 
 _ALIKE = 0.9  # of two names, for one to be taken as a slip
@@ -82,11 +82,10 @@ def predict(
         if method == "auto" and not problem.call_sites:
             _refuse_if_slow(analysis.runner.busy_seconds, draws * chains)
         start, found = analysis.solve(problem)
-        doubts = (*repeat_doubt(start.driver.runner), *found.doubts)
-        analysis.display.end("not converged" if doubts else "converged")
+        doubts = all_doubts(analysis, start, found)
     failures = (*failure_count(start.driver.runner), *analysis.seed_note)
     notes = (*failures, *slips, *_sources(start.task.problem), *found.notes)
-    verdict = report_of(start.driver, start.method, started, doubts, notes)
+    verdict = report_of(start, found, started, doubts, notes)
     values = {k: v.reshape(chains, draws, *v.shape[1:]) for k, v in found.sites.items()}
     latent = {name: values.pop(name) for name in found.parameters}
     contents = Contents(latent, {}, deterministic=values, labels=labels, **record_of(start.driver))

@@ -86,3 +86,8 @@ def kernel_for(task: Task, log_likelihood: LogLikelihood, dim: int | None = None
 
 def affordable_particles(task: Task, wanted: int) -> int:
     return min(wanted, _MOST_PARTICLES) // (_FEWER_IF_LOOPED if task.problem.looped else 1)
+
+
+def scoring(log_likelihood: LogLikelihood) -> Callable[[Array], Points]:
+    """Return a function that answers a sampler's requests."""
+    return lambda u: Points.of(u, log_likelihood(u))

@@ -11,6 +11,7 @@ import numpy as np
 
 from bupdate.core import checks
 from bupdate.core.points import Array, Asking, Points
+from bupdate.learning.findings import Finding
 from bupdate.learning.validation import Validation
 from bupdate.model.problem import Problem
 from bupdate.runs.source import Table
@@ -42,8 +43,8 @@ class LearningSettings(Settings):
         return min(100 + 30 * problem.dim, 600)
 
 
-def finishing_budget(problem: Problem) -> int:
-    """The points allowed to a method that can finish on real runs."""
+def weighting_budget(problem: Problem) -> int:
+    """The points allowed to a method that can weight real runs as a last resort."""
     return int(np.clip(_MOST_VALUES // max(problem.plan.outputs.size, 1), 200, _MOST_POINTS))
 
 
@@ -66,15 +67,18 @@ def is_vast(inputs: int) -> bool:
 
 
 def has_stalled(task: Task, inputs: int) -> Callable[[Estimate], bool]:
-    """Whether a Gaussian process has had its chance. It gets longer if it has come near the answer,
-    and longer still in a vast prior, which networks cannot cover either."""
-    near, longer = False, 80 + 20 * inputs
+    """Return a test of whether PBOQ's Gaussian process has had its chance.
+
+    It gets longer if it has come near the answer, and longer still in a vast prior, which networks
+    cannot cover either.
+    """
+    longer = 80 + 20 * inputs
 
     def stalled(located: Estimate) -> bool:
-        nonlocal near
-        near = (near or located.error < 1) and not located.obstacle
+        table = task.runs.table
+        near = not located.obstacle and any(purpose.error < 1 for purpose in table.purposes)
         most = 2 * longer if is_vast(inputs) else longer if near else allowance(inputs)
-        return len(task.runs.table.points) >= most
+        return len(table.points) >= most or any(purpose.surrogate for purpose in table.purposes)
 
     return stalled
 
@@ -95,22 +99,25 @@ class Estimate:
     """Points that show where the posterior may lie."""
     draws: Pooled | None = None
     """The final draws, if the stopping rule has examined them."""
-    obstacle: str = ""
+    obstacle: Finding | None = None
     """What holds the answer back, if that is more than the surrogate's error."""
 
 
 Fitted = TypeVar("Fitted")
 Located = TypeVar("Located", bound=Estimate)
+Checks = TypeVar("Checks")
+"""What fresh runs have shown of the surrogate."""
 Chosen = TypeVar("Chosen", bound=LearningSettings)
 
 
 @dataclass(frozen=True)
-class Steps(ABC, Generic[Chosen, Fitted, Located]):
+class Steps(ABC, Generic[Chosen, Fitted, Located, Checks]):
     settings: Chosen
     task: Task
 
-    def first_validation(self) -> Validation:
-        return Validation()
+    @abstractmethod
+    def first_validation(self) -> Checks:
+        """Return the checks as they stand before any run."""
 
     def awaits_only_validation(self, located: Located) -> bool:
         return located.error < self.settings.tolerance
@@ -121,7 +128,7 @@ class Steps(ABC, Generic[Chosen, Fitted, Located]):
 
     def outlook(self, located: Located) -> str:
         """What holds the answer back, and roughly how many more runs it needs."""
-        if located.settled:
+        if located.settled or located.abandoned:
             return ""
         if self.awaits_only_validation(located):
             return "the answer awaits a check on fresh runs; about a round more"
@@ -129,7 +136,9 @@ class Steps(ABC, Generic[Chosen, Fitted, Located]):
         points = len(self.task.runs.table.points) * (min(excess, _MOST_EXCESS) ** _SLOWNESS - 1)
         runs = max(points, self.task.grown(bool(located.obstacle))) * problem.cost
         more = f"{float(f'{runs:.1g}'):,.0f} more runs"
-        obstacle = located.obstacle or "the surrogate is not yet sure enough"
+        obstacle = (
+            located.obstacle.value if located.obstacle else "the surrogate is not yet sure enough"
+        )
         if excess > _MOST_EXCESS:
             return f"{obstacle}; it is early to tell, but perhaps {more}"
         return f"{obstacle}; about {more}"
@@ -137,16 +146,27 @@ class Steps(ABC, Generic[Chosen, Fitted, Located]):
     def shortfall(self, located: Located) -> str:
         return f"{self.task.runs.shortfall} As it stands, {self.outlook(located)}."
 
+    def doubts(self, located: Located) -> tuple[str, ...]:
+        """Say why the loop ended without an answer that can be trusted, if it did."""
+        if located.settled:
+            return ()
+        if located.abandoned and located.obstacle:
+            return (located.obstacle.as_a_dead_end,)
+        return (
+            f"{self.shortfall(located)} Vague priors take many, and so does a response that is "
+            "rough or oscillates: narrow the priors, or compare smoother features.",
+        )
+
     @abstractmethod
     def start(self) -> Asking[Fitted]:
         """Run the first design, and fit the first surrogate."""
 
     @abstractmethod
-    def locate(self, fitted: Fitted, validation: Validation, last: Located | None) -> Located:
+    def locate(self, fitted: Fitted, validation: Checks, last: Located | None) -> Located:
         """Estimate the answer, and find the points at which the surrogate matters to it."""
 
     @abstractmethod
-    def stop(self, fitted: Fitted, located: Located, validation: Validation) -> Located:
+    def stop(self, fitted: Fitted, located: Located, validation: Checks) -> Located:
         """Apply the stopping rule. A closer look may find other candidates instead."""
 
     @abstractmethod
@@ -155,8 +175,8 @@ class Steps(ABC, Generic[Chosen, Fitted, Located]):
 
     @abstractmethod
     def validate(
-        self, fitted: Fitted, located: Located, fresh: Points, validation: Validation
-    ) -> Validation:
+        self, fitted: Fitted, located: Located, fresh: Points, validation: Checks
+    ) -> Checks:
         """Compare fresh runs with what the surrogate, which has not seen them, predicts."""
 
     @abstractmethod
@@ -164,16 +184,24 @@ class Steps(ABC, Generic[Chosen, Fitted, Located]):
         """Fit to the table. The last fit, and what it located, may guide that."""
 
 
+class ScalarSteps(Steps[Chosen, Fitted, Located, Validation]):
+    """The steps of a method whose fresh runs check one number, such as the log-likelihood."""
+
+    def first_validation(self) -> Validation:
+        return Validation()
+
+
 @dataclass(frozen=True)
-class Learnt(Generic[Fitted, Located]):
+class Learnt(Generic[Fitted, Located, Checks]):
     fitted: Fitted
     estimate: Located
-    validation: Validation
+    validation: Checks
 
 
 def learn(
-    steps: Steps[Chosen, Fitted, Located], stalled: Callable[[Located], bool] = lambda _: False
-) -> Asking[Learnt[Fitted, Located]]:
+    steps: Steps[Chosen, Fitted, Located, Checks],
+    stalled: Callable[[Located], bool] = lambda _: False,
+) -> Asking[Learnt[Fitted, Located, Checks]]:
     """The five steps of docs/methods.md, unless they have `stalled`."""
     runs, validation, located = steps.task.runs, steps.first_validation(), None
     fitted = yield from steps.start()  # 1 and 2
@@ -193,12 +221,12 @@ def learn(
 
 
 def _validated(
-    steps: Steps[Chosen, Fitted, Located],
+    steps: Steps[Chosen, Fitted, Located, Checks],
     fitted: Fitted,
     located: Located,
     table: Table,
-    validation: Validation,
-) -> Validation:
+    validation: Checks,
+) -> Checks:
     """By each new round. It is predicted by a surrogate that has seen none of its runs."""
     for rows in table.rounds:
         seen = rows.min() < len(table.points) - table.fresh

@@ -1,4 +1,4 @@
-"""The stopping rule of the emulator and PBOQ, and how much an error matters to it."""
+"""How much an error matters to a posterior, and PBOQ's last look at its draws."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ import numpy as np
 from bupdate.core.numerics import TINY, bounded
 from bupdate.core.points import Array, Points
 from bupdate.learning.final_sampling import LogLikelihood, sample_to_examine
+from bupdate.learning.findings import Finding
 from bupdate.learning.loop import MOST_ERROR, Located
 from bupdate.sampling.pooling import Pooled
 from bupdate.sampling.weights import log_normal
@@ -20,11 +21,8 @@ from bupdate.task import Task
 SLACK = 1.5  # on the tolerance: the last look is for what the candidates missed, not their noise
 _BULK = 6  # squared standard deviations, within which an error matters as it does to the evidence
 _MOST_SQUARES = 400
-_MOST_SCORE = 6  # farther draws are too few to be weighed, and `unchecked` sees to them
-_BEYOND_RUNS = 3  # in the spread of the draws, as far as a surrogate is believed
-_DECIDES = 0.06  # of a variance
+_MOST_SCORE = 6  # farther draws are too few to be weighed
 _FAR_BETTER = 3  # times the depth of a posterior
-OUTDONE = "a run fits far better than any draw"
 
 
 def confirmed(
@@ -38,7 +36,7 @@ def confirmed(
     draws = sample_to_examine(task, log_likelihood, located.hint)
     examined = examine(draws)
     if len(outdoing(draws.points, task.runs.table.points)):
-        return replace(examined, error=MOST_ERROR, obstacle=OUTDONE)
+        return replace(examined, error=MOST_ERROR, obstacle=Finding.OUTDONE)
     if examined.error < SLACK * tolerance:
         return replace(located, settled=True, draws=draws)
     return examined
@@ -64,6 +62,9 @@ class AnswerError(NamedTuple):
     def combined(self) -> float:
         """As an error in log Z. A tolerance of 0.1 allows 0.05 in a mean, and 4% in an sd."""
         return min(max(self.log_evidence, 2 * self.mean, 2.5 * self.sd), MOST_ERROR)
+
+    def times(self, factor: float) -> AnswerError:
+        return AnswerError(*(factor * part for part in self))
 
     def describe(self, cause: str) -> str:
         """By two standard errors, rounded up."""
@@ -111,18 +112,3 @@ def outdoing(draws: Points, runs: Points, depths: float = _FAR_BETTER) -> Points
     drawn, made = (own.log_likelihood + log_normal(own.u) for own in (draws, runs))
     best = np.argsort(-made)[:1]
     return runs[best[made[best] > drawn.max() + depths * relevant_depth(runs.u.shape[1])]]
-
-
-def unchecked(draws: Points, runs: Points, coordinates: Callable[[Array], Array]) -> Array:
-    """The draws that lie far beyond all the runs on the posterior, if they decide an sd.
-
-    A surrogate invents modes where it has not run.
-    """
-    near = runs.log_likelihood > np.median(draws.log_likelihood) - relevant_depth(draws.u.shape[1])
-    if not near.any():
-        return draws.u
-    x, seen = coordinates(draws.u), coordinates(runs.u[near])
-    room = _BEYOND_RUNS * np.ptp(np.quantile(x, [0.16, 0.84], axis=0), axis=0) / 2
-    far = ((x < seen.min(axis=0) - room) | (x > seen.max(axis=0) + room)).any(axis=1)
-    squares = Leverage.of(draws.u, np.ones(len(x))).scores(draws.u) ** 2
-    return np.unique(draws.u[far & ((far @ squares).max() > _DECIDES * len(x))], axis=0)

@@ -14,7 +14,7 @@ from bupdate.core.points import Array
 from bupdate.learning.reliability import integration
 from bupdate.learning.reliability.integration import Integral
 from bupdate.learning.reliability.limit_states import Limit
-from bupdate.methods.pabq import PABQ, Fitted, Integrated, PABQSteps
+from bupdate.methods.pabq import PABQ, Integrated, PABQSteps
 from bupdate.sampling.weights import log_normal
 from bupdate.task import Task
 
@@ -70,7 +70,7 @@ class ALPISteps(PABQSteps):
     def worth(self, integral: Integral) -> Array:
         return safe_log(super().worth(integral)) + log_normal(integral.u)
 
-    def select(self, fitted: Fitted, found: Integrated) -> Array:
+    def choose(self, limit: Limit, found: Integrated) -> Array:
         integral = found.integral
         safety = integration.standardised(integral.predicted)
         best = integral.u[

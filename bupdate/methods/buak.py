@@ -33,7 +33,14 @@ from bupdate.learning.final_sampling import sample_surrogate
 from bupdate.learning.likelihood.candidates import LEAST_SD, SAMPLES
 from bupdate.learning.likelihood.first_points import first_points, known_points
 from bupdate.learning.likelihood.log_likelihood import LearntLikelihood
-from bupdate.learning.loop import MOST_ERROR, PLAUSIBLE, Estimate, LearningSettings, Steps, learn
+from bupdate.learning.loop import (
+    MOST_ERROR,
+    PLAUSIBLE,
+    Estimate,
+    LearningSettings,
+    ScalarSteps,
+    learn,
+)
 from bupdate.learning.validation import Validation
 from bupdate.methods.bus import HARMLESS_EXCESS
 from bupdate.runs.source import Table
@@ -128,7 +135,7 @@ class Signs(Estimate):
     psi: float
 
 
-class BUAKSteps(Steps[BUAK, Product, Signs]):
+class BUAKSteps(ScalarSteps[BUAK, Product, Signs]):
     def start(self) -> Asking[Product]:
         task, dim = self.task, self.task.problem.dim
         refuse_many_inputs("buak", dim)

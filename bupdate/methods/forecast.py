@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -13,9 +13,12 @@ from scipy.stats import qmc
 from bupdate.core.errors import ModelError
 from bupdate.core.layout import Layout
 from bupdate.core.points import Array, Asking
-from bupdate.learning.emulator.eligibility import emulator_batch, in_subspace
-from bupdate.learning.forward import ForwardSteps, emulator_of, margins
+from bupdate.learning.emulator.conclusion import surrogates_used
+from bupdate.learning.emulator.eligibility import emulable, emulator_batch, in_subspace
+from bupdate.learning.emulator.surrogates import emulating
+from bupdate.learning.goals.forecast_goal import ForecastGoal, Forecasts
 from bupdate.learning.loop import LearningSettings, learn
+from bupdate.learning.subspace.forward import ForwardSteps, margins
 from bupdate.methods import subspace
 from bupdate.model.marked import Marked
 from bupdate.model.problem import Problem
@@ -43,6 +46,17 @@ class Forecast:
     """The emulator's at a draw, in each site's standard deviations."""
     indices: dict[str, Array] = field(default_factory=dict)
     """(repeats, 2, parameters, entries) by site, if the parameters are independent."""
+    surrogates: tuple[str, ...] = ()
+
+
+class _Learnt(NamedTuple):
+    """What a forecast needs of an emulator."""
+
+    outputs: Callable[[Array], Array]
+    fails: Callable[[Array], Array]
+    errors: dict[str, float]
+    doubts: tuple[str, ...]
+    surrogates: tuple[str, ...]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,25 +73,42 @@ class Emulated(LearningSettings):
     def _solve(self, task: Task) -> Asking[Forecast]:
         u, rows = _draws(task, task.chains * task.draws)
         population = u if len(u) >= _LEAST_POPULATION else _draws(task, _LEAST_POPULATION)[0]
-        learnt = yield from learn(steps := ForwardSteps(self, task, population))
-        emulator, problem = emulator_of(learnt.fitted), steps.problem
-        fails = margins(learnt.fitted, u) < 0
-        sites = _chosen(task, problem.forecast(u, emulator.outputs(u)), rows, fails)
+        problem, goal = emulable(task.problem), ForecastGoal(task, population)
+        learnt = yield from (self._in_subspace if in_subspace(problem) else self._learn)(goal)
+        fails = learnt.fails(u)
+        sites = _chosen(task, problem.forecast(u, learnt.outputs(u)), rows, fails)
         doubts, notes = _on_gaps(sites, fails, ' Or give on_failure="missing".')
-        if not learnt.estimate.settled:
-            doubts += (steps.shortfall(learnt.estimate),)
-        errors, found = steps.predictions.errors(emulator, population), {}
-        if errors := {site: size for site, size in errors.items() if site in sites}:
+        errors = {site: size for site, size in learnt.errors.items() if site in sites}
+        if errors := errors if problem.groups else {}:
             worst = max(errors, key=errors.__getitem__)
             notes += (
-                f"{steps.predictions.checks} fresh runs show that the emulator is off by about "
+                "Checked on fresh runs, the emulator is off by about "
                 f"{max(errors[worst], 1e-3):.1%} of the standard deviation of {worst!r}.",
             )
+        sobol = {}
         if not fails.any() and (layout := _sobol_layout(task, sites)):
-            found = _indices(
-                task, layout, lambda u, seed: problem.forecast(u, emulator.outputs(u), seed)
+            sobol = _indices(
+                task, layout, lambda u, seed: problem.forecast(u, learnt.outputs(u), seed)
             )
-        return Forecast(sites, problem.parameters, doubts, notes, errors, found)
+        doubts += learnt.doubts
+        return Forecast(sites, problem.parameters, doubts, notes, errors, sobol, learnt.surrogates)
+
+    def _learn(self, goal: ForecastGoal) -> Asking[_Learnt]:
+        state = (yield from learn(steps := emulating(self, goal, self.initial))).estimate
+        assert isinstance(state.answers, Forecasts)
+        emulation, widening = state.ensemble.emulation, state.widening
+        errors = {site: widening * size for site, size in state.answers.by_site.items()}
+        used = surrogates_used(goal.task, state)
+        return _Learnt(emulation.outputs, emulation.fails, errors, steps.doubts(state), used)
+
+    def _in_subspace(self, goal: ForecastGoal) -> Asking[_Learnt]:
+        ended = yield from learn(steps := ForwardSteps(self, goal.task, goal))
+        fit = ended.fitted
+        errors = steps.predictions.errors(fit.reduced, goal.draws)
+        doubts = () if ended.estimate.settled else (steps.shortfall(ended.estimate),)
+        return _Learnt(
+            fit.reduced.outputs, lambda u: margins(fit, u) < 0, errors, doubts, subspace.SURROGATES
+        )
 
 
 @dataclass(frozen=True)

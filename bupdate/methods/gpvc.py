@@ -35,7 +35,7 @@ from bupdate.learning.likelihood.first_points import (
 )
 from bupdate.learning.likelihood.learning_functions import QuadratureVariance
 from bupdate.learning.likelihood.log_likelihood import LearntLikelihood
-from bupdate.learning.loop import PLAUSIBLE, Estimate, LearningSettings, Steps, learn
+from bupdate.learning.loop import PLAUSIBLE, Estimate, LearningSettings, ScalarSteps, learn
 from bupdate.learning.stopping import leverage
 from bupdate.learning.validation import Validation
 from bupdate.runs.source import Table
@@ -124,7 +124,7 @@ class ClosedForm(Estimate):
     second: _CrossCheck | None = None
 
 
-class GPVCSteps(Steps[GPVC, Fitted, ClosedForm]):
+class GPVCSteps(ScalarSteps[GPVC, Fitted, ClosedForm]):
     def start(self) -> Asking[Fitted]:
         dim = self.task.problem.dim
         refuse_many_inputs("gpvc", dim)

@@ -10,14 +10,15 @@ Each round
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtr
 
 from bupdate.core import checks
-from bupdate.core.numerics import bounded, safe_log
+from bupdate.core.numerics import TINY, bounded, safe_log
 from bupdate.core.points import Array, Asking, Points
+from bupdate.core.purposes import Purpose, Reason
 from bupdate.learning.acquisition import BOUND_OVER_SD, CONFIRMING_SHARE, upvc
 from bupdate.learning.clustering import representatives
 from bupdate.learning.design import BALL_RADIUS, farthest
@@ -29,25 +30,25 @@ from bupdate.learning.emulator.eligibility import (
     refuse_many_inputs,
 )
 from bupdate.learning.final_sampling import sample_surrogate
-from bupdate.learning.loop import Estimate, LearningSettings, Learnt, Steps, learn
+from bupdate.learning.findings import Finding
+from bupdate.learning.loop import Estimate, LearningSettings, Learnt, ScalarSteps, learn
 from bupdate.learning.reliability import integration
 from bupdate.learning.reliability.integration import Integral
-from bupdate.learning.reliability.limit_states import UPPER_SDS, DirectLimit, EmulatedLimit, Limit
+from bupdate.learning.reliability.limit_states import UPPER_SDS, Limit, shows_failure
 from bupdate.learning.validation import Validation
-from bupdate.methods import subspace
-from bupdate.methods.emulator import Emulator
+from bupdate.methods import emulated_probability, subspace
 from bupdate.methods.pboq import PBOQ, PBOQSteps
 from bupdate.model.problem import Problem
 from bupdate.runs.source import Table
 from bupdate.sampling.weights import resample
 from bupdate.task import (
-    MOST_COV,
     Probability,
     ReliabilityMethod,
     Solution,
     Task,
     bound,
     sampler_doubts,
+    uncertain,
     unsolved,
 )
 
@@ -83,8 +84,17 @@ class PABQ(LearningSettings, ReliabilityMethod):
     def _solve(self, task: Task, site: str) -> Asking[Probability]:
         if self._in_subspace(task.problem):
             return (yield from subspace.probability(self, task, site))
+        problem = task.problem
+        problem.to_physical(problem.first.u)  # refuse now if samples would cost runs
+        worthwhile = bool(problem.plan.observed) or not problem.unbatchable
+        if self.emulate or (self.emulate is None and worthwhile and not obstacle(problem)):
+            size = self.initial if problem.plan.observed else self._design_size(problem)
+            return (yield from emulated_probability.probability(self, task, site, size))
         steps = self._steps(task, site)
         return _conclude(steps, (yield from learn(steps)))
+
+    def _design_size(self, problem: Problem) -> int:
+        return self.initial or max(10, min(problem.dim, MOST_EMULATED) + 2)
 
     def _in_subspace(self, problem: Problem) -> bool:
         """Not if a ball of runs can still look for other ways to fail."""
@@ -109,10 +119,6 @@ class Fitted:
     limit: Limit
     posterior: Estimate | None
     """How the learning of the posterior ended, if there are data."""
-    has_failed: bool = False
-    """A run has, or else nothing varies and the surrogate is exact."""
-    quiet: int = 0
-    """Runs since failure was last plausible anywhere."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,41 +128,19 @@ class Integrated(Estimate):
 
 
 @dataclass(frozen=True)
-class PABQSteps(Steps[PABQ, Fitted, Integrated]):
+class PABQSteps(ScalarSteps[PABQ, Fitted, Integrated]):
     site: str
-    explorers: set[bytes] = field(default_factory=set)
-    """The points that were sent to look for other regions, and that validate nothing."""
 
     def start(self) -> Asking[Fitted]:
-        task, site, problem, emulate = (
-            self.task,
-            self.site,
-            self.task.problem,
-            self.settings.emulate,
-        )
-        problem.to_physical(problem.first.u)  # refuse now if samples would cost runs
-        if emulate is None:
-            worthwhile = bool(problem.plan.observed) or not problem.unbatchable
-            emulate = worthwhile and not obstacle(problem)
-        if not emulate:
-            refuse_many_inputs("pabq", problem.dim, instead="subset")
-        size = self.settings.initial or max(10, min(problem.dim, MOST_EMULATED) + 2)
-        limit: Limit
+        task, site, problem = self.task, self.site, self.task.problem
+        refuse_many_inputs("pabq", problem.dim, instead="subset")
+        size = self.settings._design_size(problem)
         if not problem.plan.observed:
-            limit = yield from (EmulatedLimit if emulate else DirectLimit).start(task, site, size)
-            return Fitted(
-                limit, None, _is_exact(limit) or self._shows_failure(task.runs.table.points)
-            )
-        learnt: Learnt
-        if emulate:
-            learnt = yield from learn(Emulator(tolerance=_POSTERIOR_TOLERANCE)._steps(task))
-            task.runs.next_stage()
-            limit = EmulatedLimit.given(task, site, learnt.fitted)
-        else:
-            learnt = yield from learn(PBOQSteps(PBOQ(tolerance=_POSTERIOR_TOLERANCE), task))
-            task.runs.next_stage()
-            limit = yield from DirectLimit.given(task, site, size)
-        return Fitted(limit, learnt.estimate, _is_exact(limit))
+            return Fitted((yield from Limit.start(task, site, size)), None)
+        updating = PBOQ(tolerance=_POSTERIOR_TOLERANCE, initial=self.settings.initial)
+        learnt = yield from learn(PBOQSteps(updating, task))
+        task.runs.next_stage()
+        return Fitted((yield from Limit.given(task, site, size)), learnt.estimate)
 
     def locate(self, fitted: Fitted, validation: Validation, last: Integrated | None) -> Integrated:
         integral, posterior = self.integrate(fitted.limit), fitted.posterior
@@ -173,25 +157,28 @@ class PABQSteps(Steps[PABQ, Fitted, Integrated]):
         )
 
     def stop(self, fitted: Fitted, found: Integrated, validation: Validation) -> Integrated:
-        exact = _is_exact(fitted.limit)
-        passes = exact or (fitted.has_failed and validation.passes(self.settings.tolerance))
-        abandoned = exact or fitted.quiet >= _QUIET_RUNS
-        return replace(found, settled=found.precise and passes, abandoned=abandoned)
+        task = self.task
+        passes = validation.passes(self.settings.tolerance) and shows_failure(task, self.site)
+        latest = [purpose.error for purpose in task.runs.table.purposes[-_QUIET_RUNS:]]
+        if latest.count(0.0) == _QUIET_RUNS and not found.integral.plausible:
+            return replace(found, abandoned=True, obstacle=Finding.NO_FAILURE_EXPECTED)
+        return replace(found, settled=found.precise and passes)
 
     def select(self, fitted: Fitted, found: Integrated) -> Array:
-        task, limit, integral = self.task, fitted.limit, found.integral
+        """A run's purpose has an error of zero if failure was plausible nowhere."""
+        runs, batch = self.task.runs, self.choose(fitted.limit, found)
+        others = _new_directions(self.task, batch, self._exploring(found))
+        error = max(found.error, TINY) if found.integral.plausible else 0.0
+        for reason, u in (Reason.ACQUISITION, batch), (Reason.EXPLORATION, others):
+            runs.intend(u, [Purpose(reason, "", error, len(runs.table.points))] * len(u))
+        return np.concatenate([batch, others])
+
+    def choose(self, limit: Limit, found: Integrated) -> Array:
+        task, integral = self.task, found.integral
         worth = self.worth(integral) if integral.plausible else np.ones(len(integral.u))
-        if isinstance(limit, EmulatedLimit):
-            worth = worth * ndtr(limit.emulation.reach(integral.u))
         heavy = np.argsort(-worth)[:_MOST_CANDIDATES]
         u, size = integral.u[heavy], task.batch_size - self._exploring(found)
-        x = limit.coordinates(u)
-        batch = u[
-            representatives(x, worth[heavy], lambda i: limit.correlation(u[i]), size, task.rng)
-        ]
-        others = _new_directions(task, limit, batch, self._exploring(found))
-        self.explorers.update(point.tobytes() for point in others)
-        return np.concatenate([batch, others])
+        return u[representatives(u, worth[heavy], lambda i: limit.covariance(u[i]), size, task.rng)]
 
     def awaits_only_validation(self, found: Integrated) -> bool:
         return found.precise
@@ -212,16 +199,7 @@ class PABQSteps(Steps[PABQ, Fitted, Integrated]):
         return validation.after(0 * errors, np.hypot(before.sd / depth, unsure), errors, -np.inf)
 
     def refit(self, fitted: Fitted, found: Integrated, table: Table) -> Fitted:
-        task, fresh = self.task, table.latest
-        on_target = self._on_target(fresh)
-        focus = fresh.u[on_target] if on_target.any() else fresh.u
-        fresh = fresh[~task.problem.ruled_out(fresh.u)]
-        return Fitted(
-            fitted.limit.refit(task, table, focus, found.integral.depth),
-            fitted.posterior,
-            fitted.has_failed or self._shows_failure(fresh),
-            0 if found.integral.plausible else fitted.quiet + len(fresh),
-        )
+        return replace(fitted, limit=Limit.fit(self.task, self.site, table, fitted.limit))
 
     def integrate(self, limit: Limit) -> Integral:
         if integral := integration.by_ball(self.task, limit):
@@ -246,13 +224,10 @@ class PABQSteps(Steps[PABQ, Fitted, Integrated]):
         )
         return integral.doubt + CONFIRMING_SHARE * integral.weights * near
 
-    def _shows_failure(self, runs: Points) -> bool:
-        problem = self.task.problem
-        g = problem.limit_state(self.site, runs[~problem.ruled_out(runs.u)])
-        return bool((g <= 0).any() if problem.failures_are_missing else not (g > 0).all())
-
     def _on_target(self, fresh: Points) -> Array:
-        return np.array([point.tobytes() not in self.explorers for point in fresh.u], bool)
+        """Runs that were sent to look for other regions validate nothing."""
+        purposes = self.task.runs.table.purposes_of(fresh)
+        return np.array([purpose.reason is not Reason.EXPLORATION for purpose in purposes], bool)
 
     def _exploring(self, found: Integrated) -> int:
         """A batch that only validates sends a quarter of its runs to look for other regions."""
@@ -260,46 +235,34 @@ class PABQSteps(Steps[PABQ, Fitted, Integrated]):
         return self.task.batch_size // 4 if due and not self.task.problem.plan.observed else 0
 
 
-def _is_exact(limit: Limit) -> bool:
-    return isinstance(limit, EmulatedLimit) and not limit.emulation.surrogates
-
-
-def _new_directions(task: Task, limit: Limit, batch: Array, count: int) -> Array:
+def _new_directions(task: Task, batch: Array, count: int) -> Array:
     """As far out as the batch, in the directions that no run has taken."""
     if not count:
         return batch[:0]
     radius = min(np.linalg.norm(batch, axis=1).mean(), BALL_RADIUS)
     u = task.rng.standard_normal((300, batch.shape[1]))
     u *= radius / np.linalg.norm(u, axis=1, keepdims=True)
-    taken = limit.coordinates(np.concatenate([task.runs.table.points.u, batch]))
-    return u[farthest(limit.coordinates(u), taken, count)]
+    return u[farthest(u, np.concatenate([task.runs.table.points.u, batch]), count)]
 
 
-def _conclude(steps: PABQSteps, learnt: Learnt[Fitted, Integrated]) -> Probability:
+def _conclude(steps: PABQSteps, learnt: Learnt[Fitted, Integrated, Validation]) -> Probability:
     task, limit, posterior = steps.task, learnt.fitted.limit, learnt.fitted.posterior
     integral, settled = steps.polish(limit, learnt.estimate.integral), learnt.estimate.settled
-    doubts: tuple[str, ...] = ()
-    if not (settled or task.runs.affordable):
-        doubts += (task.runs.shortfall,)
+    doubts = steps.doubts(learnt.estimate)
     errors, given = [learnt.estimate.error], None
     if posterior:
         pooled = sample_surrogate(replace(task, draws=2000), limit.log_likelihood)
         integral = replace(integral, log_evidence=pooled.log_evidence)
         doubts += sampler_doubts(pooled)
         errors += [pooled.log_se, posterior.error]
-        outputs = limit.emulation.outputs if isinstance(limit, EmulatedLimit) else None
-        given = Solution(pooled.points, pooled.log_evidence, pooled.log_se, outputs=outputs)
-    if not (learnt.fitted.has_failed and integral.value):
+        given = Solution(pooled.points, pooled.log_evidence, pooled.log_se)
+    if not (shows_failure(task, steps.site) and integral.value):
         value = max(integral.plausible, ndtr(-BALL_RADIUS), integral.resolution)
         return bound(
             task, value, "which rests on the surrogate and on how far its runs reached", doubts
         )
     cov = float(np.linalg.norm([*errors, integral.sampling_cov]))
-    if settled and cov > MOST_COV:
-        doubts += (
-            f'The probability is uncertain by {cov:.0%}. For a rare event use method="pabq", '
-            'or "subset" if there are many parameters.',
-        )
+    doubts += uncertain(cov) if settled else ()
     notes: tuple[str, ...] = (
         learnt.validation.describe("near the limit state", "log probability"),
     )

@@ -21,24 +21,27 @@ import numpy as np
 
 from bupdate.core.errors import SettingError
 from bupdate.core.points import Array, Asking, Points
+from bupdate.core.purposes import Purpose, Reason
+from bupdate.learning.emulator.conclusion import posterior_of
 from bupdate.learning.emulator.eligibility import refuse_many_inputs
+from bupdate.learning.emulator.steps import EnsembleSteps
 from bupdate.learning.final_sampling import final_sample
-from bupdate.learning.finishing.conclusion import finish
+from bupdate.learning.goals.posterior_goal import PosteriorGoal
 from bupdate.learning.likelihood.candidates import Candidates, candidates_among, find_candidates
 from bupdate.learning.likelihood.first_points import (
     first_points,
     known_points,
     likelihood_design_size,
 )
-from bupdate.learning.likelihood.likelihood_guide import LikelihoodGuide
+from bupdate.learning.likelihood.likelihood_emulation import LikelihoodEmulation
 from bupdate.learning.likelihood.log_likelihood import LearntLikelihood
 from bupdate.learning.loop import (
     LearningSettings,
     Learnt,
-    Steps,
-    finishing_budget,
+    ScalarSteps,
     has_stalled,
     learn,
+    weighting_budget,
 )
 from bupdate.learning.stopping import confirmed
 from bupdate.learning.validation import Validation
@@ -65,7 +68,7 @@ class PBOQ(LearningSettings, Method):
         surrogate: `fit(train_X, train_Y)`, which returns a fitted BoTorch model to use in place of
             ours. `train_X` (n, d) lies in the unit cube. `train_Y` (n, 1) is the log-likelihood
             less its best, compressed far below that. It is first tried on made-up values.
-            The analysis keeps to it, and does not finish on real runs.
+            The analysis keeps to it, and does not go on to networks or to weighting real runs.
     """
 
     # A store knows an analysis by the repr of its settings, where a function has only an address.
@@ -95,11 +98,12 @@ class PBOQ(LearningSettings, Method):
         learnt = yield from (learn(steps) if self.surrogate else learn(steps, stalled))
         if learnt.estimate.settled or not task.runs.affordable:
             return _conclude(task, learnt, steps.shortfall(learnt.estimate))
-        guide = LikelihoodGuide(task.problem)
-        return (yield from finish(self, task, guide, learnt.fitted.runs.u))
+        networks = {"neural networks": partial(LikelihoodEmulation.fit, task.problem)}
+        last_resort = EnsembleSteps(self, task, PosteriorGoal(task), networks)
+        return posterior_of(last_resort, (yield from learn(last_resort)))
 
     def _points_allowed(self, problem: Problem) -> int:
-        return super()._points_allowed(problem) if self.surrogate else finishing_budget(problem)
+        return super()._points_allowed(problem) if self.surrogate else weighting_budget(problem)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -115,7 +119,7 @@ class PublishedPBOQ(PBOQ):
     _points_allowed = LearningSettings._points_allowed
 
 
-class PBOQSteps(Steps[PBOQ, LearntLikelihood, Candidates]):
+class PBOQSteps(ScalarSteps[PBOQ, LearntLikelihood, Candidates]):
     @property
     def initial(self) -> int:
         return self.settings.initial or likelihood_design_size(self.task.problem.dim)
@@ -148,6 +152,12 @@ class PBOQSteps(Steps[PBOQ, LearntLikelihood, Candidates]):
         return self.task.batch_size if self.settings.surrogate else super().batch_size(found)
 
     def select(self, learnt: LearntLikelihood, found: Candidates) -> Array:
+        u, runs = self._batch(learnt, found), self.task.runs
+        purpose = Purpose(Reason.ACQUISITION, "", found.error, len(runs.table.points))
+        runs.intend(u, [purpose] * len(u))
+        return u
+
+    def _batch(self, learnt: LearntLikelihood, found: Candidates) -> Array:
         """While much is plausible, half of the runs go where the posterior is expected to be."""
         task, size = self.task, self.batch_size(found)
         if found.error < found.surprise:
@@ -167,7 +177,7 @@ class PBOQSteps(Steps[PBOQ, LearntLikelihood, Candidates]):
 
 
 def _conclude(
-    task: Task, outcome: Learnt[LearntLikelihood, Candidates], shortfall: str
+    task: Task, outcome: Learnt[LearntLikelihood, Candidates, Validation], shortfall: str
 ) -> Solution:
     """Sample the surrogate. Subset simulation is too noisy to give the evidence itself."""
     learnt, estimate = outcome.fitted, outcome.estimate

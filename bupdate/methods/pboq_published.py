@@ -36,7 +36,7 @@ _IMPROVEMENT = 0.01  # epsilon_1
 
 def learn_as_published(
     task: Task, settings: LearningSettings
-) -> Asking[Learnt[LearntLikelihood, Candidates]]:
+) -> Asking[Learnt[LearntLikelihood, Candidates, Validation]]:
     dim = task.problem.dim
     refuse_many_inputs("pboq", dim)
     task.problem.to_physical(task.problem.first.u)  # refuse now if draws would cost runs

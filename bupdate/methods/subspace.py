@@ -19,6 +19,7 @@ from bupdate.learning.loop import LearningSettings, Learnt, coverage_note, learn
 from bupdate.learning.subspace.error_budget import volume_error
 from bupdate.learning.subspace.reduced import Reduced
 from bupdate.learning.subspace.rounds import FINAL_MIXING, LEAST_MIXING, Drawn, Fit, SubspaceSteps
+from bupdate.learning.validation import Validation
 from bupdate.model.marked import Marked
 from bupdate.model.problem import Problem
 from bupdate.sampling.annealing import Swarm, anneal, mixed
@@ -26,6 +27,7 @@ from bupdate.sampling.pooling import Pooled, disagreement
 from bupdate.sampling.weights import resample
 from bupdate.task import MOST_COV, Probability, Solution, Task, bound, sampler_doubts
 
+SURROGATES = ("subspace Gaussian process",)
 _LOG_SE, _PROBABILITY_SE, _MOST_REPEATS = 0.08, 0.04, 2  # of the sampler, which goes on till then
 _SD_ERROR = 0.03
 _USUAL_RUNS = 100
@@ -71,6 +73,7 @@ def posterior(settings: LearningSettings, task: Task) -> Asking[Solution]:
         fails if task.runs.table.points.failed.any() else None,
         bridged=problem.failures_are_missing,
         cautions=steps.predictions.notes(reduced, u),
+        surrogates=SURROGATES,
     )
 
 
@@ -103,7 +106,7 @@ def probability(settings: LearningSettings, task: Task, site: str) -> Asking[Pro
     g, ratio = problem.assess(site, u, y)[:, 1], np.exp(swarm.log_evidence - log_evidence)
     weights, doubts = (g <= 0) / ndtr(np.maximum(-g, 0) / width), more or doubts
     if not (weights.any() and (problem.limit_state(site, runs) <= 0).any()):
-        return bound(task, 2 * ratio + TINY, "which rests on the surrogate", doubts)
+        return bound(task, 2 * ratio + TINY, "which rests on the surrogate", doubts, SURROGATES)
     sampling = weights.std() / weights.mean() / np.sqrt(len(weights))
     cov = float(np.linalg.norm([*errors, swarm.log_se, found.answer.log_evidence, sampling]))
     notes = _derivative_notes(steps, learnt.fitted) + coverage_note(
@@ -117,11 +120,13 @@ def probability(settings: LearningSettings, task: Task, site: str) -> Asking[Pro
         )
     rows = task.rng.permutation(resample(weights / weights.sum(), task.draws, task.rng))
     samples = problem.to_physical(u[rows], y[rows])
-    return Probability(min(ratio * weights.mean(), 1.0), cov, samples, False, doubts, notes)
+    return Probability(
+        min(ratio * weights.mean(), 1.0), cov, samples, False, doubts, notes, surrogates=SURROGATES
+    )
 
 
 def _concluded(
-    steps: SubspaceSteps, learnt: Learnt[Fit, Drawn], log_se: float
+    steps: SubspaceSteps, learnt: Learnt[Fit, Drawn, Validation], log_se: float
 ) -> tuple[Drawn, Swarm, tuple[str, ...]]:
     """The last estimate; its swarm, with more groups if its evidence is unsure; and the doubts."""
     task, reduced, found = steps.task, learnt.fitted.reduced, learnt.estimate

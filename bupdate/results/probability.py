@@ -47,6 +47,8 @@ class FailureProbability:
     """The `value` and its `cov`, after so many `calls`."""
     samples: dict[str, Array] = field(repr=False)
     """Of the failure region, by site, in the user's units."""
+    surrogates: tuple[str, ...] = ()
+    """What stood for the simulator in the default method. The last gave the answer."""
 
     @classmethod
     def _of(
@@ -110,7 +112,7 @@ class FailureProbability:
         plain = json.loads(stored.attrs["result"])
         sites = json.loads(stored.attrs["sites"])
         return cls(
-            **plain | {"messages": tuple(plain["messages"])},
+            **plain | {name: tuple(plain.get(name, ())) for name in ("messages", "surrogates")},
             history=pd.DataFrame({name: stored[f"history_{name}"].values for name in _HISTORY}),
             samples={name: np.asarray(stored[f"site_{i}"]) for i, name in enumerate(sites)},
         )

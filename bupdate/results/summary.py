@@ -42,6 +42,8 @@ class Report:
     """The part of `seconds` spent waiting for the expensive code."""
     fits: bool | None = None
     """Whether the model can explain the data, or None if that cannot be told."""
+    surrogates: tuple[str, ...] = ()
+    """What stood for the simulator in the default method. The last gave the answer."""
 
     def __str__(self) -> str:
         verdict = "converged" if self.converged else "NOT CONVERGED"
@@ -91,6 +93,7 @@ def attributes(evidence: Evidence, report: Report, seed: int) -> dict[str, Any]:
         "converged": int(report.converged),
         "fits": -1 if report.fits is None else int(report.fits),
         "messages": json.dumps(report.messages),
+        "surrogates": json.dumps(report.surrogates),
     }
 
 
@@ -113,6 +116,7 @@ def report(idata: Any) -> Report:
         tuple(json.loads(stored["messages"])),
         float(stored["simulator_seconds"]),
         {0: False, 1: True}.get(int(stored.get("fits", -1))),
+        tuple(json.loads(stored.get("surrogates", "[]"))),
     )
 
 

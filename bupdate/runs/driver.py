@@ -8,6 +8,7 @@ from threadpoolctl import ThreadpoolController
 
 from bupdate.core.errors import ModelError, SimulatorError, ZeroLikelihood
 from bupdate.core.points import Array, Asking, Points
+from bupdate.core.purposes import Purpose
 from bupdate.model.call_sites import CallSite
 from bupdate.model.problem import Problem
 from bupdate.runs.import_check import ImportCheck
@@ -59,7 +60,11 @@ class Driver:
 
     @property
     def table(self) -> Table:
-        return Table(self.record.points, self._stored, self._fresh, self._whole)
+        record = self.record
+        return Table(record.points, self._stored, self._fresh, self._whole, tuple(record.purposes))
+
+    def intend(self, u: Array, purposes: Sequence[Purpose]) -> None:
+        self.record.intend(u, purposes)
 
     def derivatives(self, site: CallSite, x: Array, y: Array) -> Array | None:
         return self.runner.derivatives.find(site, x, y)
@@ -67,6 +72,10 @@ class Driver:
     @property
     def affordable(self) -> bool:
         return self.room > 0 or bool(self.ledger and self.ledger.rounds)
+
+    @property
+    def is_exact(self) -> bool:
+        return not (self.ledger and self.ledger.has_runs_by_hand)
 
     @property
     def room(self) -> float:
@@ -118,7 +127,9 @@ class Driver:
         """
         request = self._step(asking, None)
         while self.ledger and self.ledger.rounds:
-            request = self._step(asking, self._in_one_batch(*self.ledger.replay()))
+            u, made, purposes = self.ledger.replay()
+            self.intend(u, purposes)
+            request = self._step(asking, self._in_one_batch(u, made))
         return request
 
     def _step(self, asking: Asking[Result], answer: Any) -> Array:
@@ -129,7 +140,8 @@ class Driver:
 
     def _make(self, u: Array) -> Points:
         if self.ledger:
-            self.ledger.add(u, len(self.record.estimates), self.record.answers)
+            record = self.record
+            self.ledger.add(u, len(record.estimates), record.answers, record.intended(u))
         return self._in_one_batch(u, np.zeros(len(u), bool))
 
     def _in_one_batch(self, u: Array, made: Array) -> Points:

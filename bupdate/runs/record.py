@@ -1,10 +1,12 @@
 """Every point that an analysis has evaluated, and what its method believed on the way."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bupdate.core.points import Array, Points
+from bupdate.core.purposes import Purpose
 from bupdate.model.execution.causes import Cause, Causes
 from bupdate.model.problem import Problem
 
@@ -26,6 +28,9 @@ class Record:
         self._rounds: list[Array] = []
         self._causes: list[Causes] = []
         self._predictions: dict[bytes, tuple[float, float]] = {}
+        self._intended: dict[bytes, Purpose] = {}
+        self.purposes: list[Purpose] = []
+        """Why each point was run."""
         self.estimates: list[Progress] = []
         self.enter(problem.first, 0)
 
@@ -37,8 +42,19 @@ class Record:
             points if self._keeps_outputs else replace(points, outputs=np.empty((len(points), 0)))
         )
         self._batches.append(kept)
+        self.purposes += self.intended(points.u)
         self._rounds.append(np.broadcast_to(rounds, len(points)))
         self._causes.append(self._problem.causes(points))
+
+    def intend(self, u: Array, purposes: Sequence[Purpose]) -> None:
+        """Hold the purposes of some points until their runs come back, in whatever order."""
+        self._intended.update(zip(map(np.ndarray.tobytes, u), purposes))
+
+    def intended(self, u: Array) -> list[Purpose]:
+        unstated = Purpose()
+        if not self._intended:
+            return [unstated] * len(u)
+        return [self._intended.get(point.tobytes(), unstated) for point in u]
 
     def predict(self, u: Array, log_likelihood: Array, sd: Array) -> None:
         """What a surrogate said of points before it saw them."""

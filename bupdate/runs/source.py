@@ -14,6 +14,7 @@ from typing import Protocol
 import numpy as np
 
 from bupdate.core.points import Array, Points
+from bupdate.core.purposes import Purpose, Reason
 from bupdate.model.call_sites import CallSite, SimulatorRuns
 from bupdate.model.inversion import points_behind
 from bupdate.model.marked import Marked
@@ -47,18 +48,34 @@ class Table:
     """How many of them came with the last answer."""
     rounds: Sequence[Array] = ()
     """The rows of each round that the last answer made whole. Only such a round may validate."""
+    purposes: Sequence[Purpose] = ()
+    """Why each of its own points was run."""
 
     @property
     def latest(self) -> Points:
         return self.points[max(len(self.points) - self.fresh, 0) :]
 
     def without(self, rows: Array) -> Table:
-        return replace(self, points=self.points[np.delete(np.arange(len(self.points)), rows)])
+        kept = np.delete(np.arange(len(self.points)), rows)
+        purposes = [self.purposes[row] for row in kept.tolist()] if self.purposes else ()
+        return replace(self, points=self.points[kept], purposes=purposes)
+
+    def purposes_of(self, points: Points) -> list[Purpose]:
+        """Return why each of some of its points was run."""
+        rows = [(self.points.u == point).all(axis=1).nonzero()[0][-1] for point in points.u]
+        return [self.purposes[row] for row in rows]
+
+    def made_for(self, reason: Reason) -> Array:
+        """Return the rows of the points that were run for this reason."""
+        return np.flatnonzero([purpose.reason is reason for purpose in self.purposes])
 
 
 class Source(Protocol):
     @property
     def table(self) -> Table: ...
+
+    def intend(self, u: Array, purposes: Sequence[Purpose]) -> None:
+        """Take the purposes of points that are about to be asked for, to keep with their runs."""
 
     def derivatives(self, site: CallSite, x: Array, y: Array) -> Array | None:
         """(m, k) if they came with the run that gave these outputs."""
@@ -66,6 +83,10 @@ class Source(Protocol):
     @property
     def affordable(self) -> bool:
         """Whether any more runs can be had."""
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether runs are made at the very points that are asked for, and not at rounded ones."""
 
     @property
     def shortfall(self) -> str:

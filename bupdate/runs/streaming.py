@@ -53,9 +53,10 @@ class StreamingDriver(Driver):
         self._stage_began = len(self.stream.started)
 
     def _work(self, ticket: Ticket) -> Points:
+        u = ticket.u[None]
         if self.ledger:
-            self.ledger.add(ticket.u[None], ticket.chosen)
-        return self.problem.evaluate(ticket.u[None], self.runner)
+            self.ledger.add(u, ticket.chosen, purposes=self.record.intended(u))
+        return self.problem.evaluate(u, self.runner)
 
     def _make(self, u: Array) -> Points:
         """For a design, as many points as were asked for: whichever of their like end first."""

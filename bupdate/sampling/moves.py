@@ -29,10 +29,15 @@ class MarkovKernel:
     """Of the log-likelihood. Without it, local steps take the place of Hamiltonian moves."""
     most_moves: int = 20
     most_leapfrogs: int = 25
+    most_passes: int = 8
+    """Of refitting the proposal and moving, in one stage of tempering."""
     awkward: bool = False
     """Proposals have begun to fit poorly, and are now made with more care."""
     local_step: float = 0.7
     leapfrog_step: float = 0.5
+    populations: int = 1
+    """Of several, each has its own likelihood, and row i of a request belongs to number i modulo
+    this. They share their proposals, so a mode that one has found is offered to all."""
 
 
 @dataclass(frozen=True)
@@ -70,7 +75,8 @@ def rejuvenate(
     moves along the posterior follow each.
     """
     log_likelihood = population.points.log_likelihood
-    best = log_likelihood >= np.quantile(bounded(log_likelihood), _BEST)  # often the slowest
+    columns = bounded(log_likelihood).reshape(-1, population.kernel.populations)
+    best = (columns >= np.quantile(columns, _BEST, axis=0)).ravel()  # often the slowest
     queue: list[Move] = []
     for _ in range(population.kernel.most_moves):
         move = queue.pop(0) if queue else independent_move
@@ -136,7 +142,9 @@ def _metropolis(
     """
     valid: Array = np.isfinite(u).min(axis=1)
     proposed = old.points
-    if valid.any():
+    if old.kernel.populations > 1:  # every row must keep its place
+        proposed = yield np.where(valid[:, None], u, old.points.u)
+    elif valid.any():
         answered = yield u[valid]
         if len(answered) < valid.sum():
             return replace(old, interrupted=True), np.zeros(len(u), bool), np.empty(0)

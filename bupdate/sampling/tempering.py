@@ -1,4 +1,4 @@
-"""Transitional MCMC: one population, carried from the prior to the posterior.
+"""Transitional MCMC: a population, or several side by side, carried from prior to posterior.
 
 Equation numbers are those of Betz, Papaioannou and Straub (2014), section 2.4.
 """
@@ -8,14 +8,15 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import brentq
+from scipy.special import logsumexp, softmax
 
+from bupdate.core.numerics import bounded
 from bupdate.core.points import Array, Asking, Points
 from bupdate.sampling.moves import MarkovKernel, Population, rejuvenate
 from bupdate.sampling.proposal import Proposal
-from bupdate.sampling.weights import effective_size, even, log_mean, normalised, resample
+from bupdate.sampling.weights import effective_size, even, resample
 
 _MOST_STAGES = 300
-_MOST_PASSES = 8  # of refitting the proposal and moving, in one stage
 _MEMORY = 0.5  # of their start, that particles may keep from one stage to the next
 _LEAST_POSSIBLE = 20  # prior draws with a likelihood, from which to start
 _MOST_FIRST_BATCHES = 10  # in search of them
@@ -32,6 +33,8 @@ class Chain:
     finished: bool
     last: Population | None = None
     """Its particles as they ended, if it has moved any at the posterior."""
+    log_evidences: Array | None = None
+    """Of each of its populations. `log_evidence` is that of the first."""
 
     @property
     def found(self) -> bool:
@@ -46,28 +49,46 @@ def temper(
     rng: np.random.Generator,
     watch: Callable[[Chain], object] = lambda stage: None,
 ) -> Asking[Chain]:
-    """Sample prior x likelihood. `watch` is shown the chain after each stage."""
+    """Sample prior x likelihood, with so many particles in all the kernel's populations.
+
+    `watch` is shown the chain after each stage. If it returns True, the tempering ends there.
+    """
     points = yield from _first_population(dim, particles, rng)
     if not np.isfinite(points.log_likelihood).any():
         return Chain(points, -np.inf, np.inf, finished=False)
-    beta, log_evidence, variance, stale, stopped = 0.0, 0.0, 0.0, 0.0, len(points) < particles
+    count, stopped = kernel.populations, len(points) < particles
+    beta, logs, variance, stale = 0.0, np.zeros(count), 0.0, 0.0
     for stage in range(_MOST_STAGES):
         # Out of budget, the rest of the way is taken in one importance step.
         stopped |= stage == _MOST_STAGES - 1
-        rise = 1 - beta if stopped else _next_rise(points.log_likelihood, 1 - beta)  # (10)
+        columns = points.log_likelihood.reshape(-1, count)
+        rise = 1 - beta if stopped else _next_rise(columns, 1 - beta)  # (10)
         beta = 1.0 if rise == 1 - beta else beta + rise
-        weights = normalised(rise * points.log_likelihood)  # (11)
-        log_evidence += log_mean(rise * points.log_likelihood)  # (12)
+        weights = _weights(rise * columns)  # (11)
+        logs = logs + logsumexp(rise * columns, axis=0) - np.log(len(columns))  # (12)
         variance += (1 / effective_size(weights) - 1 / len(points)) * (1 + stale) / (1.01 - stale)
         if stopped:
-            return Chain(points[resample(weights, particles, rng)], log_evidence, variance, False)
+            points = points[_resampled(weights, particles, count, rng)]
+            return Chain(points, float(logs[0]), variance, False, None, logs)
         moved = yield from equilibrate(points, weights, particles, beta, kernel, rng)
         points, kernel, stopped = moved.points, moved.kernel, moved.interrupted
         stale = moved.memory.mean()
-        watch(Chain(points, log_evidence, variance, False, moved))
-        if beta == 1 and not stopped:
+        chain = Chain(points, float(logs[0]), variance, beta == 1 and not stopped, moved, logs)
+        if watch(chain) or chain.finished:
             break
-    return Chain(points, log_evidence, variance, True, moved)
+    return chain
+
+
+def _weights(log_weights: Array) -> Array:
+    """Flatten (n, populations) log weights into weights with an equal share for each column."""
+    return softmax(bounded(log_weights), axis=0).ravel() / log_weights.shape[1]
+
+
+def _resampled(weights: Array, particles: int, populations: int, rng: np.random.Generator) -> Array:
+    """Return the rows that resampling keeps. Each population draws from its own."""
+    columns = weights.reshape(-1, populations).T
+    rows = np.array([resample(column, particles // populations, rng) for column in columns]).T
+    return (rows * populations + np.arange(populations)).ravel()
 
 
 def _first_population(dim: int, particles: int, rng: np.random.Generator) -> Asking[Points]:
@@ -81,16 +102,23 @@ def _first_population(dim: int, particles: int, rng: np.random.Generator) -> Ask
     return points
 
 
-def _next_rise(log_likelihood: Array, most: float) -> float:
-    """The rise of the exponent at which the weights' coefficient of variation is 1."""
-    possible = log_likelihood[np.isfinite(log_likelihood)]
+def _next_rise(columns: Array, most: float) -> float:
+    """Return the rise of the exponent at which the weights' coefficient of variation is 1.
+
+    Of (n, populations) log-likelihoods, the median population decides.
+    """
+    columns = columns[:, np.isfinite(columns).any(axis=0)]
+    possible = np.isfinite(columns)
+    below_top = columns - columns.max(axis=0)
 
     def surplus(log_rise: float) -> float:
-        return effective_size(normalised(np.exp(log_rise) * possible)) - len(possible) / 2
+        weights = np.exp(np.exp(log_rise) * below_top)
+        effective = weights.sum(axis=0) ** 2 / (weights**2).sum(axis=0)
+        return float(np.median(effective - possible.sum(axis=0) / 2))
 
     if surplus(np.log(most)) >= 0:
         return most
-    least = np.log(most) - np.log1p(np.ptp(possible)) - 5
+    least = np.log(most) - np.log1p(-below_top[possible].min()) - 5
     return float(np.exp(brentq(surplus, least, np.log(most), xtol=1e-3)))
 
 
@@ -107,11 +135,12 @@ def equilibrate(
     With unknown noise the posterior is a funnel, down which a population travels slowly. One
     that is left behind gives a wrong evidence and can miss the best fit altogether.
     """
-    for _ in range(_MOST_PASSES):
+    for _ in range(kernel.most_passes):
         proposal = Proposal.fit(points.u, weights, kernel.centring, kernel.awkward, rng)
-        points = points[resample(weights, particles, rng)]
+        points = points[_resampled(weights, particles, kernel.populations, rng)]
         moved = yield from rejuvenate(Population.of(points, beta, proposal, kernel), _MEMORY, rng)
-        change = beta * (moved.points.log_likelihood - points.log_likelihood)
+        possible = np.isfinite(points.log_likelihood)
+        change = beta * (moved.points.log_likelihood[possible] - points.log_likelihood[possible])
         if moved.interrupted or abs(change.mean()) <= 2 * change.std() / np.sqrt(particles):
             break
         points, kernel, weights = moved.points, moved.kernel, even(particles)

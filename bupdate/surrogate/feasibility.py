@@ -5,6 +5,7 @@ Failures are taken to have a cause, unless a run has worked all but where anothe
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,11 +18,11 @@ from bupdate.sampling.weights import thin
 
 _SHAPES = ((0.1, 2.0), (1.0, 2.0), (3.0, 0.7))
 """(amplitude, length) of what is added to a plane: a flat, a curved and a patchy boundary."""
-_JITTER = 1e-7
+_JITTER = 1e-10
 _MOST_RUNS = 200  # of either kind, that one fit takes
 _FOR_A_REGION = 3.0  # the log odds by which it must explain failures better than chance does
-TWIN_GAP = 0.01
-"""In each coordinate, between runs that are all but the same."""
+_TWIN_GAP = 0.03  # of the spacing of the runs around them, between two that count as one place
+_FEATURES = 64
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,8 @@ class Feasibility:
     shape: tuple[float, float]
     weights: Array
     whitening: Array
+    inverse_factor: Array
+    """Of the covariance of the labels' Gaussian stand-ins, over their noise."""
     score: float
     """The log probability of each label, given the others."""
 
@@ -40,7 +43,7 @@ class Feasibility:
         """None if no region need be blamed."""
         if feasible.all():
             return None
-        at_random = twinned(x[~feasible], x[feasible]).any()
+        at_random = fails_at_random(x, feasible)
         kinds = (np.flatnonzero(feasible == kind)[::-1] for kind in (True, False))
         rows = np.sort(np.concatenate([thin(latest, _MOST_RUNS) for latest in kinds]))
         x, signs, rate = x[rows], np.where(feasible[rows], 1.0, -1.0), np.mean(~feasible[rows])
@@ -78,7 +81,7 @@ class Feasibility:
             whitening = np.linalg.solve(factor, np.diag(root))
             covariance = prior - (whitening @ prior).T @ (whitening @ prior)
         weights = shift - whitening.T @ (whitening @ (prior @ shift))
-        return cls(x, shape, weights, whitening, fit.sum())
+        return cls(x, shape, weights, whitening, np.linalg.inv(factor), fit.sum())
 
     def margin(self, x: Array) -> Array:
         """(n,) z such that the probability of being feasible is Phi(z)."""
@@ -87,17 +90,46 @@ class Feasibility:
         variance = own - ((across @ self.whitening.T) ** 2).sum(axis=1)
         return across @ self.weights / np.sqrt(variance.clip(0) + _JITTER)
 
-    def correlation(self, x: Array) -> Array:
-        """(n, n) between the errors of the margin."""
-        explained = _kernel(x, self.x, self.shape) @ self.whitening.T
-        covariance = _kernel(x, x, self.shape) - explained @ explained.T
-        sd = np.sqrt(covariance.diagonal().clip(0) + _JITTER)
-        return covariance / sd / sd[:, None]
+    def members(self, scales: Array, rng: np.random.Generator) -> Callable[[Array], Array]:
+        """Draw whole boundaries that the runs allow, by Matheron's rule.
+
+        The function says where each lets the solver work: (k, n), at (k or 1, n, d) points. A
+        scale of 0 gives the likeliest boundary, and any other a plain draw.
+        """
+        (amplitude, length), dim = self.shape, self.x.shape[1]
+        frequencies = rng.standard_normal((dim, _FEATURES)) / length / np.sqrt(dim)
+        phases = rng.uniform(0, 2 * np.pi, _FEATURES)
+
+        def features(x: Array) -> Array:
+            waves = amplitude * np.sqrt(2 / _FEATURES) * np.cos(x @ frequencies + phases)
+            return np.c_[np.ones(len(x)), x / np.sqrt(dim), waves]
+
+        drawn = scales > 0
+        coefficients = rng.standard_normal((1 + dim + _FEATURES, len(scales))) * drawn
+        noise = self.inverse_factor @ rng.standard_normal((len(self.x), len(scales))) * drawn
+        fitted = self.whitening.T @ (self.whitening @ features(self.x) @ coefficients + noise)
+        weights = np.r_[self.weights[:, None] - fitted, coefficients].T[..., None]
+
+        def works(x: Array) -> Array:
+            flat = x.reshape(-1, dim)
+            terms = np.c_[_kernel(flat, self.x, self.shape), features(flat)]
+            return (terms.reshape(*x.shape[:2], -1) @ weights)[..., 0] > 0
+
+        return works
 
 
-def twinned(x: Array, among: Array, others: int = 1) -> Array:
-    """(n,) which points have so many `others` at all but the same place."""
-    return (cdist(x, among, "chebyshev") < TWIN_GAP).sum(axis=1) >= others
+def spacing(x: Array, among: Array) -> Array:
+    """Return how far apart the runs lie around each of some of them, a twin or two aside."""
+    gaps = np.sort(cdist(x, among), axis=1)
+    return gaps[:, min(3, len(among) - 1)].clip(max=1)
+
+
+def fails_at_random(x: Array, feasible: Array) -> bool:
+    """Say whether a run has worked just beside one that failed, compared with those around."""
+    if feasible.all() or not feasible.any():
+        return False
+    gaps = cdist(x[~feasible], x[feasible]).min(axis=1)
+    return bool((gaps < _TWIN_GAP * spacing(x[~feasible], x)).any())
 
 
 def _kernel(a: Array, b: Array, shape: tuple[float, float]) -> Array:

@@ -130,9 +130,11 @@ def objective(parameters: Array, data: Training, y: Array) -> tuple[float, Array
     return worth * value + offset @ offset / 2, np.r_[worth * by_length + offset, worth * by_nugget]
 
 
-def shortlist(forms: list[Form], ranked: list[Form], size: int) -> list[Form]:
+def shortlist(
+    forms: list[Form], ranked: list[Form], size: int, most: int | None = None
+) -> list[Form]:
     """The forms to fit to `size` points: all while that is cheap, then the best and a few more."""
-    affordable = max(8, round(24 * (40 / size) ** 2))
+    affordable = int(np.clip(round(24 * (40 / size) ** 2), 8, most))
     if len(forms) <= affordable or not ranked:
         return forms
     best = [form for form in ranked if form in forms][: affordable // 2]

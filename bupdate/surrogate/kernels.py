@@ -9,10 +9,11 @@ from torch import Tensor
 from bupdate.core.points import Array
 from bupdate.core.tensors import array, differentiable, tensor
 
-Kernel = Literal["gaussian", "matern"]
+Kernel = Literal["gaussian", "matern", "rough matern"]
 Trend = Literal["zero", "constant", "linear", "squares", "quadratic"]
 KERNELS: tuple[Kernel, ...] = ("gaussian", "matern")
 
+SMOOTHNESS: dict[Kernel, float] = {"matern": 2.5, "rough matern": 1.5}
 _MOST_DECAY = 100  # in an exponent; smaller values would be slow denormal numbers
 
 
@@ -28,8 +29,10 @@ def correlate(squared: Array, kernel: Kernel, slope: bool = False) -> tuple[Arra
     """The correlation at these squared distances and, if asked, -2 times its slope in them."""
     if kernel == "gaussian":
         return (np.exp(-np.minimum(squared / 2, _MOST_DECAY)),) * 2
-    r = np.sqrt(np.minimum(5 * squared, _MOST_DECAY**2))
+    r = np.sqrt(np.minimum(2 * SMOOTHNESS[kernel] * squared, _MOST_DECAY**2))
     decay = np.exp(-r)
+    if kernel == "rough matern":
+        return (1 + r) * decay, 3 * decay if slope else decay[..., :0]
     return (1 + r * (1 + r / 3)) * decay, 5 / 3 * (1 + r) * decay if slope else decay[..., :0]
 
 

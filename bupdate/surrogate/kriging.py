@@ -87,35 +87,35 @@ class Conditional:
     """
 
     def __init__(self, kriging: Kriging, x: Tensor) -> None:
-        self._kriging, self._x = kriging, x
+        self._kriging, self.x = kriging, x
         self.across = kriging.correlation(x.reshape(-1, x.shape[-1])).unflatten(0, x.shape[:-1])
-        self._features = kriging.features(x) if kriging.features else x[..., :0]
+        self.features = kriging.features(x) if kriging.features else x[..., :0]
         if kriging.at_runs is not None:
-            self.across = self.across + self._features @ kriging.at_runs.T
-        self._terms = basis(x, kriging.data.trend)
+            self.across = self.across + self.features @ kriging.at_runs.T
+        self.terms = basis(x, kriging.data.trend)
 
     @cached_property
     def mean(self) -> Tensor:
         """(..., q, m)."""
         kriging = self._kriging
-        return self.across @ tensor(kriging.weights) + self._terms @ tensor(kriging.coefficients)
+        return self.across @ tensor(kriging.weights) + self.terms @ tensor(kriging.coefficients)
 
     @cached_property
     def variance(self) -> Tensor:
         """(..., q)."""
         explained, of_trend = self._parts
-        prior = 1 + (self._features * self._features).sum(-1)
+        prior = 1 + (self.features * self.features).sum(-1)
         variance = prior - (explained * explained).sum(-1) + (of_trend * of_trend).sum(-1)
         return variance.clamp_min(_ROUNDING)
 
     @cached_property
     def covariance(self) -> Tensor:
         """(..., q, q)."""
-        (explained, of_trend), scaled = self._parts, self._x / tensor(self._kriging.lengths)
+        (explained, of_trend), scaled = self._parts, self.x / tensor(self._kriging.lengths)
         prior = Correlation.apply(scaled, scaled, self._kriging.data.kernel)
         return (
             prior
-            + self._features @ self._features.mT
+            + self.features @ self.features.mT
             - explained @ explained.mT
             + of_trend @ of_trend.mT
         )
@@ -125,5 +125,5 @@ class Conditional:
         """Factors of what the runs explain, and of what the trend's own error adds."""
         factors = self._kriging.factors
         explained = self.across @ tensor(factors.inverse_factor.T)
-        of_trend = self._terms @ tensor(factors.trend_inverse)
+        of_trend = self.terms @ tensor(factors.trend_inverse)
         return explained, of_trend - explained @ tensor(factors.trend_axes)

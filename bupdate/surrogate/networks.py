@@ -8,7 +8,6 @@ They start from different weights, and their disagreement stands for their error
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -19,11 +18,11 @@ from bupdate.core.numerics import TINY, bounded, ratio, svd
 from bupdate.core.points import Array
 from bupdate.core.tensors import differentiable, tensor
 from bupdate.sampling.weights import even, moments
-from bupdate.surrogate.protocol import Examples
+from bupdate.surrogate.protocol import Examples, Members
 from bupdate.surrogate.scaling import Inputs
 from bupdate.surrogate.training import Layers, train
 
-MEMBERS = 4
+NETWORKS = 6
 _DEPTH, _WIDTH, _COMPONENTS = 4, 24, 8  # the last two grow by one for each input
 _FIRST_STEPS, _STEPS = 600, 400
 _MOST_RUNS = 1000
@@ -31,7 +30,7 @@ _NOISES = 3.0  # so many of the data's errors, within which a run is as near as 
 _FLOOR = 0.01  # of the centre, below which an output that keeps its sign is no longer logged
 _USUAL = 0.85  # the share of the runs whose outputs are hardly drawn in
 _FOCUS = 0.6  # the power of a run's distance, with which its weight falls
-_KNEE, _MOST_EXPONENT = 3.0, 200.0
+_KNEE, _MOST_EXPONENT = 3.0, 80.0
 _REACH = 2.0  # in spreads of the nearest runs, beyond which a local input is compressed
 _FARTHEST = 10.0  # in spreads of the prior
 _BEYOND = 0.2  # of an output's range
@@ -52,7 +51,9 @@ class Compression:
 
     def inverse(self, t: Tensor) -> Tensor:
         centre, floor = tensor(_logged(self.centre, self.floor)), tensor(self.floor)
-        y = torch.addcmul(centre, _sinh(_KNEE * _sinh(t / _KNEE)), tensor(self.scale))
+        y = torch.addcmul(
+            centre, _sinh(_KNEE * _sinh(t.float() / _KNEE)).double(), tensor(self.scale)
+        )
         return torch.where(floor != 0, floor * _sinh(y), y) if floor.any() else y
 
 
@@ -63,7 +64,7 @@ def _logged(y: Array, floor: Array) -> Array:
 def _sinh(x: Tensor) -> Tensor:
     """Three times as fast as torch's, and it stays finite."""
     grown = x.clamp(-_MOST_EXPONENT, _MOST_EXPONENT).exp()
-    return (grown - 1 / grown) / 2
+    return (grown - grown.reciprocal()) / 2
 
 
 @dataclass(frozen=True)
@@ -100,52 +101,34 @@ class Views:
 
 class Networks:
     def __init__(
-        self,
-        views: Views,
-        hidden: Layers,
-        last: Array,
-        compression: Compression,
-        matters: Array,
-        limits: Array,
+        self, views: Views, hidden: Layers, last: Array, compression: Compression, limits: Array
     ) -> None:
         self.views, self.hidden, self.compression = views, hidden, compression
         self._last = tensor(last)
-        self.matters = tensor(matters)
-        """(m,) the likelihood's sensitivity to each compressed output."""
         self.limits = tensor(limits)
         """(2, m) of the compressed outputs, a little beyond all that the runs gave."""
-        self.error_sizes = np.ones(MEMBERS)
-        self.width = MEMBERS * max(last.shape[1:])
+        self.width = NETWORKS * max(last.shape[1:])
 
-    def predict(self, x: Tensor) -> _Members:
-        values = _features(self.hidden, self.views(x)) @ self._last
-        return _Members(self, values.clamp(*self.limits))
+    def mean(self, x: Tensor) -> Tensor:
+        return self.compression.inverse(self._compressed(x).mean(dim=0))
 
+    def members(self, scales: Array, rng: np.random.Generator) -> Members:
+        """A member is the networks' mean, plus a random mixture of their differences from it."""
+        mixing = rng.standard_normal((len(scales), NETWORKS))
+        mixing -= mixing.mean(axis=1, keepdims=True)
+        mixing *= (scales / np.linalg.norm(mixing, axis=1))[:, None]
+        shares = tensor(mixing + 1 / NETWORKS)
 
-class _Members:
-    """Each error coordinate is one member's difference from the mean of them all."""
+        def outputs(x: Tensor) -> Tensor:
+            each = self._compressed(x.flatten(0, 1)).unflatten(1, x.shape[:2])
+            mixed = torch.einsum("kj,jknm->knm", shares, each)
+            return self.compression.inverse(mixed.clamp(*self.limits))
 
-    def __init__(self, networks: Networks, values: Tensor) -> None:
-        self._networks, self._centre = networks, values.mean(dim=0)
-        self._errors = (values - self._centre) / MEMBERS**0.5
+        return outputs
 
-    @cached_property
-    def mean(self) -> Tensor:
-        return self._networks.compression.inverse(self._centre)
-
-    @property
-    def ignorance(self) -> Tensor:
-        return self._errors.square().sum(dim=0) @ self._networks.matters.square() / 2
-
-    @property
-    def correlation(self) -> Tensor:
-        errors = (self._errors * self._networks.matters).transpose(0, 1).flatten(1)
-        errors = errors / (errors.norm(dim=1, keepdim=True) + TINY)
-        return errors @ errors.T
-
-    def sample(self, z: Tensor, noisy: bool = False) -> Tensor:
-        error = (z.T[..., None] * self._errors[: z.shape[1]]).sum(dim=0)
-        return self._networks.compression.inverse(self._centre + error)
+    def _compressed(self, x: Tensor) -> Tensor:
+        """Return each network's (n, m) outputs, on the scale on which it learnt them."""
+        return (_features(self.hidden, self.views(x)) @ self._last).clamp(*self.limits)
 
 
 def fit_networks(examples: Examples, previous: object, zoom: bool = False) -> Networks:
@@ -163,14 +146,14 @@ def fit_networks(examples: Examples, previous: object, zoom: bool = False) -> Ne
     if not (warm := bool(hidden) and hidden[0].shape[1] == x.shape[1] + 1):
         hidden = _random_layers(x.shape[1], _WIDTH + dim, rng)
     last = _regressed(hidden, x, targets, weights, 1e-2) * warm
-    steps, shares = _STEPS if warm else _FIRST_STEPS, np.tile(weights, (MEMBERS, 1))
+    steps, shares = _STEPS if warm else _FIRST_STEPS, np.tile(weights, (NETWORKS, 1))
     *hidden, last = train([*hidden, last], x, targets, shares, steps)
     # What the leading components leave, and outputs that do not matter, follow by regression.
     back = np.linalg.lstsq(targets * weights[:, None], t * weights[:, None])[0]
     last = last @ back + _regressed(hidden, x, t - targets @ back, weights, _RIDGE)
     low, high = t.min(axis=0).clip(max=0), t.max(axis=0).clip(0)
     limits = np.array([low, high]) + _BEYOND * np.outer([-1, 1], (high - low).clip(max=2))
-    return Networks(views, hidden, last, compression, _NOISES * matters, limits)
+    return Networks(views, hidden, last, compression, limits)
 
 
 def _aims(examples: Examples, nearest: Array) -> tuple[Compression, Array, Array]:
@@ -198,13 +181,13 @@ def _aims(examples: Examples, nearest: Array) -> tuple[Compression, Array, Array
 
 def _random_layers(inputs: int, width: int, rng: np.random.Generator) -> Layers:
     sizes = pairwise([inputs, *[width] * _DEPTH])
-    return [rng.standard_normal((MEMBERS, a + 1, b)) / np.sqrt(a + 1) for a, b in sizes]
+    return [rng.standard_normal((NETWORKS, a + 1, b)) / np.sqrt(a + 1) for a, b in sizes]
 
 
 @differentiable
 def _features(hidden: Layers, x: Tensor) -> Tensor:
     """(members, n, width + 1) what the last layer is given."""
-    x = x.float().expand(MEMBERS, -1, -1)
+    x = x.float().expand(NETWORKS, -1, -1)
     for layer in (torch.from_numpy(layer).float() for layer in hidden):
         x = torch.nn.functional.silu(torch.baddbmm(layer[:, -1:], x, layer[:, :-1]))
     return torch.nn.functional.pad(x, (0, 1), value=1.0).double()

@@ -44,35 +44,20 @@ class Examples(NamedTuple):
         return self._replace(x=self.x[rows], y=self.y[rows])
 
 
-class Prediction(Protocol):
-    """At n inputs. Autograd passes through it."""
-
-    @property
-    def mean(self) -> Tensor:
-        """(n, m) outputs."""
-
-    @property
-    def ignorance(self) -> Tensor:
-        """(n,) roughly what an error of the usual size costs the log-likelihood."""
-
-    @property
-    def correlation(self) -> Tensor:
-        """(n, n) between the errors."""
-
-    def sample(self, z: Tensor, noisy: bool = False) -> Tensor:
-        """The outputs, given the first r of the error's standard normal coordinates, as (n, r).
-
-        A real run is `noisy`: it also differs by whatever the fit has smoothed over.
-        """
+Members = Callable[[Tensor], Tensor]
+"""Whole functions that the runs allow. From (k, n, d) inputs, or (1, n, d) that all of them share,
+it gives (k, n, m) outputs. Autograd passes through it."""
 
 
 class Surrogate(Protocol):
-    error_sizes: Array
-    """What each coordinate of the error costs the log-likelihood, relatively, the largest first."""
     width: int
     """The numbers that a prediction at one point handles."""
 
-    def predict(self, x: Tensor) -> Prediction: ...
+    def mean(self, x: Tensor) -> Tensor:
+        """Return the best guess of the (n, m) outputs at (n, d) inputs."""
+
+    def members(self, scales: Array, rng: np.random.Generator) -> Members:
+        """Draw a member for each scale, which multiplies its error. A scale of 0 gives the mean."""
 
 
 Fitter = Callable[[Examples, Any], Surrogate]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,15 +16,18 @@ from bupdate.core.tensors import tensor
 from bupdate.surrogate.fitting import Training, shortlist
 from bupdate.surrogate.kernels import KERNELS, Kernel, Trend, supports
 from bupdate.surrogate.kriging import Conditional, Kriging
-from bupdate.surrogate.protocol import Examples
+from bupdate.surrogate.paths import ErrorPaths
+from bupdate.surrogate.protocol import Examples, Members
 from bupdate.surrogate.scaling import Columns, Inputs
 from bupdate.surrogate.warping import fit_warped
 
 FEW_INPUTS = 10
 """With more, runs are too few for a kernel to carry the fit, and the trend must."""
+_MOST_FORMS = 24  # that are fitted in one round, after the first
 _MOST_RUNS = 400  # that one fit takes, unless it has many inputs
 _FITTED_OUTPUTS = 40  # of a long history, this many decide the kernel for all
 _WARPED_OUTPUTS = 400  # or this many, in a warped fit, which compresses them
+_ERROR_RANK = 24  # directions of the outputs in which members differ
 _NEGLIGIBLE = 1e-3  # of the change in an output that the likelihood would notice
 _FAR_WEIGHT = 0.3  # in cross-validation, of a run in the farther half
 
@@ -37,52 +41,50 @@ class Form(NamedTuple):
 
 
 class ResponseSurrogate:
-    """One kernel for all outputs. Its error at x is sd(x) z B, with z standard normal."""
+    """One kernel for all outputs. Its error at x is e(x) B, for independent functions e."""
 
-    def __init__(self, kriging: Kriging, inputs: Inputs, outputs: Columns, importance: Array):
-        """The likelihood depends on each standardised output as strongly as its `importance`."""
-        self.kriging, self.inputs, self.outputs = kriging, inputs, outputs
+    def __init__(
+        self, kriging: Kriging, inputs: Inputs, outputs: Columns, importance: Array, near: Array
+    ):
+        """The answer depends on each standardised output as strongly as its `importance`, and
+        most on the runs that are `near`."""
+        self.kriging, self.inputs, self.outputs, self._near = kriging, inputs, outputs, near
         residuals, freedom = kriging.residuals, kriging.freedom
         weighted = residuals * importance
         directions = np.linalg.eigh(weighted @ weighted.T)[1][:, ::-1]
         # The covariance is itself estimated from a few runs, as a Student's t would say.
-        self.factor = directions.T @ residuals / np.sqrt(max(freedom - 2, freedom / 3))
-        """B, with the rows that matter most to the likelihood first."""
-        self.error_sizes = ((self.factor * importance) ** 2).sum(axis=1)
+        factor = directions.T @ residuals / np.sqrt(max(freedom - 2, freedom / 3))
+        if len(factor) > factor.shape[1]:
+            factor = np.linalg.qr(factor, mode="r") if factor.shape[1] <= _ERROR_RANK else factor
+        self.factor = factor[:_ERROR_RANK]
+        """B, without the rows that matter least."""
         self.width = 2 * len(residuals)
         self.tried: dict[Form, Array] = {}
         """The fitted parameters of every form, the best first."""
 
-    def predict(self, x: Tensor) -> _Response:
-        return _Response(self, Conditional(self.kriging, self.inputs(x)))
+    def at(self, x: Tensor) -> Conditional:
+        """Return the Gaussian process at (..., d) inputs, on the scale of standardised outputs."""
+        return Conditional(self.kriging, self.inputs(x))
+
+    def mean(self, x: Tensor) -> Tensor:
+        return self.outputs.inverse(self.at(x).mean)
+
+    def members(self, scales: Array, rng: np.random.Generator) -> Members:
+        paths = ErrorPaths(self.kriging, self._near, (len(scales), len(self.factor)), rng)
+        factor, sizes = tensor(self.factor), tensor(scales[:, None, None])
+
+        def outputs(x: Tensor) -> Tensor:
+            at = self.at(x)
+            return self.outputs.inverse(((sizes * paths(at)) @ factor).add_(at.mean))
+
+        return outputs
 
 
-class _Response(NamedTuple):
-    surrogate: ResponseSurrogate
-    standard: Conditional
-
-    @property
-    def mean(self) -> Tensor:
-        return self.surrogate.outputs.inverse(self.standard.mean)
-
-    @property
-    def ignorance(self) -> Tensor:
-        return self.standard.variance * self.surrogate.error_sizes.sum() / 2
-
-    @property
-    def correlation(self) -> Tensor:
-        sd = self.standard.variance.sqrt()
-        return (self.standard.covariance / sd / sd[:, None]).clamp(-1, 1)
-
-    def sample(self, z: Tensor, noisy: bool = False) -> Tensor:
-        surrogate, standard = self
-        errors = (standard.variance + noisy * surrogate.kriging.nugget).sqrt()[:, None] * z
-        factor = tensor(surrogate.factor[: z.shape[1]])
-        return surrogate.outputs.inverse(standard.mean.addmm(errors, factor))
-
-
-def fit_response(examples: Examples, previous: ResponseSurrogate | None) -> ResponseSurrogate:
-    """Fit several forms, and keep the best."""
+def fit_response(
+    examples: Examples, previous: ResponseSurrogate | None, rough: bool = True
+) -> ResponseSurrogate:
+    """Fit several forms, and keep the best. A `rough` kernel among them suits corners."""
+    kernels: Sequence[Kernel] = (*KERNELS, "rough matern") if rough else KERNELS
     examples = examples.thinned(max(_MOST_RUNS, 10 * examples.frames[0].dim))
     (x, y, frames, focus, sensitivity, logs), distance = examples, examples.distance + TINY
     remoteness = (distance / np.quantile(distance, 0.75)).clip(max=2) ** 4
@@ -95,7 +97,12 @@ def fit_response(examples: Examples, previous: ResponseSurrogate | None) -> Resp
     )  # for an output that sinks into the noise
     starts = previous.tried if previous else {}
     scored = []
-    for form in shortlist(_forms(x, y[:, fitted], frames, logs), list(starts), len(x)):
+    for form in shortlist(
+        _forms(x, y[:, fitted], frames, logs, kernels),
+        list(starts),
+        len(x),
+        _MOST_FORMS if rough else None,
+    ):
         columns = Columns.of(y[:, fitted], form.log_outputs, floor[fitted])
         scaled = frames[form.inputs](x), columns(y[:, fitted])
         log_slope = columns.log_slope(y[:, fitted])
@@ -120,6 +127,7 @@ def fit_response(examples: Examples, previous: ResponseSurrogate | None) -> Resp
         frame,
         outputs,
         sensitivity * outputs.scale * np.where(outputs.sign, np.abs(focus).mean(axis=0) + floor, 1),
+        distance <= np.median(distance),
     )
     surrogate.tried = {form: parameters for _, form, parameters, *_ in scored}
     return surrogate
@@ -135,7 +143,9 @@ def _telling_outputs(importance: Array, most: int) -> Array:
     return used[np.unique(np.searchsorted(cumulative, targets))]
 
 
-def _forms(x: Array, y: Array, frames: list[Inputs], logs: bool) -> list[Form]:
+def _forms(
+    x: Array, y: Array, frames: list[Inputs], logs: bool, kernels: Sequence[Kernel]
+) -> list[Form]:
     logged = {False, logs and bool(Columns.of(y, True).sign.any())}
     if frames[0].dim > FEW_INPUTS and supports(frames[0](x), "linear", 2):
         return [Form(0, log_outputs, "linear", "matern", warped=True) for log_outputs in logged]
@@ -145,6 +155,6 @@ def _forms(x: Array, y: Array, frames: list[Inputs], logs: bool) -> list[Form]:
         trends: list[Trend] = [
             t for t in polynomials if supports(frame(x), t, 2 if t == "linear" else 5)
         ]
-        parts = itertools.product([i], logged, ["constant", *trends], KERNELS)
+        parts = itertools.product([i], logged, ["constant", *trends], kernels)
         forms += list(itertools.starmap(Form, parts))
     return forms

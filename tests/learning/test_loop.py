@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 
 from bupdate.core.points import Points
-from bupdate.learning.loop import Estimate, LearningSettings, Steps, learn
+from bupdate.learning.loop import Estimate, LearningSettings, ScalarSteps, learn
 from bupdate.runs.source import Table
 from bupdate.sampling.asking import answer
 
@@ -39,7 +39,7 @@ class Scripted:
 
 
 @dataclass(frozen=True)
-class Remembering(Steps):
+class Remembering(ScalarSteps):
     """Its surrogate is the set of the points that it was fitted to."""
 
     enough: int

@@ -238,5 +238,5 @@ def test_a_run_on_the_flank_of_a_narrow_mode_is_followed_up():
     bump = 2.2 * np.exp(-2 * ((a + 1.2) ** 2 + (b - 0.8) ** 2))
     assert bump.max() < 0.45
     design = np.c_[a, b]
-    with mock.patch("bupdate.methods.emulator.orthogonal_design", lambda *_: design):
+    with mock.patch("bupdate.learning.goals.posterior_goal.orthogonal_design", lambda *_: design):
         assert_right(solve(case.model), case.reference)

@@ -17,8 +17,10 @@ from benchmarks.harness import on_grid
 from benchmarks.trust.hard import printed
 from bupdate.learning.emulator.descent import next_steps
 from bupdate.learning.emulator.eligibility import emulated_inputs, input_frames
-from bupdate.learning.emulator.emulation import Emulation, Focus
+from bupdate.learning.emulator.emulation import OutputEmulation
+from bupdate.learning.ensemble import Aim, Focus
 from bupdate.models import Reference
+from bupdate.surrogate.response import fit_response
 from bupdate.task import Task
 from tests.helpers import LINEAR, assert_right, inspected, linear, solve
 
@@ -125,7 +127,9 @@ def test_local_steps_find_a_needle_among_many_inputs():
     u = -np.abs(rng.standard_normal((40, 8)))
     runs, frames = problem.score(u, response(u)), input_frames(problem, rng)
     focus = Focus(truth[None], response(truth[None]))
-    emulation = Emulation.fit(problem, frames, problem.runs_of(runs), focus)
+    emulation = OutputEmulation.fit(
+        problem, frames, problem.runs_of(runs), Aim(focus), fit_response
+    )
     source = SimpleNamespace(affordable=True, table=SimpleNamespace(points=runs))
     while len(u := next_steps(Task(problem, source, rng, 1, 1, 4, 4), emulation)):
         source.table.points += problem.score(u, response(u))

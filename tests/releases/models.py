@@ -38,3 +38,8 @@ def paired(k):
 @bupdate.simulator
 def paired_by_attribute(k):
     return bupdate.pair_modes([[1, 2]], [k, 3 * k], [[1, 2], [2, -1]])[0]
+
+
+def forecast_model():
+    x = pyro.sample("x", dist.Normal(torch.zeros(2), 1).to_event(1))
+    pyro.deterministic("total", parts(x)["sum"])

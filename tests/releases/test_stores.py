@@ -12,8 +12,30 @@ import bupdate
 from bupdate.models import oscillator, shear_building
 from bupdate.runs.store.run_store import Store
 from tests.helpers import FRESH_START, LINEAR, assert_right, linear, solve
-from tests.releases.models import copying, decay_model, paired, paired_by_attribute, parts
+from tests.releases.models import (
+    copying,
+    decay_model,
+    forecast_model,
+    paired,
+    paired_by_attribute,
+    parts,
+)
 from tests.runs.pacing import Paced
+
+OUTSTANDING = {
+    "2-by-hand": [
+        [2.373828, 0.17189],
+        [1.14002, 0.40211],
+        [0.50446, 0.940265],
+        [5.075038, 4.58466],
+    ],
+    "4-by-hand": [
+        [0.374429, 1.074187],
+        [1.069601, 0.392482],
+        [1.814271, 0.246809],
+        [1.805813, 0.284085],
+    ],
+}
 
 
 @pytest.fixture
@@ -65,11 +87,16 @@ def test_a_store_of_format_2_opens_whole_and_goes_on(opened):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "count"), [("finished", 16), ("interrupted", 10)])
+@pytest.mark.parametrize(
+    ("name", "count"),
+    [("2-finished", 16), ("2-interrupted", 10), ("4-finished", 16), ("4-interrupted", 10)],
+)
 def test_an_ordinary_analysis_goes_on_from_its_runs(opened, name, count):
-    before = bupdate.read_runs(store := opened(f"2-{name}"))
+    before = bupdate.read_runs(store := opened(name))
     assert len(before) == count
-    assert_right(idata := solve(shear_building.model, store=store), shear_building.REFERENCE)
+    seed = int(name == "4-interrupted")  # as it was begun, so that its own rounds are gone through
+    idata = solve(shear_building.model, store=store, seed=seed)
+    assert_right(idata, shear_building.REFERENCE)
     assert f"{count} more runs came from the store" in str(bupdate.report(idata))
     assert_kept_and_not_repeated(store, before)
 
@@ -86,21 +113,17 @@ def test_an_asynchronous_analysis_that_was_killed_goes_on(opened, monkeypatch):
 
 
 @pytest.mark.slow
-def test_runs_that_were_outstanding_by_hand_are_listed_first_and_finish_it(opened):
-    before = bupdate.read_runs(store := opened("2-by-hand"))
-    table = bupdate.next_runs(shear_building.model, store=store)
-    outstanding = [
-        [2.373828, 0.17189],
-        [1.14002, 0.40211],
-        [0.50446, 0.940265],
-        [5.075038, 4.58466],
-    ]
+@pytest.mark.parametrize("name", OUTSTANDING)
+def test_runs_that_were_outstanding_by_hand_are_listed_first_and_finish_it(opened, name):
+    before = bupdate.read_runs(store := opened(name))
+    table, outstanding = bupdate.next_runs(shear_building.model, store=store), OUTSTANDING[name]
     np.testing.assert_allclose(table[:4], outstanding, atol=1e-6)
     while len(table):
         outputs = [shear_building.frequencies(**row) for row in table.to_dict("records")]
         bupdate.add_runs(store, shear_building.frequencies, table, outputs)
         table = bupdate.next_runs(shear_building.model, store=store)
-    assert_right(idata := solve(shear_building.model, store=store), shear_building.REFERENCE)
+    idata = solve(shear_building.model, store=store, seed=None)
+    assert_right(idata, shear_building.REFERENCE)
     assert bupdate.report(idata).calls == 0
     assert_kept_and_not_repeated(store, before)
 
@@ -111,11 +134,19 @@ def test_an_external_solver_is_still_known_by_its_fingerprint(opened):
     assert bupdate.report(idata).calls < FRESH_START
 
 
-def test_a_failure_probability_goes_on_from_its_runs(opened):
-    store = opened("2-probability")
+@pytest.mark.parametrize(("name", "count"), [("2-probability", 20), ("4-probability", 16)])
+def test_a_failure_probability_goes_on_from_its_runs(opened, name, count):
+    store = opened(name)
     result = bupdate.failure_probability(oscillator.model, store=store, seed=0, progress=False)
     assert result.converged and result.value == pytest.approx(5.24e-6, rel=0.1)
-    assert "20 more runs came from the store" in str(result)
+    assert f"{count} more runs came from the store" in str(result)
+
+
+def test_a_forecast_goes_on_from_its_runs(opened):
+    idata = bupdate.predict(forecast_model, store=opened("4-forecast"), seed=0, progress=False)
+    assert bupdate.report(idata).converged
+    assert float(idata.predictions["total"].std()) == pytest.approx(2**0.5, rel=0.05)
+    assert "20 more runs came from the store" in str(bupdate.report(idata))
 
 
 @pytest.mark.parametrize("simulator", [paired, paired_by_attribute])

@@ -136,6 +136,15 @@ def test_files_of_the_second_release_open_whole():
     assert (found.value, found.calls) == (5.245657331398785e-06, 20)
 
 
+def test_files_of_the_third_release_open_whole():
+    idata = az.from_netcdf(Path(__file__).with_name("result-format-1-with-origin.nc"))
+    report = bupdate.report(idata)
+    assert (report.calls, report.converged, report.surrogates) == (16, True, ())
+    forecast = az.from_netcdf(Path(__file__).with_name("forecast-format-1.nc"))
+    assert bupdate.report(forecast).calls == 20
+    assert bupdate.sensitivity(forecast)["total"].tolist() == pytest.approx([0.5, 0.5], abs=0.001)
+
+
 def test_a_tail_too_heavy_for_the_draws_is_named():
     normal = np.random.default_rng(0).standard_normal((4, 1000, 2))
     tame = {"normal": normal, "skewed": np.exp(0.5 * normal), "constant": 0 * normal}

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import bupdate
+from bupdate.core.purposes import Purpose, Reason
 from bupdate.runs.store.ledger import Ledger, unclaimed
 from bupdate.runs.store.run_store import Store
 from tests.helpers import inspected, linear
@@ -52,6 +53,13 @@ def test_by_hand_there_are_three_rounds_however_many_were_asked_for(store, probl
         np.testing.assert_allclose(ledger.replay()[0], U[rows].round(3), atol=1e-9)
     assert not ledger.rounds
     assert not len(ledger.unasked(False)[0].inputs)
+
+
+def test_the_purpose_of_a_run_comes_back_with_it(store, problem):
+    purposes = [Purpose(Reason.SAMPLE, "networks", np.inf, 9, ratio) for ratio in (-1.5, 0.25)]
+    Ledger(store, problem, "by hand", None, 4).add(U[:2], chosen=1, purposes=purposes)
+    hand_back(store, U[1::-1].round(3))
+    assert Ledger(store, problem, "by hand", None, 4).replay()[2] == purposes
 
 
 def test_a_run_answers_no_request_that_came_after_it_or_is_far_from_it(store, problem):

@@ -15,5 +15,5 @@ def test_outputs_that_blow_up_do_not_spoil_the_fit_near_the_data():
     assert response(x).max() > 1e40
     examples = Examples(x, response(x), [Inputs.standard(2)], np.ones((1, 2)), np.full(2, 20.0))
     fresh = 0.05 * rng.standard_normal((50, 2))
-    predicted = fit_networks(examples, None).predict(torch.tensor(fresh)).mean.numpy()
+    predicted = fit_networks(examples, None).mean(torch.tensor(fresh)).numpy()
     np.testing.assert_allclose(predicted, response(fresh), atol=0.02)  # 0.4 of the data's noise

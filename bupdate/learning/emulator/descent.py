@@ -14,7 +14,8 @@ from scipy.optimize import minimize
 
 from bupdate.core.numerics import bounded
 from bupdate.core.points import Array, Points
-from bupdate.learning.emulator.emulation import Emulation, input_count
+from bupdate.learning.emulator.emulation import OutputEmulation, input_count
+from bupdate.learning.ensemble import Emulation
 from bupdate.learning.loop import is_vast
 from bupdate.model.marked import Marked
 from bupdate.sampling.weights import log_normal
@@ -53,6 +54,8 @@ class Tangent(NamedTuple):
 
 def next_steps(task: Task, emulation: Emulation) -> Array:
     """The (q, d) points of the next round, or none once they no longer pay."""
+    if not isinstance(emulation, OutputEmulation):
+        return np.empty((0, task.problem.dim))
     runs, dim, inputs = task.runs.table.points, task.problem.dim, input_count(emulation.frames)
     runs, turn = emulation.problem.whole(runs), _PATIENCE + 2 * inputs
     if not (is_vast(inputs) and len(runs) >= turn and task.runs.affordable):
@@ -70,7 +73,7 @@ def next_steps(task: Task, emulation: Emulation) -> Array:
     if not (tangent := next((own for own in (here, *tangents) if not len(own.unknown)), None)):
         return stencil
     trials, gain = _trials(emulation.problem, best, axes.T @ tangent.slopes, reach)
-    scaled = tangent.slopes * _sensitivity(emulation)
+    scaled = tangent.slopes * emulation.sensitivity[: 1 if emulation.basis else None]
     if gain < depth and (lacking := _MAPPING * inputs - good.sum()) > 0:
         return best.u + _laplace(scaled, max(lacking, task.batch_size), task.rng) @ axes
     strengths = np.linalg.norm(scaled, axis=1)
@@ -116,11 +119,3 @@ def _reaching(emulation: Emulation, u: Array) -> Array:
     """(d,) which parameters reach a simulator."""
     moved = emulation.coordinates(u + np.eye(u.shape[1])) - emulation.coordinates(u)
     return np.abs(moved).max(axis=1) > _NUDGE
-
-
-def _sensitivity(emulation: Emulation) -> Array:
-    """(m,) of the likelihood to each output. A long output has one scale."""
-    sensitivity = np.ones(emulation.problem.plan.outputs.size)
-    for i, examples in () if emulation.basis else emulation.examples.items():
-        sensitivity[emulation.problem.call_sites[i].columns] = examples.sensitivity
-    return sensitivity

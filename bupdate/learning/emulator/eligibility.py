@@ -115,6 +115,12 @@ def emulable(problem: Problem) -> Marked:
     return problem
 
 
+def marked(problem: Problem) -> Marked:
+    """Return a problem that is known to have marked simulators, as one that has."""
+    assert isinstance(problem, Marked)
+    return problem
+
+
 def warn_if_looped(problem: Problem) -> None:
     if problem.looped:
         warnings.warn(

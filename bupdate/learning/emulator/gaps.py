@@ -41,7 +41,7 @@ class Gaps:
             x, y = x[whole], y[whole][:, lacking]
             sensitivity = ratio(np.full(y.shape[1], _FINE * 1.0), y.std(axis=0))
             fit = fit_response(Examples(x, y, self.frames, y[-1:], sensitivity, False), None)
-            guess[:, lacking] = array(fit.predict(tensor(runs.inputs)).mean)
+            guess[:, lacking] = array(fit.mean(tensor(runs.inputs)))
         gaps = np.isnan(runs.outputs) & np.c_[site.worked(runs.outputs)]
         return SimulatorRuns(runs.inputs, np.where(gaps, guess, runs.outputs))
 

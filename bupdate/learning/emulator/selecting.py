@@ -1,66 +1,62 @@
-"""The emulator's next batch, from its weighted samples."""
-
-from functools import partial
+"""Choosing runs where the members disagree."""
 
 import numpy as np
+from botorch.acquisition import AcquisitionFunction
 from scipy.special import ndtr
+from torch import Tensor
 
+from bupdate.core.numerics import HUGE, TINY, ratio
 from bupdate.core.points import Array
+from bupdate.core.tensors import array, tensor
+from bupdate.learning.acquisition import values_of
 from bupdate.learning.clustering import representatives
-from bupdate.learning.design import design_reach, farthest
-from bupdate.learning.emulator.emulation import Emulation
-from bupdate.learning.emulator.locating import Samples
-from bupdate.learning.loop import PLAUSIBLE
-from bupdate.learning.twins import with_probes
-from bupdate.task import Task
+from bupdate.learning.emulator.calibration import compressed_size
+from bupdate.learning.ensemble import Ensemble
+from bupdate.learning.goals.goal import Answers
+from bupdate.sampling.weights import resample
 
-_LEAST_WEIGHT = 1e-3  # shared among the samples, so that a sure emulator still spreads its runs
-_SHYNESS = 4  # a power of the chance that a run works, for the doubt is greatest where none does
-_WORTH_EXPLORING = 0.1  # the share of the error that lies off the posterior
-
-
-def next_batch(task: Task, emulation: Emulation, samples: Samples, size: int, last: bool) -> Array:
-    """If it may be the `last`, it has to validate the emulator on the posterior."""
-    batch = _chosen(task, emulation, samples, size, last)
-    margin = np.minimum(emulation.margin(samples.u), emulation.reach(samples.u))
-    in_doubt = np.mean(margin < PLAUSIBLE) > _WORTH_EXPLORING
-    return with_probes(task, batch, batch[:0]) if in_doubt else batch
+_CANDIDATES = 400  # or eight for each run of a larger batch
+_MOST_OVER_USUAL = 2.0  # times the median spread, so that no one wild place takes a whole batch
+_SHYNESS = 4  # a power of the chance that a run works, where one that fails would teach nothing
+_MOST_OUTPUTS = 200  # evenly spaced ones, that show how errors are correlated between points
 
 
-def _chosen(task: Task, emulation: Emulation, samples: Samples, size: int, last: bool) -> Array:
-    """A quarter may explore: the long shots, or anywhere if the batch only validates."""
-    pick, exploring = partial(_pick, task, emulation, samples), size // 4
-    inside = emulation.log_likelihood(samples.u) > samples.floor(samples.u)
-    validating = last and inside.any()
-    if not (validating or samples.long_shots):
-        return pick(slice(None), size)
-    batch = pick(inside if validating else slice(None), size - exploring)
-    if shots := samples.long_shots:
-        taken = spread_over(task, emulation, shots.u, np.ones(len(shots.u)), exploring)
-        return np.concatenate([batch, taken])
-    if exploring and samples.weights[~inside].sum() > _WORTH_EXPLORING * samples.weights.sum():
-        return np.concatenate([batch, pick(~inside, exploring)])
-    return np.concatenate([batch, _in_gaps(task, emulation, batch, exploring)])
+class MemberSpread(AcquisitionFunction):
+    """The typical distance of the members' outputs from their mean, in units of the data's noise.
+
+    It takes (b, 1, d) candidates and gives (b,) values.
+    """
+
+    def __init__(self, ensemble: Ensemble) -> None:
+        super().__init__(ensemble)
+
+    def forward(self, X: Tensor) -> Tensor:
+        return tensor(np.median(compressed_size(self.model.deviations(array(X[:, 0]))), axis=0))
 
 
-def _pick(
-    task: Task, emulation: Emulation, samples: Samples, rows: Array | slice, size: int
+def by_disagreement(
+    ensemble: Ensemble, answers: Answers, size: int, rng: np.random.Generator
 ) -> Array:
-    u, weights = samples.u[rows], samples.weights[rows] + _LEAST_WEIGHT / len(samples.u)
-    return spread_over(task, emulation, u, weights * ndtr(emulation.reach(u)) ** _SHYNESS, size)
+    """Return up to `size` points, one for each weighted cluster of the answers' samples.
 
+    A sample's weight is its part in the disagreement, times what a run there could correct.
+    """
+    emulation, stakes = ensemble.emulation, answers.stakes
+    if emulation.bridges_failures:
+        stakes = stakes * ndtr(emulation.margin(answers.u)) ** _SHYNESS + TINY
+    rows, counts = np.unique(resample(stakes, max(_CANDIDATES, 8 * size), rng), return_counts=True)
+    if len(rows) < 2 * size:  # the stakes sit on a handful, so take the next best too
+        rows = np.argsort(-stakes)[: 4 * size]
+        counts = stakes[rows]
+    u = answers.u[rows]
+    spread = values_of(MemberSpread(ensemble), u) + 1e-9
+    weights = counts * spread.clip(max=_MOST_OVER_USUAL * np.median(spread))
 
-def spread_over(task: Task, emulation: Emulation, u: Array, weights: Array, size: int) -> Array:
-    x = emulation.coordinates(u)
-    return u[representatives(x, weights, lambda i: emulation.correlation(u[i]), size, task.rng)]
+    def correlation(rows: Array) -> Array:
+        deviations = np.nan_to_num(ensemble.deviations(u[rows])).clip(-HUGE, HUGE)
+        deviations = deviations[..., :: deviations.shape[2] // _MOST_OUTPUTS + 1]
+        directions = ratio(deviations, np.linalg.norm(deviations, axis=(1, 2), keepdims=True))
+        flat = directions.transpose(1, 0, 2).reshape(len(rows), -1)
+        return flat @ flat.T
 
-
-def _in_gaps(task: Task, emulation: Emulation, batch: Array, size: int) -> Array:
-    """Points of the prior that are far from every run, and where the solver should work."""
-    problem = emulation.problem
-    u = task.rng.uniform(-1, 1, (200, problem.dim)) * design_reach(problem.dim)
-    works = (np.minimum(emulation.margin(u), emulation.reach(u)) > 1) & ~problem.ruled_out(u)
-    u = u[works] if works.sum() >= max(size, 1) else u
-    i, frame = next((i, choices[0]) for i, choices in emulation.frames.items())
-    taken = np.concatenate([emulation.runs[i].inputs, problem.inputs(batch)[i]])
-    return u[farthest(frame(problem.inputs(u)[i]), frame(taken), size)]
+    return u[representatives(emulation.coordinates(u), weights, correlation, size, rng)]

@@ -12,7 +12,13 @@ from bupdate.core.numerics import HUGE, bounded, ratio, safe_log
 from bupdate.core.points import Array, Points
 from bupdate.learning.acquisition import BOUND_OVER_SD, upvc
 from bupdate.learning.loop import PLAUSIBLE
-from bupdate.learning.reliability.limit_states import MOST_GAIN, UPPER_SDS, Limit, LimitPrediction
+from bupdate.learning.reliability.limit_states import (
+    MOST_GAIN,
+    UPPER_SDS,
+    Limit,
+    LimitPrediction,
+    depth_of,
+)
 from bupdate.sampling.asking import answer
 from bupdate.sampling.rare import (
     LOG_RAREST,
@@ -84,12 +90,7 @@ class Integral:
     def depth(self) -> float:
         """How far g must move to change the probability by a factor of about e."""
         weights = self.weights * self.failing * (self.predicted.margin > 0)
-        sizes = np.abs(self.predicted.mean)
-        if not weights.any():
-            return float(sizes.min() or 1.0)
-        # Near a pole of the response, a few points would otherwise set the scale of every check.
-        most = 10 * np.quantile(sizes, 0.75, weights=weights, method="inverted_cdf")
-        return float(np.average(sizes.clip(max=most), weights=weights) or 1.0)
+        return depth_of(self.predicted.mean, weights)
 
     def _weights(self, log_likelihood: Array) -> Array:
         return np.exp((self.log_prior + log_likelihood - self.log_evidence).clip(max=MOST_GAIN))

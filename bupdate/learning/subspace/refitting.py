@@ -10,7 +10,8 @@ from bupdate.core.numerics import TINY, bounded, leading, rms
 from bupdate.core.points import Array, Points
 from bupdate.learning.chain_rule import Jacobians
 from bupdate.learning.derivative_check import Agreement
-from bupdate.learning.emulator.emulation import Focus, sensitivity_to, spread_of
+from bupdate.learning.emulator.influence import sensitivity_to, spread_of
+from bupdate.learning.ensemble import Focus
 from bupdate.learning.subspace.directions import of_jacobians, of_prior
 from bupdate.learning.subspace.reduced import Boundary, Misses, Reduced, Scale
 from bupdate.learning.subspace.scoring import Score

@@ -20,14 +20,13 @@ from bupdate.learning.chain_rule import Jacobians
 from bupdate.learning.derivative_check import checked, gives_derivatives, with_twin
 from bupdate.learning.design import Design, allowed
 from bupdate.learning.emulator.eligibility import emulable
-from bupdate.learning.emulator.emulation import Focus
-from bupdate.learning.emulator.locating import Samples
-from bupdate.learning.emulator.predictions import Predictions
-from bupdate.learning.loop import MOST_ERROR, LearningSettings, Steps
-from bupdate.learning.stopping import OUTDONE, SLACK, outdoing
+from bupdate.learning.findings import Finding
+from bupdate.learning.loop import MOST_ERROR, LearningSettings, ScalarSteps
+from bupdate.learning.stopping import SLACK, outdoing
 from bupdate.learning.subspace.directions import MOST_DIRECTIONS, of_prior
 from bupdate.learning.subspace.error_budget import error_of
 from bupdate.learning.subspace.outskirts import decisive, is_beyond, kicked, wider, within_reach
+from bupdate.learning.subspace.predictions import Predictions, Samples
 from bupdate.learning.subspace.reduced import Reduced
 from bupdate.learning.subspace.refitting import NEAR, Training
 from bupdate.learning.subspace.rivals import rival_steps
@@ -72,7 +71,7 @@ class Drawn(Samples):
 
 
 @dataclass(frozen=True)
-class SubspaceSteps(Steps[LearningSettings, Fit, Drawn]):
+class SubspaceSteps(ScalarSteps[LearningSettings, Fit, Drawn]):
     measure: Measure = Marked.log_likelihood
     earlier: Fit | None = None
     """Of another measure, whose runs and checks this one takes over."""
@@ -108,7 +107,7 @@ class SubspaceSteps(Steps[LearningSettings, Fit, Drawn]):
         rough = last is None or last.error > _FAR_OFF * self.settings.tolerance
         found = self._drawn(fit, _ROUGH if rough else _FINE, _MIXING)
         if is_beyond(found.swarm.flat, fit.reduced.runs.a):
-            found = replace(found, error=MOST_ERROR, obstacle="no run has reached the posterior")
+            found = replace(found, error=MOST_ERROR, obstacle=Finding.NOT_LOCATED)
         # A few runs judge each fit, and may be lucky.
         lasting = _LASTING[bool(fit.reduced.ridge.by_slopes)]
         error = max(found.error, lasting * last.own_error if last else MOST_ERROR)
@@ -116,7 +115,7 @@ class SubspaceSteps(Steps[LearningSettings, Fit, Drawn]):
         room = min(self.task.batch_size // 2, _MOST_RIVALS - len(self.followed))
         if not (last and (rivals := self._rivals(fit.reduced, room))):
             return found
-        return replace(found, wanted=rivals, obstacle="another mode is being looked for")
+        return replace(found, wanted=rivals, obstacle=Finding.OTHER_MODE)
 
     def stop(self, fit: Fit, found: Drawn, validation: Validation) -> Drawn:
         reduced, runs = fit.reduced, self.task.runs.table.points
@@ -133,13 +132,13 @@ class SubspaceSteps(Steps[LearningSettings, Fit, Drawn]):
         values = reduced.score(runs.u @ reduced.score.direct.T, runs.outputs)[0]
         made = Points.of(reduced.coordinates(runs.u)[:, :r], values)
         if len(outdoing(draws, made)):
-            return replace(found, error=MOST_ERROR, obstacle=OUTDONE)
+            return replace(found, error=MOST_ERROR, obstacle=Finding.OUTDONE)
         remoteness = reduced.runs.remoteness[-len(runs) :]
         near = runs.physical[remoteness <= max(NEAR, remoteness.min())]
         physical = self.problem.to_physical(reduced.points(x, self.task.rng), reduced.scored(x)[3])
         if (far := decisive(physical, near)).any():
             wanted = self.task.rng.permutation(draws.u[far])[: self.task.batch_size // 3 + 1]
-            return replace(found, wanted=tuple(wanted), obstacle="some far draws have had no run")
+            return replace(found, wanted=tuple(wanted), obstacle=Finding.FAR_DRAWS)
         return replace(found, settled=found.error < SLACK * self.settings.tolerance)
 
     def final(self, fit: Fit, sure: bool = True) -> Drawn:
@@ -233,7 +232,6 @@ class SubspaceSteps(Steps[LearningSettings, Fit, Drawn]):
             share=even(len(u)),
             weights=even(len(u)),
             typical=float(np.median(values)),
-            focus=Focus(u[:1], outputs[:1]),
             answer=answer,
             swarm=swarm,
             own_error=answer.combined,

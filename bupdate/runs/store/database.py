@@ -1,4 +1,4 @@
-"""The file behind a run store: SQLite, format 4, with no pickles. docs/formats.md describes it."""
+"""The file behind a run store: SQLite, format 5, with no pickles. docs/formats.md describes it."""
 
 import itertools
 import os
@@ -12,7 +12,7 @@ from typing import Any
 from bupdate.core.errors import StoreError
 from bupdate.simulators.outcome import by_circumstance
 
-FORMAT = 4
+FORMAT = 5
 PROGRESS = "progress "  # begins the key of a note on how an analysis stands
 SUSPICION = "suspicion of imported runs"  # the key of another
 _APPLICATION = int.from_bytes(b"bupd")
@@ -49,6 +49,7 @@ _MIGRATIONS = {
         "CREATE TABLE derivatives (run INTEGER PRIMARY KEY, shape TEXT, data BLOB)",
         "PRAGMA user_version = 4",
     ),
+    4: ("ALTER TABLE requests ADD COLUMN purpose TEXT", "PRAGMA user_version = 5"),
 }
 """From each format to the next. They take nothing away, so an old store can be read as it is."""
 

@@ -9,6 +9,7 @@ import hashlib
 import json
 from collections import deque
 from collections.abc import Sequence
+from itertools import compress, repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 from bupdate.core.points import Array
+from bupdate.core.purposes import Purpose
 from bupdate.model.call_sites import SimulatorRuns
 from bupdate.model.inversion import invert
 from bupdate.model.marked import Marked
@@ -48,10 +50,11 @@ class Ledger:
         self.in_rounds = horizon is not None
         """It makes its own runs, a batch at a time."""
         self._key, self.horizon = key, store.last_run if horizon is None else horizon
-        query = "SELECT point, chosen, horizon, coalesce(round, 0) FROM requests WHERE model = ?"
-        rows = store.rows(f"{query} ORDER BY id", key)
+        columns = "point, purpose, chosen, horizon, coalesce(round, 0)"
+        rows = store.rows(f"SELECT {columns} FROM requests WHERE model = ? ORDER BY id", key)
+        self._purposes = [Purpose.from_json(row[1]) for row in rows]
         self._u = np.reshape([json.loads(row[0]) for row in rows], (-1, problem.dim))
-        chosen, horizons, numbers = np.array([row[1:] for row in rows], int).reshape(-1, 3).T
+        chosen, horizons, numbers = np.array([row[2:] for row in rows], int).reshape(-1, 3).T
         self._varying = sorted(i for group in problem.groups for i in group)
         self._known = self.archive.sort(store.runs(int(horizons.min()))) if rows else []
         self._runs = np.zeros((len(rows), len(problem.call_sites)), int)
@@ -76,6 +79,11 @@ class Ledger:
         return set(self._runs.ravel().tolist())
 
     @property
+    def has_runs_by_hand(self) -> bool:
+        """Whether any request was answered by a run that was made elsewhere."""
+        return any(np.isin(known.ids[known.imported], self._runs).any() for known in self._known)
+
+    @property
     def outstanding(self) -> Array:
         return self._u[~self._answered]
 
@@ -90,19 +98,24 @@ class Ledger:
         )
         return list({call.key: call for call in lacking}.values())
 
-    def add(self, u: Array, chosen: int, number: int | None = None) -> None:
-        """Before their runs are made. They may be part of the round with this `number`."""
+    def add(
+        self, u: Array, chosen: int, number: int | None = None, purposes: Sequence[Purpose] = ()
+    ) -> None:
+        """Write points down before their runs are made, as part of the round with this `number`."""
+        kept = np.ones(len(u), bool)
         if not self.in_rounds:
-            u, number = u[~self._problem.ruled_out(u)], None
-        insert = """INSERT INTO requests (model, point, chosen, horizon, round)
-            SELECT ?1, ?2, ?3, ?4, ?5 WHERE NOT EXISTS
+            kept, number = ~self._problem.ruled_out(u), None
+        requests = compress(zip(u.tolist(), purposes or repeat(Purpose())), kept)
+        insert = """INSERT INTO requests (model, point, chosen, horizon, round, purpose)
+            SELECT ?1, ?2, ?3, ?4, ?5, ?6 WHERE NOT EXISTS
             (SELECT 1 FROM requests WHERE model = ?1 AND point = ?2 AND round IS ?5)"""
         with self._store.writing() as db:
             rest = int(chosen), self.horizon, number
-            db.executemany(insert, [(self._key, json.dumps(row), *rest) for row in u.tolist()])
+            rows = [(self._key, json.dumps(point), *rest, why.to_json()) for point, why in requests]
+            db.executemany(insert, rows)
 
-    def replay(self) -> tuple[Array, Array]:
-        """The next round's points as they were really run, and which of them were.
+    def replay(self) -> tuple[Array, Array, list[Purpose]]:
+        """Return the next round's points as they were really run, which of them were, and why.
 
         The store will give their runs, though the inputs may differ in their last digits.
         """
@@ -115,7 +128,7 @@ class Ledger:
         for row, site, call in problem.first_calls(u):
             if run := runs[row, problem.call_sites.index(site)]:
                 self._store.stands_for[call.key] = int(run)
-        return u, answered
+        return u, answered, [self._purposes[row] for row in rows]
 
     def unasked(self, has_run: bool) -> list[SimulatorRuns]:
         """Each call site's other runs that the analysis may now know of, and did not before.

@@ -16,58 +16,54 @@ from scipy.special import logsumexp
 from torch import Tensor
 
 from bupdate.core.numerics import TINY, bounded
-from bupdate.core.points import Array, Asking
+from bupdate.core.points import Array
 from bupdate.core.tensors import differentiable
-from bupdate.learning.design import farthest
-from bupdate.learning.searching import scoring, search
+from bupdate.learning.final_sampling import scoring
+from bupdate.learning.known_modes import with_known_modes
 from bupdate.learning.stopping import Leverage
+from bupdate.learning.weighting.searching import search
 from bupdate.sampling.asking import answer
 from bupdate.sampling.evidence import of_chain
-from bupdate.sampling.mixture import Mixture
-from bupdate.sampling.moves import Population, independent_move, rejuvenate
 from bupdate.sampling.pooling import zero_likelihood
-from bupdate.sampling.proposal import Coordinates, Proposal
 from bupdate.sampling.weights import even, resample
-from bupdate.surrogate.likelihood import relevant_depth
 from bupdate.task import Task
 
-_PARTICLES = 2400
+_PARTICLES = 1600
 _TOP_SHARE = 0.55  # of a batch, from the posterior itself
 _FADING = 0.6  # from one rung's share to that of the next below
 _BY_DOUBT = 0.6  # of the lower rungs' share, that goes where the surrogate is in doubt
 _MOST_DOUBT = 2.0  # in a rung's log density
-_CENTRES, _JUMPS = 6, 2  # good runs around which lost modes are proposed, and how often
-_MEMORY = 0.2  # of their last place, that the particles of the top rung keep
 
-
-Rivals = Callable[[Any], Any]
+Members = Callable[[Any], Any]
 """From (n, d) points to (k, n) log-likelihoods that the runs allow, the best guess first."""
 
 
 @dataclass(frozen=True)
 class Ladder:
-    rivals: Rivals
+    members: Members
     rungs: list[Array]
     """The particles of each. The last is the posterior."""
     powers: Array
     log_evidences: Array
     reach: float = 1.0
-    """The power up to which runs have borne the surrogate out, if they have not found the top."""
+    """The power up to which the members agree."""
 
     @classmethod
-    def climb(cls, task: Task, rivals: Rivals, rough: bool) -> Ladder:
-        """Under the mean of the rivals' likelihoods, which keeps whatever any of them allows."""
-        hopeful = differentiable(lambda u: _mean(rivals(u)))
-        particles = _PARTICLES // 3 if rough else _PARTICLES
+    def climb(cls, task: Task, members: Members, reach: float) -> Ladder:
+        """Temper the mean of the members' likelihoods, which keeps whatever any of them allows."""
+        hopeful = differentiable(lambda u: _mean(members(u)))
+        particles = _PARTICLES // 2 if reach < 1 else _PARTICLES
         if not (stages := search(task, hopeful, task.problem.dim, particles)):
             raise zero_likelihood(particles)
         assert stages[-1].last
-        top = answer(_mended(task, stages[-1].last), scoring(hopeful))
+        top = answer(with_known_modes(task, stages[-1].last), scoring(hopeful))
         chain = replace(stages[-1], last=top)
         logs = np.array([stage.log_evidence for stage in stages])
         logs += (of_chain(chain) - chain.log_evidence) * np.linspace(0, 1, len(logs) + 1)[1:]
         powers = np.array([stage.last.beta for stage in stages if stage.last])
-        return cls(rivals, [*(stage.points.u for stage in stages[:-1]), top.points.u], powers, logs)
+        return cls(
+            members, [*(stage.points.u for stage in stages[:-1]), top.points.u], powers, logs, reach
+        )
 
     @property
     def posterior(self) -> Array:
@@ -98,27 +94,27 @@ class Ladder:
 
     def log_ratio(self, u: Array) -> Array:
         """(n,) of its density to the prior's."""
-        rivals = self.rivals(u)
+        members = self.members(u)
         tilts = [
-            self._tilt(k, u, self._doubt(k, rivals)) / own.mean()
+            self._tilt(k, u, self._doubt(k, members)) / own.mean()
             for k, own in enumerate(self._tilts)
         ]
-        terms = np.outer(bounded(_mean(rivals)), self.powers) - self.log_evidences
+        terms = np.outer(bounded(_mean(members)), self.powers) - self.log_evidences
         return logsumexp(terms + np.log(self.shares * np.transpose(tilts)), axis=1)
 
     @cached_property
     def _doubts(self) -> list[Array]:
-        return [self._doubt(k, self.rivals(u)) for k, u in enumerate(self.rungs)]
+        return [self._doubt(k, self.members(u)) for k, u in enumerate(self.rungs)]
 
     @cached_property
     def _tilts(self) -> list[Array]:
         return [self._tilt(k, u, self._doubts[k]) for k, u in enumerate(self.rungs)]
 
-    def _doubt(self, rung: int, rivals: Array) -> Array:
-        return (self.powers[rung] * self.spread(rivals)).clip(max=_MOST_DOUBT)
+    def _doubt(self, rung: int, members: Array) -> Array:
+        return (self.powers[rung] * self.spread(members)).clip(max=_MOST_DOUBT)
 
     def _tilt(self, rung: int, u: Array, doubt: Array) -> Array:
-        """To where the rivals differ. At the top also to far tails, which may decide an sd."""
+        """To where the members differ. At the top also to far tails, which may decide an sd."""
         tilt = doubt + self._doubts[rung].mean() / 2 + TINY
         top = rung == len(self.rungs) - 1
         return tilt * Leverage.of(self.posterior, even(len(self.posterior)))(u) if top else tilt
@@ -126,32 +122,6 @@ class Ladder:
     @staticmethod
     def spread(log_likelihoods: Array) -> Array:
         return bounded(log_likelihoods).std(axis=0)
-
-
-def _mended(task: Task, population: Population) -> Asking[Population]:
-    """Tempering loses narrow modes, or weighs them wrongly. The best runs show where they are."""
-    points, kernel, runs = population.points, population.kernel, task.runs.table.points
-    beta = population.beta
-    depth, near = relevant_depth(runs.u.shape[1]), 2 * runs.u.shape[1] + 2
-    best = runs.u[runs.log_likelihood > runs.log_likelihood.max() - 2 * depth]
-    if len(best) > near:
-        parts = [Mixture.fit(points.u, even(len(points)), task.rng)]
-        for centre in best[farthest(best, points.u, _CENTRES)]:
-            around = best[np.argsort(np.linalg.norm(best - centre, axis=1))[:near]]
-            parts.append(Mixture.fit(around, even(near), task.rng))
-        proposal = Proposal(Coordinates(), (Mixture.of(parts),))
-        for _ in range(_JUMPS):
-            jumping = Population.of(points, beta, proposal, kernel)
-            points = (yield from independent_move(jumping, task.rng)).points
-    for _ in range(2):
-        proposal = Proposal.fit(
-            points.u, even(len(points)), kernel.centring, kernel.awkward, task.rng
-        )
-        population = yield from rejuvenate(
-            Population.of(points, beta, proposal, kernel), _MEMORY, task.rng
-        )
-        points, kernel = population.points, population.kernel
-    return population
 
 
 @differentiable

@@ -1,6 +1,5 @@
 """One quick chain on a surrogate, with a bound on its work however wild the surrogate is."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -22,13 +21,10 @@ _MOST_WITH_GRADIENTS = 500  # particles
 _MOST_CALLS = 500  # of the likelihood or its gradient, each at all the particles
 
 
-def search(
-    task: Task, log_likelihood: LogLikelihood, dim: int, particles: int, quick: bool = False
-) -> list[Chain]:
+def search(task: Task, log_likelihood: LogLikelihood, dim: int, particles: int) -> list[Chain]:
     """The chain after each stage of tempering, or nothing if the likelihood is zero everywhere.
 
-    If the work runs out, the last is not `finished`, and is wider than the posterior. A `quick`
-    one takes few moves, and no gradients.
+    If the work runs out, the last is not `finished`, and is wider than the posterior.
     """
     calls, stages = 0, list[Chain]()
 
@@ -42,10 +38,7 @@ def search(
             return Points.of(u[:0], np.empty(0))
         return Points.of(u, counted(u))
 
-    if quick:
-        kernel, particles = MarkovKernel(most_moves=4), affordable_particles(task, particles)
-    else:
-        kernel, particles = searching_kernel(task, counted, dim, particles)
+    kernel, particles = searching_kernel(task, counted, dim, particles)
     chain = answer(temper(dim, particles, kernel, task.rng, stages.append), evaluate)
     return [*stages[:-1], chain] if chain.finished else stages
 
@@ -60,7 +53,3 @@ def searching_kernel(
             return kernel, min(particles, _MOST_WITH_GRADIENTS)
     kernel = MarkovKernel(task.problem.centring, most_moves=8)
     return kernel, affordable_particles(task, particles)
-
-
-def scoring(log_likelihood: LogLikelihood) -> Callable[[Array], Points]:
-    return lambda u: Points.of(u, log_likelihood(u))

@@ -1,0 +1,120 @@
+"""Holding an ensemble to fresh runs: they set its spread, and choose between surrogates."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from bupdate.core.numerics import HUGE, rms
+from bupdate.core.points import Array, Points
+from bupdate.core.purposes import Purpose, Reason
+from bupdate.learning.ensemble import Ensemble
+
+LEAST_CHECKS = 3
+"""Points that were run where the answer lies, before the spread is believed."""
+_LEAST_RECENT = 6  # runs, whose ratios set the spread
+_HARMLESS = 0.02  # of the data's noise: a miss that is no surprise, however small the spread
+_WILD = 30.0  # the same: beyond this, sizes count by their logarithms
+_MOST_INFLATION = 30.0
+_LOCATED = 3.0  # an error of the answer, below which a run is chosen where the answer lies
+_LEAST_STATED = 0.001  # smaller errors are all the same to a reader
+
+
+class Check(NamedTuple):
+    """One run of one simulator, as it was predicted by a surrogate that had not seen it.
+
+    Sizes are those of the errors in all its outputs together, in units of the data's noise.
+    """
+
+    miss: float
+    spread: float
+    """That of the members, before any inflation."""
+    aimed: bool
+    """It was run where the answer was thought to lie. A miss elsewhere moves no answer."""
+    on_target: bool
+    """The members had also met there."""
+
+
+def checks_of(
+    ensemble: Ensemble, fresh: Points, purposes: Sequence[Purpose], aims: Sequence[Reason]
+) -> list[Check]:
+    """Compare fresh runs with an ensemble that was drawn without inflation.
+
+    Runs that were made for one of the `aims` lie where the answer was thought to.
+    """
+    emulation = ensemble.emulation
+    real = emulation.encode(fresh)
+    misses = (real - emulation.mean(fresh.u)) * emulation.sensitivity
+    deviations, checks = ensemble.deviations(fresh.u), []
+    for row, purpose in enumerate(purposes):
+        aimed = purpose.reason in aims
+        on_target = aimed and purpose.error < _LOCATED
+        for columns in emulation.calls:
+            if (given := np.isfinite(real[row, columns])).any():
+                miss = compressed_size(misses[row, columns][given])
+                spread = np.median(compressed_size(deviations[:, row, columns][:, given]))
+                checks.append(Check(float(miss), float(spread), aimed, on_target))
+    return checks
+
+
+def compressed_size(errors: Array) -> Array:
+    """Return the length along the last axis, drawn in so that no wild one decides."""
+    lengths = np.linalg.norm(np.nan_to_num(errors, nan=HUGE).clip(-HUGE, HUGE), axis=-1)
+    return _WILD * np.arcsinh(lengths / _WILD)
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """Each surrogate's checks on the latest fresh runs, which any start can make again."""
+
+    least: int = LEAST_CHECKS
+    """The runs on target that are needed."""
+    checks: dict[str, list[Check]] = field(default_factory=dict)
+
+    def after(self, fresh: dict[str, list[Check]]) -> Calibration:
+        """Keep a round's checks, and as many earlier ones as make up the numbers."""
+        kept = {}
+        for name, latest in fresh.items():
+            every = [*self.checks.get(name, ()), *latest]
+            on_target = [i for i, check in enumerate(every) if check.on_target][-self.least :]
+            aimed = [i for i, check in enumerate(every) if check.aimed][-_LEAST_RECENT:]
+            rows = {*on_target, *aimed, *range(len(every) - len(latest), len(every))}
+            kept[name] = [every[i] for i in sorted(rows)]
+        return Calibration(self.least, kept)
+
+    def best(self, names: Sequence[str]) -> str:
+        """Return the surrogate that missed the latest runs least, or the first if none is tried."""
+        if not (tried := [name for name in names if self.checks.get(name)]):
+            return names[0]
+        shared = min(len(self.checks[name]) for name in tried)
+        misses = np.array([[check.miss for check in self.checks[name][-shared:]] for name in tried])
+        # Being far better than usual at some runs, as on a plateau, makes up for nothing.
+        usual = np.median(misses, axis=1).min() + _HARMLESS
+        return tried[np.log(misses + usual).mean(axis=1).argmin()]
+
+    def inflation(self, name: str) -> float:
+        """Return the factor by which a surrogate's misses have exceeded its members' spread.
+
+        It is a root mean square, for the few large misses at a corner are what move an answer.
+        """
+        checks = [check for check in self.checks.get(name, ()) if check.aimed]
+        ratios = [np.hypot(c.miss, _HARMLESS) / np.hypot(c.spread, _HARMLESS) for c in checks]
+        return float(np.clip(rms(ratios), 1, _MOST_INFLATION)) if ratios else 1.0
+
+    def suffices(self, name: str) -> bool:
+        return len(self._on_target(name)) >= self.least
+
+    def describe(self, name: str, where: str, unit: str) -> str:
+        if not (checks := self._on_target(name)):
+            return f"No fresh run {where} has checked the surrogate."
+        missed, spread = (max(rms(sizes), _LEAST_STATED) for sizes in [*zip(*checks)][:2])
+        return (
+            f"In {len(checks)} fresh runs {where}, the surrogate missed the outputs by about "
+            f"{missed:.2g} times {unit}, in all. It had expected {spread:.2g}."
+        )
+
+    def _on_target(self, name: str) -> list[Check]:
+        return [check for check in self.checks.get(name, ()) if check.on_target]

@@ -1,0 +1,79 @@
+"""From the end of the loop to the draws and the evidence."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bupdate.core.points import Points
+from bupdate.learning.emulator.calibration import Calibration
+from bupdate.learning.emulator.steps import Assessment, EnsembleSteps, Fits
+from bupdate.learning.ensemble import Ensemble
+from bupdate.learning.final_sampling import sample_surrogate
+from bupdate.learning.goals.posterior_goal import sample_members
+from bupdate.learning.loop import MOST_ERROR, Learnt
+from bupdate.learning.weighting.weighing import WeightedRuns
+from bupdate.sampling.weights import normalised, resample
+from bupdate.task import Solution, Task, sampler_doubts
+
+Ended = Learnt[Fits, Assessment, Calibration]
+
+_DENSITY_ERROR = 0.04  # in log Z, of the densities by which runs are weighted
+_WORTH_STATING = 1.0  # an error, below which its parts are stated
+_POOLED_PARTICLES = 100, 300  # the fewest and the most for each member
+
+
+def surrogates_used(task: Task, state: Assessment) -> tuple[str, ...]:
+    """Return their names in the order of their last use. The last gave the answer."""
+    names = [purpose.surrogate for purpose in task.runs.table.purposes if purpose.surrogate]
+    names += [state.surrogate, *["weighted runs"] * bool(state.weighted)]
+    return tuple(dict.fromkeys(names[::-1]))[::-1]
+
+
+def posterior_of(steps: EnsembleSteps, ended: Ended) -> Solution:
+    """Return the mean emulator's posterior, or all the members' if they have not come to agree."""
+    task, state = steps.task, ended.estimate
+    emulation = state.ensemble.emulation
+    if state.weighted:
+        solution = _of_real_runs(task, state.weighted)
+        solution = replace(solution, fails=emulation.described(solution).fails)
+    else:
+        solution = _of_mean(task, state) if state.settled else _pooled(task, state.ensemble)
+        notes = [ended.validation.describe(state.surrogate, "on the posterior", "the data's noise")]
+        parts = state.answers.parts.times(state.widening)
+        if emulation.calls and state.error < _WORTH_STATING:
+            notes.append(parts.describe("The emulator's error"))
+        log_se = float(np.hypot(solution.log_se, state.error))
+        solution = emulation.described(replace(solution, log_se=log_se, notes=tuple(notes)))
+    doubts = (*solution.doubts, *steps.doubts(state))
+    return replace(solution, doubts=doubts, surrogates=surrogates_used(task, state))
+
+
+def _of_mean(task: Task, state: Assessment) -> Solution:
+    pooled = sample_surrogate(task, state.ensemble.emulation.where_it_works, state.hint)
+    return Solution(pooled.points, pooled.log_evidence, pooled.log_se, sampler_doubts(pooled))
+
+
+def _pooled(task: Task, ensemble: Ensemble) -> Solution:
+    """Return equally many draws of each member, which are wider by the emulator's error."""
+    size = task.chains * task.draws
+    particles = int(np.clip(size // ensemble.size + 1, *_POOLED_PARTICLES))
+    chain = sample_members(task, ensemble, particles // (1 + 3 * task.problem.looped), False)
+    assert chain.log_evidences is not None
+    points: Points = chain.points[np.isfinite(chain.points.log_likelihood)]
+    logs = chain.log_evidences[np.isfinite(chain.log_evidences)]
+    rows = np.arange(size) * len(points) // size
+    return Solution(points[rows], float(np.median(logs)), float(min(logs.std(), MOST_ERROR)))
+
+
+def _of_real_runs(task: Task, weighted: WeightedRuns) -> Solution:
+    # Copies stay together, where an effective sample size can see them.
+    order = task.rng.permutation(len(weighted.runs))
+    weights = normalised(weighted.log_weights[order])
+    rows = order[resample(weights, task.chains * task.draws, task.rng)]
+    note = (
+        f"The draws are copies of {len(order)} real runs, weighted by their likelihood, which are "
+        f"worth {weighted.effective:.0f} independent draws."
+    )
+    log_se = float(np.hypot(weighted.error.log_evidence, _DENSITY_ERROR))
+    notes = weighted.error.describe("Sampling"), note
+    return Solution(weighted.runs[rows], weighted.log, log_se, notes=notes)

@@ -1,0 +1,48 @@
+"""Whether the runs are paying, as the errors that are kept with them show."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bupdate.core.purposes import Reason
+from bupdate.runs.source import Table
+
+
+class _Stretch(NamedTuple):
+    """The latest runs, over which the error should have fallen."""
+
+    share: float
+    """Of all the runs."""
+    least: int
+    """The fewest that can show it, for the error of one round is itself uncertain."""
+    factor: float
+
+
+_SLOW = _Stretch(share=1 / 3, least=30, factor=0.5)
+_STALLED = _Stretch(share=1 / 2, least=60, factor=0.7)  # which is how Monte Carlo's error falls
+
+
+def is_slow(table: Table) -> bool:
+    """Say whether the error has failed to halve, while the runs grew by half."""
+    return _has_not_fallen(table, _SLOW)
+
+
+def has_stalled(table: Table) -> bool:
+    """Say whether the error has fallen no faster than that of weighted runs would."""
+    return _has_not_fallen(table, _STALLED)
+
+
+def previous_error(table: Table) -> float:
+    """Return the error of the answer when the latest run was chosen, or infinity."""
+    error = table.purposes[-1].error
+    return np.inf if np.isnan(error) else error
+
+
+def _has_not_fallen(table: Table, stretch: _Stretch) -> bool:
+    """Steps of descent are left out, for the error is not estimated while they are taken."""
+    errors = np.array([p.error for p in table.purposes if p.reason is not Reason.DESCENT])
+    errors = errors[np.isfinite(errors)]
+    latest = max(int(stretch.share * len(errors)), stretch.least)
+    if len(errors) <= latest:
+        return False
+    return bool(errors[-latest:].min() > stretch.factor * errors[:-latest].min())

@@ -1,0 +1,67 @@
+"""Runs just beside earlier ones, which show whether a solver is noisy, or fails at random."""
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from bupdate.core.numerics import rms
+from bupdate.core.points import Array
+from bupdate.core.purposes import Reason
+from bupdate.learning.ensemble import Emulation
+from bupdate.runs.source import Table
+from bupdate.surrogate.feasibility import fails_at_random, spacing
+
+MOST_NOISE = 0.3  # of the data's, which would widen the posterior by 4%
+_RETRIES = 3  # that fail too, before failures are taken to have a cause
+_RETRY_GAP = 0.003  # of the spacing of the runs
+_REPEATS = 3
+_REPEAT_GAP = 1e-7  # in u, so that a store does not answer with the earlier run
+
+
+def retry(table: Table, near: Array, rng: np.random.Generator) -> Array:
+    """Return a point beside the failed run nearest to `near`, while it is unknown why runs fail.
+
+    Without it, a solver that failed on one run in ten had regions blamed for that.
+    """
+    runs, retried = table.points, table.made_for(Reason.RETRY)
+    if len(retried) >= _RETRIES or fails_at_random(runs.u, ~runs.failed):
+        return runs.u[:0]
+    untried = np.setdiff1d(np.flatnonzero(runs.failed), [*retried, *_originals(table, retried)])
+    failed = runs.u[untried[np.argsort(np.linalg.norm(runs.u[untried] - near, axis=1))[:1]]]
+    step = _RETRY_GAP * spacing(failed, runs.u)[:, None] / np.sqrt(len(near))
+    return failed + step * rng.choice([-1, 1], failed.shape)
+
+
+def repeats(table: Table, rng: np.random.Generator) -> Array:
+    """Return points beside the latest good runs, until enough such have been made."""
+    runs, lacking = table.points, _REPEATS - len(table.made_for(Reason.REPEAT))
+    rows = np.setdiff1d(np.flatnonzero(~runs.failed), table.made_for(Reason.REPEAT))
+    u = runs.u[rows[::-1][: max(lacking, 0)]]
+    return u + _REPEAT_GAP * rng.standard_normal(u.shape)
+
+
+def solver_noise(table: Table, emulation: Emulation) -> float:
+    """Return the noise of an output between repeated runs, over the data's. It is 0 with none.
+
+    A surrogate would average such noise away, and weighting would take it for part of the model.
+    Either way it would be missing from the posterior's width.
+    """
+    if not len(rows := table.made_for(Reason.REPEAT)):
+        return 0.0
+    again, before = (emulation.encode(table.points[r]) for r in (rows, _originals(table, rows)))
+    return noise_of(again - before, emulation) / np.sqrt(2)
+
+
+def noise_of(differences: Array, emulation: Emulation) -> float:
+    """Return the typical size of (n, m) differences in emulated outputs, over the data's noise."""
+    scaled = (differences * emulation.sensitivity)[:, emulation.sensitivity > 0]
+    sizes = [rms(row[np.isfinite(row)]) for row in scaled if np.isfinite(row).any()]
+    readings = sum(values.size for values in emulation.problem.data.values())
+    # A change of the log-likelihood sums over the readings, and grows as their root.
+    count = readings if len(emulation.sensitivity) == 1 and not emulation.problem.groups else 1
+    return float(np.median(sizes) / np.sqrt(max(count, 1))) if sizes else 0.0
+
+
+def _originals(table: Table, rows: Array) -> Array:
+    """Return, for each of these rows, the nearest run that is none of them."""
+    others = np.delete(np.arange(len(table.points)), rows)
+    return others[cdist(table.points.u[rows], table.points.u[others]).argmin(axis=1)]

@@ -1,0 +1,1 @@
+"""What an analysis is to answer: a posterior, a failure probability or a forecast."""

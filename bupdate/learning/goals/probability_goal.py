@@ -1,0 +1,227 @@
+"""The probability that g <= 0 under every member, given the data if there are any.
+
+Where the solver fails, nothing shows that the structure is safe. So that counts as failure.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+from torch import Tensor
+
+from bupdate.core.numerics import HUGE, TINY, bounded, rms
+from bupdate.core.points import Array, Asking, Points
+from bupdate.learning.design import BALL_RADIUS, Design, ball_design
+from bupdate.learning.emulator.eligibility import marked
+from bupdate.learning.emulator.emulation import Frames
+from bupdate.learning.emulator.first_runs import first_runs
+from bupdate.learning.emulator.influence import MOST_NUDGES
+from bupdate.learning.ensemble import Aim, Emulation, Ensemble, Focus
+from bupdate.learning.findings import Finding
+from bupdate.learning.goals.goal import STEERING, Answers, Effort, Goal
+from bupdate.learning.goals.posterior_goal import PosteriorGoal
+from bupdate.learning.likelihood.first_points import known_points
+from bupdate.learning.loop import MOST_ERROR
+from bupdate.learning.reliability.limit_states import (
+    depth_of,
+    require_values,
+    shows_failure,
+    stored_reach_the_tails,
+)
+from bupdate.model.marked import Marked
+from bupdate.sampling.asking import answer
+from bupdate.sampling.rare import ball, ball_radius, descend_to_failure, importance
+from bupdate.sampling.weights import normalised, resample
+
+TOLERANCE_IN_SDS = 2.5
+"""A probability is wanted within its tolerance, so its error is held to this part of that."""
+_LEVEL_SAMPLES = 2000  # in each level of subset simulation
+_SAMPLES_A_PARTICLE = 100  # of importance sampling, for each that a posterior would have
+_BALL_POINTS = 512
+_BEYOND_BALL = 1e-12  # the probability outside it
+_FOCI = 3
+_LOCATED = 1.0  # an error of the posterior, below which the failure region is looked for
+_MOST_LOG_RATIO = 3.0  # of two members' probabilities, beyond which they simply disagree
+_CANDIDATES = 400  # for exploration
+
+
+class Failures(NamedTuple):
+    """Weighted samples of wherever any member fails, and what each member says of them."""
+
+    u: Array
+    g: Array
+    """(k, n), and -inf where the solver fails."""
+    log_weights: Array
+    """(k, n) which make a sum over the samples into an expectation under a member's posterior."""
+
+    @property
+    def log_terms(self) -> Array:
+        return np.where(self.g <= 0, self.log_weights, -np.inf)
+
+    @property
+    def log_probabilities(self) -> Array:
+        return logsumexp(bounded(self.log_terms), axis=1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Probabilities(Answers):
+    failures: Failures
+
+
+@dataclass(frozen=True)
+class ProbabilityGoal(Goal):
+    site: str
+
+    @cached_property
+    def problem(self) -> Marked:
+        return marked(self.task.problem)
+
+    @property
+    def design(self) -> Design:
+        return PosteriorGoal(self.task).design if self.has_data else ball_design
+
+    def first_runs(self, problem: Marked, frames: Frames, size: int | None) -> Asking[object]:
+        stored = self.has_data or stored_reach_the_tails(self.task.runs.table, size or 0)
+        return first_runs(self.task, problem, frames, size, self.design, stored)
+
+    def first_aim(self) -> Aim:
+        runs = self.problem.whole(known_points(self.task.runs.table))
+        g = self.problem.limit_state(self.site, runs)
+        known = require_values(self.site, g) if self.problem.groups else np.isfinite(g)
+        nearest = runs[known][np.argsort(np.abs(g[known]))[:_FOCI]]
+        focus = PosteriorGoal(self.task).first_aim().focus if self.has_data else None
+        return self._aim(focus or Focus(nearest.u, nearest.outputs), g[known].std() / 10)
+
+    def solve(self, ensemble: Ensemble, effort: Effort) -> Answers:
+        emulation, posteriors = ensemble.emulation, None
+        if self.has_data:
+            posteriors = PosteriorGoal(self.task).solve(ensemble, effort)
+            if posteriors.error > _LOCATED and self.task.runs.affordable:
+                return replace(posteriors, log=np.nan)
+        logs = posteriors.log_evidences if posteriors else np.zeros(ensemble.size)
+        failures = self.integrate(ensemble, logs, _SAMPLES_A_PARTICLE * effort.particles)
+        answers = self._compared(emulation, failures)
+        if not posteriors:
+            return answers
+        # The posterior keeps its share of the runs, and its place in the fit.
+        share = np.clip(posteriors.error / (posteriors.error + answers.error + TINY), 0.1, 0.75)
+        foci = zip(answers.aim.focus, posteriors.aim.focus)
+        return replace(
+            answers,
+            error=max(answers.error, posteriors.error),
+            u=np.r_[answers.u, posteriors.u],
+            stakes=np.r_[(1 - share) * answers.stakes, share * posteriors.stakes],
+            aim=answers.aim._replace(focus=Focus(*map(np.concatenate, foci))),
+            obstacle=posteriors.obstacle or answers.obstacle,
+        )
+
+    def integrate(self, ensemble: Ensemble, log_evidences: Array, size: int) -> Failures:
+        """Find every member's failure region by subset simulation, and then draw `size` importance
+        samples of them all. If no member fails, the samples are the least safe points."""
+        task, assess = self.task, partial(self._assess, ensemble, log_evidences)
+
+        def worst(u: Array) -> Points:
+            log_densities, g = assess(u)
+            return Points.of(u, log_densities.max(axis=0), bounded(g.min(axis=0)))
+
+        fewer = STEERING.members if self.problem.looped else 1
+        levels = descend_to_failure(
+            self.problem.dim, _LEVEL_SAMPLES // fewer, self.has_data, task.rng
+        )
+        descent = answer(levels, worst)
+        points = descent.level.points
+        log_prior = descent.level.log_probability + descent.log_weights - np.log(len(points))
+        log_prior += descent.log_evidence - bounded(points.log_likelihood)
+        # A limit state that is level around the prior's centre stops subset simulation. So a ball
+        # of evenly spread points takes half of the weight.
+        dim = self.problem.dim
+        spread, log_spread = ball(dim, ball_radius(dim, _BEYOND_BALL), _BALL_POINTS, task.rng)
+        log_densities, g = assess(u := np.r_[points.u, spread])
+        rough = Failures(u, g, log_densities + np.r_[log_prior, log_spread] - np.log(2))
+        if not np.isfinite(rough.log_terms).any():
+            least_safe = slice(len(points))
+            return Failures(points.u, g[:, least_safe], rough.log_weights[:, least_safe])
+
+        # Each member gets an equal share of the samples, however small its probability.
+        logs = rough.log_probabilities
+        logs = logs.clip(logs.max() - 2 * _MOST_LOG_RATIO)[:, None]
+
+        def log_mixture(u: Array) -> Array:
+            log_densities, g = assess(u)
+            return logsumexp(np.where(g <= 0, log_densities - logs, -np.inf), axis=0)
+
+        log_weights = logsumexp(rough.log_terms - logs, axis=0)
+        u, log_prior = importance(rough.u, log_weights, log_mixture, size // fewer, task.rng)
+        log_densities, g = assess(u)
+        refined = Failures(u, g, log_densities + log_prior)
+        return refined if np.isfinite(refined.log_terms).any() else rough
+
+    def exploring(self, answers: Answers, size: int) -> int:
+        return 0 if self.has_data else super().exploring(answers, size)
+
+    def unexplored(self, answers: Answers) -> Array:
+        """Return points in all directions, as far out as the failures that are known."""
+        radius = min(answers.stakes @ np.linalg.norm(answers.u, axis=1), BALL_RADIUS)
+        u = self.task.rng.standard_normal((_CANDIDATES, self.problem.dim))
+        return radius * u / np.linalg.norm(u, axis=1, keepdims=True)
+
+    def _assess(self, ensemble: Ensemble, log_evidences: Array, u: Array) -> tuple[Array, Array]:
+        """Return each member's (k, n) log of the posterior over the prior, and its g."""
+
+        def measure(u: Tensor, outputs: Tensor) -> Tensor:
+            decoded = ensemble.emulation.decode(outputs.numpy())
+            return self.problem.assess(self.site, u, decoded)
+
+        values, works = ensemble.each(measure, u, self.problem.plan.outputs.size // 4)
+        log_likelihood, g = np.moveaxis(values, -1, 0)
+        return log_likelihood - log_evidences[:, None], np.where(works & ~np.isnan(g), g, -np.inf)
+
+    def _compared(self, emulation: Emulation, failures: Failures) -> Probabilities:
+        u, g, logs = failures.u, failures.g[0], failures.log_probabilities
+        fails = logs > -HUGE / 2
+        weights = normalised(bounded(failures.log_weights[0]))
+        depth = depth_of(np.where(np.isfinite(g), g, 0), weights * np.isfinite(g) * (g <= 0))
+        if not fails.any():
+            depth = float(np.abs(g).min() or 1.0)
+        # Runs that only confirm go near the limit state, where a miss would matter.
+        near = normalised(np.log(weights + TINY) - 5 * bounded(np.abs(g) / depth))
+        terms = np.exp((failures.log_terms - logs[:, None]).clip(max=0))
+        stakes = np.sqrt(np.mean((terms[1:] - terms[0]) ** 2, axis=0)) + 0.02 * near
+        ratios = (logs[1:] - logs[0]).clip(-_MOST_LOG_RATIO, _MOST_LOG_RATIO)
+        obstacle: Finding | None
+        if not fails.any():
+            obstacle = Finding.NO_FAILURE_EXPECTED
+        else:
+            has_failed = shows_failure(self.task, self.site) or not emulation.calls
+            obstacle = None if has_failed and fails[0] else Finding.NO_FAILURE_SEEN
+        foci = u[resample(near, _FOCI, self.task.rng)]
+        return Probabilities(
+            log=float(max(logs[0], np.log(TINY))),
+            error=min(TOLERANCE_IN_SDS * rms(ratios), MOST_ERROR),
+            u=u,
+            stakes=stakes / stakes.sum(),
+            aim=self._aim(Focus(foci, emulation.outputs(foci)), depth),
+            obstacle=obstacle,
+            failures=failures,
+        )
+
+    def _aim(self, focus: Focus, scale: float) -> Aim:
+        """An error of `scale` in g is to matter as much as one of an sd in the data."""
+
+        def measure(u: Array, outputs: Array) -> Array:
+            log_likelihood, g = self.problem.assess(self.site, u, outputs).T
+            return log_likelihood - np.nan_to_num((g - g[0]) / (scale or 1.0)) ** 2 / 2
+
+        return Aim(focus, measure, logs=not self._is_an_output(focus.u[0], focus.outputs[0]))
+
+    def _is_an_output(self, u: Array, outputs: Array) -> bool:
+        """Say whether g is zero when some outputs are. In logarithms, those could never fail."""
+        blocks = np.array_split(np.arange(len(outputs)), min(len(outputs), MOST_NUDGES))
+        zeroed = np.tile(outputs, (len(blocks) + 1, 1))
+        for row, block in zip(zeroed, [*blocks, slice(None)]):
+            row[block] = 0
+        return bool((self.problem.assess(self.site, u[None], zeroed)[:, 1] == 0).any())

@@ -1,0 +1,1 @@
+"""The last resort: drawing runs from a known density, and weighting them."""

@@ -1,0 +1,60 @@
+"""A failure probability by the default method, from emulated outputs."""
+
+import numpy as np
+from scipy.special import ndtr
+
+from bupdate.core.points import Asking
+from bupdate.learning.design import BALL_RADIUS
+from bupdate.learning.emulator.conclusion import surrogates_used
+from bupdate.learning.emulator.eligibility import emulated_inputs
+from bupdate.learning.emulator.surrogates import emulating
+from bupdate.learning.ensemble import Ensemble
+from bupdate.learning.final_sampling import sample_surrogate
+from bupdate.learning.goals.probability_goal import TOLERANCE_IN_SDS, Probabilities, ProbabilityGoal
+from bupdate.learning.loop import LearningSettings, coverage_note, learn
+from bupdate.learning.reliability.limit_states import shows_failure
+from bupdate.sampling.weights import normalised, resample
+from bupdate.task import Probability, Solution, Task, bound, sampler_doubts, uncertain, unsolved
+
+_FINAL_SAMPLES = 40_000  # so that importance sampling adds little to the error
+
+
+def probability(
+    settings: LearningSettings, task: Task, site: str, initial: int | None
+) -> Asking[Probability]:
+    goal = ProbabilityGoal(task, site)
+    ended = yield from learn(steps := emulating(settings, goal, initial))
+    state, emulation = ended.estimate, ended.estimate.ensemble.emulation
+    doubts, errors, given = steps.doubts(state), [state.error / TOLERANCE_IN_SDS], None
+    log_evidence = np.zeros(1)
+    if goal.has_data:
+        pooled = sample_surrogate(task, emulation.log_likelihood, insists=state.settled)
+        given = Solution(pooled.points, pooled.log_evidence, pooled.log_se)
+        given, log_evidence = emulation.described(given), np.array([pooled.log_evidence])
+        doubts, errors = doubts + sampler_doubts(pooled), [*errors, pooled.log_se]
+
+    mean = Ensemble.draw(emulation, 0, 1.0, task.rng)
+    failures = goal.integrate(mean, log_evidence, _FINAL_SAMPLES)
+    log_terms, used = failures.log_terms[0], surrogates_used(task, state)
+    if not (np.isfinite(log_terms).any() and (shows_failure(task, site) or not emulation.calls)):
+        logs = [*failures.log_probabilities, np.log(ndtr(-BALL_RADIUS))]
+        if isinstance(state.answers, Probabilities):
+            logs += [*state.answers.failures.log_probabilities]
+        basis = "which rests on the surrogate and on how far its runs reached"
+        return bound(task, float(np.exp(min(max(logs), 0))), basis, doubts, used)
+
+    shares = normalised(log_terms)
+    cov = float(np.linalg.norm([*errors, np.sqrt(max(shares @ shares - 1 / len(shares), 0))]))
+    unit = "what would move the probability by a factor of e"
+    notes: tuple[str, ...] = (
+        *coverage_note(emulated_inputs(task.problem), "another way to fail"),
+        ended.validation.describe(state.surrogate, "near the limit state", unit),
+    )
+    unsolvable = np.isneginf(failures.g[0])
+    if task.runs.table.points.failed.any() or unsolvable.any():
+        more, noted = unsolved(shares @ unsolvable)
+        doubts, notes = doubts + more, notes + noted
+    rows = task.rng.permutation(resample(shares, task.draws, task.rng))
+    value = min(float(np.exp(failures.log_probabilities[0])), 1.0)
+    samples = emulation.physical(failures.u[rows])
+    return Probability(value, cov, samples, False, doubts or uncertain(cov), notes, given, used)
