@@ -15,6 +15,8 @@ class Reason(StrEnum):
     """PBOQ's own acquisition function chose it."""
     EXPLORATION = "exploration"
     """No earlier run was near."""
+    OTHER_MODE = "other mode"
+    """Members with far larger errors could fit the data there."""
     DESCENT = "descent"
     """It is a finite difference or a Gauss-Newton step."""
     SAMPLE = "sample"

@@ -45,10 +45,9 @@ def probability(
 
     shares = normalised(log_terms)
     cov = float(np.linalg.norm([*errors, np.sqrt(max(shares @ shares - 1 / len(shares), 0))]))
-    unit = "what would move the probability by a factor of e"
     notes: tuple[str, ...] = (
         *coverage_note(emulated_inputs(task.problem), "another way to fail"),
-        ended.validation.describe(state.surrogate, "near the limit state", unit),
+        ended.validation.describe(state.surrogate, "near the limit state", "the log probability"),
     )
     unsolvable = np.isneginf(failures.g[0])
     if task.runs.table.points.failed.any() or unsolvable.any():

@@ -23,6 +23,7 @@ _MOST_RUNS = 200  # of either kind, that one fit takes
 _FOR_A_REGION = 3.0  # the log odds by which it must explain failures better than chance does
 _TWIN_GAP = 0.03  # of the spacing of the runs around them, between two that count as one place
 _FEATURES = 64
+_MOST_SHRINKING = 4  # of a drawn boundary's difference from the mean
 
 
 @dataclass(frozen=True)
@@ -108,7 +109,13 @@ class Feasibility:
         coefficients = rng.standard_normal((1 + dim + _FEATURES, len(scales))) * drawn
         noise = self.inverse_factor @ rng.standard_normal((len(self.x), len(scales))) * drawn
         fitted = self.whitening.T @ (self.whitening @ features(self.x) @ coefficients + noise)
-        weights = np.r_[self.weights[:, None] - fitted, coefficients].T[..., None]
+        # Expectation propagation is Gaussian, and so lets a draw contradict the runs. One that
+        # does is moved towards the mean until it no longer does.
+        prior = _kernel(self.x, self.x, self.shape)
+        at_runs = features(self.x) @ coefficients - prior @ fitted
+        overshoot = (-at_runs / (prior @ self.weights)[:, None]).max(axis=0)
+        kept = 1 / overshoot.clip(1, _MOST_SHRINKING)
+        weights = np.r_[self.weights[:, None] - kept * fitted, kept * coefficients].T[..., None]
 
         def works(x: Array) -> Array:
             flat = x.reshape(-1, dim)

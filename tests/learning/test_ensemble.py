@@ -95,7 +95,7 @@ def test_the_surrogate_that_missed_least_is_chosen_and_an_untried_one_is_not():
 
 
 @pytest.mark.parametrize(
-    ("power", "slow", "stalled"), [(3, False, False), (1, True, False), (0.2, True, True)]
+    ("power", "slow", "stalled"), [(3, False, False), (0.8, True, False), (0.2, True, True)]
 )
 def test_the_rate_at_which_the_error_falls_decides_and_no_count_of_runs(power, slow, stalled):
     for size in 200, 2000:

@@ -12,7 +12,7 @@ from bupdate.core.points import Points
 from bupdate.core.tensors import differentiable
 from bupdate.learning.stopping import outdoing
 from bupdate.learning.weighting.ladder import Ladder
-from bupdate.learning.weighting.weighing import WeightedRuns
+from bupdate.learning.weighting.weighing import WeightedRuns, overlooked
 from bupdate.sampling.weights import log_mean
 from tests.helpers import inspected, linear
 
@@ -49,6 +49,13 @@ def test_a_round_with_a_wrong_density_shows_in_the_error():
     runs = weighed(lambda u: peak(u, 0, 0.3))
     spoilt = replace(runs, log_weights=runs.log_weights + (runs.rounds == 0))
     assert spoilt.error.log_evidence > 0.2
+
+
+def test_a_mode_that_the_surrogate_lacks_is_overlooked():
+    u = np.random.default_rng(0).standard_normal((4000, 1))
+    one, both = peak(u, 1, 0.05), np.logaddexp(peak(u, 1, 0.05), peak(u, -1, 0.05))
+    assert overlooked(both, one, np.zeros(4000)) == pytest.approx(0.5, abs=0.07)
+    assert overlooked(both, both + 3, np.zeros(4000)) == pytest.approx(0, abs=1e-9)
 
 
 def test_a_few_runs_that_carry_all_the_weight_say_nothing():

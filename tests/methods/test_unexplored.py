@@ -37,6 +37,7 @@ def test_a_response_that_is_level_at_every_run_is_explored(start, reading):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bupdate.ConvergenceWarning")
 @pytest.mark.parametrize(("low", "high"), [(0.5, 0.8), (-0.3, -0.04)])
 def test_a_band_that_holds_a_tenth_of_a_forecast_is_found(low, high):
     solver = bupdate.simulator(lambda x: x[0] + 5 * (low < x[1] < high))
@@ -44,7 +45,7 @@ def test_a_band_that_holds_a_tenth_of_a_forecast_is_found(low, high):
     def model():
         pyro.deterministic("y", solver(normals()))
 
-    idata = bupdate.predict(model, seed=0, progress=False)
+    idata = bupdate.predict(model, seed=0, max_calls=200, progress=False)
     share = stats.norm.cdf(high) - stats.norm.cdf(low)
     true_sd = np.sqrt(1 + 25 * share * (1 - share))
     assert float(idata.predictions["y"].std()) == pytest.approx(true_sd, rel=0.1)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -73,24 +73,30 @@ class Calibration:
     least: int = LEAST_CHECKS
     """The runs on target that are needed."""
     checks: dict[str, list[Check]] = field(default_factory=dict)
+    """Those that set the spread."""
+    rounds: tuple[dict[str, list[Check]], ...] = ()
+    """All those of the last two rounds."""
+    overlooked: float = 1.0
+    """The largest share of a tempered posterior that the latest sampled runs found unforeseen."""
 
     def after(self, fresh: dict[str, list[Check]]) -> Calibration:
         """Keep a round's checks, and as many earlier ones as make up the numbers."""
         kept = {}
         for name, latest in fresh.items():
             every = [*self.checks.get(name, ()), *latest]
-            on_target = [i for i, check in enumerate(every) if check.on_target][-self.least :]
-            aimed = [i for i, check in enumerate(every) if check.aimed][-_LEAST_RECENT:]
-            rows = {*on_target, *aimed, *range(len(every) - len(latest), len(every))}
-            kept[name] = [every[i] for i in sorted(rows)]
-        return Calibration(self.least, kept)
+            aimed = [i for i, check in enumerate(every) if check.aimed]
+            on_target = [i for i in aimed if every[i].on_target]
+            recent = max(_LEAST_RECENT, sum(check.aimed for check in latest))
+            kept[name] = [every[i] for i in sorted({*aimed[-recent:], *on_target[-self.least :]})]
+        return replace(self, checks=kept, rounds=(*self.rounds[-1:], fresh))
 
     def best(self, names: Sequence[str]) -> str:
         """Return the surrogate that missed the latest runs least, or the first if none is tried."""
-        if not (tried := [name for name in names if self.checks.get(name)]):
-            return names[0]
-        shared = min(len(self.checks[name]) for name in tried)
-        misses = np.array([[check.miss for check in self.checks[name][-shared:]] for name in tried])
+        tried = [name for name in names if self.rounds and self.rounds[-1].get(name)]
+        if len(tried) < 2:
+            return (tried or names)[0]
+        shared = [checks for checks in self.rounds if checks.keys() >= {*tried}]
+        misses = np.array([[c.miss for checks in shared for c in checks[name]] for name in tried])
         # Being far better than usual at some runs, as on a plateau, makes up for nothing.
         usual = np.median(misses, axis=1).min() + _HARMLESS
         return tried[np.log(misses + usual).mean(axis=1).argmin()]
@@ -100,20 +106,20 @@ class Calibration:
 
         It is a root mean square, for the few large misses at a corner are what move an answer.
         """
-        checks = [check for check in self.checks.get(name, ()) if check.aimed]
+        checks = self.checks.get(name, ())
         ratios = [np.hypot(c.miss, _HARMLESS) / np.hypot(c.spread, _HARMLESS) for c in checks]
         return float(np.clip(rms(ratios), 1, _MOST_INFLATION)) if ratios else 1.0
 
     def suffices(self, name: str) -> bool:
         return len(self._on_target(name)) >= self.least
 
-    def describe(self, name: str, where: str, unit: str) -> str:
+    def describe(self, name: str, where: str, what: str, unit: str = "") -> str:
         if not (checks := self._on_target(name)):
             return f"No fresh run {where} has checked the surrogate."
         missed, spread = (max(rms(sizes), _LEAST_STATED) for sizes in [*zip(*checks)][:2])
         return (
-            f"In {len(checks)} fresh runs {where}, the surrogate missed the outputs by about "
-            f"{missed:.2g} times {unit}, in all. It had expected {spread:.2g}."
+            f"In {len(checks)} fresh runs {where}, the surrogate missed {what} by about "
+            f"{missed:.2g}{unit}. It had expected {spread:.2g}."
         )
 
     def _on_target(self, name: str) -> list[Check]:

@@ -38,7 +38,10 @@ def posterior_of(steps: EnsembleSteps, ended: Ended) -> Solution:
         solution = replace(solution, fails=emulation.described(solution).fails)
     else:
         solution = _of_mean(task, state) if state.settled else _pooled(task, state.ensemble)
-        notes = [ended.validation.describe(state.surrogate, "on the posterior", "the data's noise")]
+        unit = " standard deviations of the noise"
+        notes = [
+            ended.validation.describe(state.surrogate, "on the posterior", "the outputs", unit)
+        ]
         parts = state.answers.parts.times(state.widening)
         if emulation.calls and state.error < _WORTH_STATING:
             notes.append(parts.describe("The emulator's error"))

@@ -33,7 +33,7 @@ def hiding_places(goal: Goal, emulation: Emulation, posterior: Array) -> Array:
     Among many inputs no affordable runs could cover them, and the report says so instead.
     """
     task, taken = goal.task, goal.taken(emulation, posterior[:0])
-    explored = len(task.runs.table.made_for(Reason.EXPLORATION))
+    explored = len(task.runs.table.made_for(Reason.OTHER_MODE))
     inputs = min(taken.shape[1], task.problem.dim)
     if not (goal.has_data and emulation.calls) or explored >= _MOST_RUNS or is_vast(inputs):
         return posterior[:0]

@@ -9,7 +9,7 @@ from bupdate.runs.source import Table
 
 
 class _Stretch(NamedTuple):
-    """The latest runs, over which the error should have fallen."""
+    """The latest runs, whose median error should be a `factor` below that of as many before."""
 
     share: float
     """Of all the runs."""
@@ -19,7 +19,7 @@ class _Stretch(NamedTuple):
 
 
 _SLOW = _Stretch(share=1 / 3, least=30, factor=0.5)
-_STALLED = _Stretch(share=1 / 2, least=60, factor=0.7)  # which is how Monte Carlo's error falls
+_STALLED = _Stretch(share=1 / 2, least=60, factor=0.6)  # which is how Monte Carlo's error falls
 
 
 def is_slow(table: Table) -> bool:
@@ -43,6 +43,7 @@ def _has_not_fallen(table: Table, stretch: _Stretch) -> bool:
     errors = np.array([p.error for p in table.purposes if p.reason is not Reason.DESCENT])
     errors = errors[np.isfinite(errors)]
     latest = max(int(stretch.share * len(errors)), stretch.least)
-    if len(errors) <= latest:
+    earlier = errors[-2 * latest : -latest]
+    if len(earlier) < latest // 4:
         return False
-    return bool(errors[-latest:].min() > stretch.factor * errors[:-latest].min())
+    return bool(np.median(errors[-latest:]) > stretch.factor * np.median(earlier))

@@ -14,15 +14,17 @@ from bupdate.learning.emulator.calibration import compressed_size
 from bupdate.learning.ensemble import Ensemble
 from bupdate.learning.goals.goal import Answers
 from bupdate.sampling.weights import resample
+from bupdate.task import Task
 
 _CANDIDATES = 400  # or eight for each run of a larger batch
 _MOST_OVER_USUAL = 2.0  # times the median spread, so that no one wild place takes a whole batch
 _SHYNESS = 4  # a power of the chance that a run works, where one that fails would teach nothing
+_DISPUTE = 2.0  # in sds of the noise: what it counts for, that only one of two lets the solver work
 _MOST_OUTPUTS = 200  # evenly spaced ones, that show how errors are correlated between points
 
 
 class MemberSpread(AcquisitionFunction):
-    """The typical distance of the members' outputs from their mean, in units of the data's noise.
+    """The root mean square distance of the members' outputs from their mean, in units of the data's noise.
 
     It takes (b, 1, d) candidates and gives (b,) values.
     """
@@ -31,17 +33,25 @@ class MemberSpread(AcquisitionFunction):
         super().__init__(ensemble)
 
     def forward(self, X: Tensor) -> Tensor:
-        return tensor(np.median(compressed_size(self.model.deviations(array(X[:, 0]))), axis=0))
+        sizes = compressed_size(_differences(self.model, array(X[:, 0])))
+        return tensor(np.sqrt(np.mean(sizes**2, axis=0)))
 
 
-def by_disagreement(
-    ensemble: Ensemble, answers: Answers, size: int, rng: np.random.Generator
-) -> Array:
+def _differences(ensemble: Ensemble, u: Array) -> Array:
+    """Return the members' deviations, led by a column for whether they let the solver work."""
+    works = ensemble.each(lambda u, outputs: outputs[:, :0], u)[1]
+    disputes = _DISPUTE * (works[1:] * 1.0 - works[0])
+    return np.concatenate([disputes[..., None], ensemble.deviations(u)], axis=-1)
+
+
+def by_disagreement(task: Task, ensemble: Ensemble, answers: Answers, size: int) -> Array:
     """Return up to `size` points, one for each weighted cluster of the answers' samples.
 
     A sample's weight is its part in the disagreement, times what a run there could correct.
     """
-    emulation, stakes = ensemble.emulation, answers.stakes
+    emulation, rng = ensemble.emulation, task.rng
+    was_run = np.isin(answers.u.sum(axis=1), task.runs.table.points.u.sum(axis=1))
+    stakes = answers.stakes * ~was_run + TINY
     if emulation.bridges_failures:
         stakes = stakes * ndtr(emulation.margin(answers.u)) ** _SHYNESS + TINY
     rows, counts = np.unique(resample(stakes, max(_CANDIDATES, 8 * size), rng), return_counts=True)
@@ -53,7 +63,7 @@ def by_disagreement(
     weights = counts * spread.clip(max=_MOST_OVER_USUAL * np.median(spread))
 
     def correlation(rows: Array) -> Array:
-        deviations = np.nan_to_num(ensemble.deviations(u[rows])).clip(-HUGE, HUGE)
+        deviations = np.nan_to_num(_differences(ensemble, u[rows])).clip(-HUGE, HUGE)
         deviations = deviations[..., :: deviations.shape[2] // _MOST_OUTPUTS + 1]
         directions = ratio(deviations, np.linalg.norm(deviations, axis=(1, 2), keepdims=True))
         flat = directions.transpose(1, 0, 2).reshape(len(rows), -1)

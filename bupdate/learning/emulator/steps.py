@@ -31,7 +31,7 @@ from bupdate.learning.findings import Finding
 from bupdate.learning.goals.goal import CONFIRMING, STEERING, Answers, Effort, Goal
 from bupdate.learning.loop import MOST_ERROR, PLAUSIBLE, Estimate, LearningSettings, Steps
 from bupdate.learning.weighting.ladder import Ladder
-from bupdate.learning.weighting.weighing import WeightedRuns, weighted_runs
+from bupdate.learning.weighting.weighing import WeightedRuns, overlooked, weighted_runs
 from bupdate.runs.source import Table
 from bupdate.sampling.weights import even
 
@@ -46,11 +46,17 @@ _LASTING = 1.5
 """At a corner the error creeps down to the tolerance and dips below it by luck, while on a smooth
 response it drops. So up to this many times the error is stated, unless the last round's was as
 small. Without this, the backbone family of the trust benchmark is wrong yet converged."""
+_EXPLORING_RUNS = 4  # that fill gaps in the prior, beside those that check an answer
 _LEAST_GROWTH = 0.3  # of the most by which a batch may grow
 _LARGE_BATCH = 48  # beyond which a refit is worth more than more runs, and batches grow slowly
 _NEAR_AN_EDGE = 0.1  # the share of the stakes beside failed runs, at which one is retried
 _MOST_UNBRIDGED = 0.1  # of the answer, that may lie where runs are missing, once learning stalls
 _FRUITLESS_RUNS = 12  # at the least safe points, before a limit state is said never to fail
+_NEAR = 1.0  # an error, below which a third of a batch for weighting goes by disagreement
+_MOST_OVERLOOKED = 0.5
+"""Another mode would branch off from a tempered posterior, so the stop waits until those are
+foreseen. Without this, the kinetics benchmark settled in a mode whose evidence is 8 too low."""
+_PATIENCE = 1000  # runs, after which it no longer waits
 _PROPOSING = 3  # members, under which runs are drawn to be weighted
 
 
@@ -117,7 +123,11 @@ class EnsembleSteps(Steps[LearningSettings, Fits, Assessment, Calibration]):
             return state
         if self._misses_its_runs(emulation) and len(self._repeats()):
             return replace(state, obstacle=Finding.NOISE_UNCHECKED)
-        if len(places := hiding_places(self.goal, emulation, state.answers.u)):
+        table = self.task.runs.table
+        if self._weighs_runs(table):
+            if checks.overlooked > _MOST_OVERLOOKED and len(table.points) < _PATIENCE:
+                return replace(state, obstacle=Finding.OTHER_MODE)
+        elif len(places := hiding_places(self.goal, emulation, state.answers.u)):
             return replace(state, obstacle=Finding.OTHER_MODE, hiding_places=places)
         state = self._assess(state.surrogate, emulation, checks, CONFIRMING)
         return replace(state, settled=state.error < tolerance and not state.obstacle)
@@ -132,18 +142,24 @@ class EnsembleSteps(Steps[LearningSettings, Fits, Assessment, Calibration]):
         size -= len(asked)
         if (places := state.hiding_places) is not None:
             shares = replace(answers, u=places, stakes=even(len(places)))
-            u = by_disagreement(ensemble, shares, max(size, 1), task.rng)
-            return np.r_[self._intended(state, Reason.EXPLORATION, u), asked]
+            u = by_disagreement(task, ensemble, shares, task.batch_size)
+            return np.r_[self._intended(state, Reason.OTHER_MODE, u), asked]
         if size and self._weighs_runs(table):
             members = Ensemble.draw(emulation, _PROPOSING, state.inflation, task.rng)
             ladder = Ladder.climb(task, members.log_likelihoods, answers.power)
-            u, log_ratios = ladder.sample(size, task.rng)
-            return np.r_[self._intended(state, Reason.SAMPLE, u, log_ratios), asked]
+            # Near the end the members show best where their last differences lie.
+            targeted = size // 3 if state.error < _NEAR and not state.weighted else 0
+            u, log_ratios = ladder.sample(size - targeted, task.rng)
+            asked, size = (
+                np.r_[self._intended(state, Reason.SAMPLE, u, log_ratios), asked],
+                targeted,
+            )
         may_be_last = state.error < _NEARLY * self.settings.tolerance
-        explores = may_be_last or state.obstacle in _UNEXPLORED
-        exploring = self.goal.exploring(answers, size) if explores else 0
+        has_explored = len(table.made_for(Reason.EXPLORATION)) >= _EXPLORING_RUNS
+        explores = (may_be_last and not has_explored) or state.obstacle in _UNEXPLORED
+        exploring = self.goal.exploring(answers, size) if explores and size else 0
         if size > exploring:
-            u = by_disagreement(ensemble, answers, size - exploring, task.rng)
+            u = by_disagreement(task, ensemble, answers, size - exploring)
             asked = np.r_[self._intended(state, Reason.DISAGREEMENT, u), asked]
         if exploring:
             u = self.goal.explore(emulation, answers, asked, exploring)
@@ -162,6 +178,10 @@ class EnsembleSteps(Steps[LearningSettings, Fits, Assessment, Calibration]):
                 mean, *others = bounded(ensemble.each(emulation.score, fresh.u)[0])
                 spread = np.sqrt(np.mean((others - mean) ** 2, axis=0))
                 task.runs.note_prediction(fresh, mean, spread * checks.inflation(name))
+                log_ratios = np.array([purpose.log_ratio for purpose in purposes])
+                if (rows := np.isfinite(log_ratios) & ~fresh.failed).any():
+                    share = overlooked(fresh.log_likelihood[rows], mean[rows], log_ratios[rows])
+                    checks = replace(checks, overlooked=share)
         return checks.after(latest)
 
     def refit(self, fits: Fits, state: Assessment, table: Table) -> Fits:
@@ -234,7 +254,7 @@ class EnsembleSteps(Steps[LearningSettings, Fits, Assessment, Calibration]):
         return None
 
     def _weighs_runs(self, table: Table) -> bool:
-        """Say whether no surrogate is learning, so that runs are to be drawn for weighting."""
+        """Say whether the surrogates have ever stopped learning, so that runs are to be drawn for weighting."""
         has_begun = self.first_runs is None or len(table.made_for(Reason.SAMPLE)) > 0
         return self.goal.can_weigh_runs and (has_begun or learning_rate.has_stalled(table))
 

@@ -164,9 +164,10 @@ class ProbabilityGoal(Goal):
         return 0 if self.has_data else super().exploring(answers, size)
 
     def unexplored(self, answers: Answers) -> Array:
-        """Return points in all directions, as far out as the failures that are known."""
+        """Return points in all directions, about as far out as the failures that are known."""
         radius = min(answers.stakes @ np.linalg.norm(answers.u, axis=1), BALL_RADIUS)
         u = self.task.rng.standard_normal((_CANDIDATES, self.problem.dim))
+        radius *= self.task.rng.uniform(0.8, 1.1, (_CANDIDATES, 1))
         return radius * u / np.linalg.norm(u, axis=1, keepdims=True)
 
     def _assess(self, ensemble: Ensemble, log_evidences: Array, u: Array) -> tuple[Array, Array]:
@@ -189,7 +190,9 @@ class ProbabilityGoal(Goal):
             depth = float(np.abs(g).min() or 1.0)
         # Runs that only confirm go near the limit state, where a miss would matter.
         near = normalised(np.log(weights + TINY) - 5 * bounded(np.abs(g) / depth))
-        terms = np.exp((failures.log_terms - logs[:, None]).clip(max=0))
+        terms = np.exp(
+            (failures.log_terms - max(logs[0], logs.max() - _MOST_LOG_RATIO)).clip(max=0)
+        )
         stakes = np.sqrt(np.mean((terms[1:] - terms[0]) ** 2, axis=0)) + 0.02 * near
         ratios = (logs[1:] - logs[0]).clip(-_MOST_LOG_RATIO, _MOST_LOG_RATIO)
         obstacle: Finding | None

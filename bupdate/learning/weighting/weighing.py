@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from bupdate.core.numerics import bounded
 from bupdate.core.points import Array, Points
 from bupdate.core.purposes import Reason
 from bupdate.learning.ensemble import Emulation
@@ -18,6 +19,7 @@ from bupdate.surrogate.feasibility import fails_at_random
 _HEAVY = 20  # a kurtosis
 _LEAST_EFFECTIVE = 12  # runs, from which the scatter of their weights can be told
 _LEAST_ROUNDS = 3  # for one density must check another
+_POWERS = np.geomspace(0.01, 1, 9)  # of the likelihood, in the tempered posteriors that are checked
 _STARTS = 12  # rounds, from each of which on the runs are tried
 
 
@@ -69,3 +71,16 @@ def weighted_runs(table: Table, emulation: Emulation) -> WeightedRuns | None:
         for later in (rounds >= start for start in starts[:: len(starts) // _STARTS + 1])
     )
     return min(options, key=lambda option: option.error.combined, default=None)
+
+
+def overlooked(real: Array, predicted: Array, log_ratios: Array) -> float:
+    """Return the largest share of any tempered posterior that a surrogate lacks.
+
+    It had `predicted` these log-likelihoods for sampled runs, before it saw them.
+    """
+    shares = (
+        normalised(power * bounded(real) - log_ratios)
+        - normalised(power * bounded(predicted) - log_ratios)
+        for power in _POWERS
+    )
+    return float(max(share.clip(0).sum() for share in shares))
