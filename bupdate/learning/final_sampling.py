@@ -40,13 +40,18 @@ def final_sample(task: Task, log_likelihood: LogLikelihood, estimate: Estimate) 
 
 
 def sample_surrogate(
-    task: Task, log_likelihood: LogLikelihood, hint: Array | None = None, insists: bool = True
+    task: Task,
+    log_likelihood: LogLikelihood,
+    hint: Array | None = None,
+    insists: bool = True,
+    modes: tuple[Array, ...] = (),
 ) -> Pooled:
     """Independent chains by tempering. The `hint` is where the posterior was last thought to be.
 
-    It `insists` on chains that agree, which is wasted on a surrogate that is far from sure.
+    It `insists` on chains that agree, which is wasted on a surrogate that is far from sure. The
+    `modes` are clouds of points that the chains are offered from the start.
     """
-    problem, kernel = task.problem, MarkovKernel(task.problem.centring)
+    problem, kernel = task.problem, MarkovKernel(task.problem.centring, hints=modes)
 
     def evaluate(u: Array) -> Points:
         return Points.of(u, log_likelihood(u))

@@ -54,10 +54,11 @@ class Mixture:
         )
 
     @classmethod
-    def of(cls, mixtures: list[Mixture]) -> Mixture:
-        """Equal parts of each."""
+    def of(cls, mixtures: list[Mixture], shares: list[float] | None = None) -> Mixture:
+        """Join several mixtures, by default in equal shares."""
+        parts = zip(mixtures, shares or [1 / len(mixtures)] * len(mixtures))
         return cls(
-            np.concatenate([mixture.shares for mixture in mixtures]) / len(mixtures),
+            np.concatenate([mixture.shares * share for mixture, share in parts]),
             np.concatenate([mixture.centres for mixture in mixtures]),
             np.concatenate([mixture.factors for mixture in mixtures]),
         )

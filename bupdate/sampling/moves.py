@@ -35,6 +35,8 @@ class MarkovKernel:
     """Proposals have begun to fit poorly, and are now made with more care."""
     local_step: float = 0.7
     leapfrog_step: float = 0.5
+    hints: tuple[Array, ...] = ()
+    """Clouds of points, where modes are known to lie. The first is the likeliest."""
     populations: int = 1
     """Of several, each has its own likelihood, and row i of a request belongs to number i modulo
     this. They share their proposals, so a mode that one has found is offered to all."""

@@ -7,7 +7,7 @@ in their logarithms, or in the reciprocals of stiffnesses.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Protocol
 
@@ -20,6 +20,7 @@ from bupdate.sampling.weights import effective_size, even, moments
 _LEAST_GAIN = 0.5  # in log density, for which other coordinates are worth their cost
 _COMPONENTS = {False: MOST_COMPONENTS, True: 20}  # more, once a posterior has proved awkward
 _FARTHEST = 7.0  # in u; farther out, a distribution function has too few digits to invert
+_HINTED_SHARE = 0.2
 _MOST_BEYOND = 0.002  # of the particles
 
 
@@ -158,6 +159,19 @@ class Proposal:
             for cloud in clouds
         ]
         return cls(coordinates, (Mixture.of(mixtures),))
+
+    def reaching(self, clouds: Sequence[Array], rng: np.random.Generator) -> Proposal:
+        """Give a share of the draws to some clouds of points, and half of that to the first."""
+        if not clouds:
+            return self
+        y = self.coordinates.forward(np.concatenate(clouds))[0]
+        if not np.isfinite(y).all():
+            return self
+        parts = np.split(y, np.cumsum([len(cloud) for cloud in clouds])[:-1])
+        first, *others = (Mixture.fit(part, even(len(part)), rng) for part in parts)
+        hinted = Mixture.of([first, Mixture.of(others)]) if others else first
+        shares = [1 - _HINTED_SHARE, _HINTED_SHARE]
+        return replace(self, mixtures=tuple(Mixture.of([m, hinted], shares) for m in self.mixtures))
 
     def sample(self, size: int, rng: np.random.Generator) -> Array:
         blocks = self._blocks(np.arange(size))

@@ -137,6 +137,7 @@ def equilibrate(
     """
     for _ in range(kernel.most_passes):
         proposal = Proposal.fit(points.u, weights, kernel.centring, kernel.awkward, rng)
+        proposal = proposal.reaching(kernel.hints, rng)
         points = points[_resampled(weights, particles, kernel.populations, rng)]
         moved = yield from rejuvenate(Population.of(points, beta, proposal, kernel), _MEMORY, rng)
         possible = np.isfinite(points.log_likelihood)

@@ -110,7 +110,7 @@ def test_a_response_of_steps_comes_to_an_end_by_hand(tmp_path):
         return np.round(2 * x) / 2
 
     solver, store = bupdate.simulator(steps), tmp_path / "runs.db"
-    while len(table := bupdate.next_runs(linear(solver), store=store, seed=0, workers=50)):
+    while len(table := bupdate.next_runs(linear(solver), store=store, seed=0, workers=200)):
         x = np.stack(table["x"]).round(5)
         bupdate.add_runs(store, solver, {"x": x}, steps(x))
         assert len(bupdate.read_runs(store)) < 2500

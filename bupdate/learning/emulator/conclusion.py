@@ -10,6 +10,7 @@ from bupdate.learning.emulator.steps import Assessment, EnsembleSteps, Fits
 from bupdate.learning.ensemble import Ensemble
 from bupdate.learning.final_sampling import sample_surrogate
 from bupdate.learning.goals.posterior_goal import sample_members
+from bupdate.learning.known_modes import known_modes
 from bupdate.learning.loop import MOST_ERROR, Learnt
 from bupdate.learning.weighting.weighing import WeightedRuns
 from bupdate.sampling.weights import normalised, resample
@@ -38,10 +39,9 @@ def posterior_of(steps: EnsembleSteps, ended: Ended) -> Solution:
         solution = replace(solution, fails=emulation.described(solution).fails)
     else:
         solution = _of_mean(task, state) if state.settled else _pooled(task, state.ensemble)
-        unit = " standard deviations of the noise"
-        notes = [
-            ended.validation.describe(state.surrogate, "on the posterior", "the outputs", unit)
-        ]
+        missed = ("the outputs", " standard deviations of the noise")
+        missed = missed if steps.first_runs else ("the log-likelihood", "")
+        notes = [ended.validation.describe(state.surrogate, "on the posterior", *missed)]
         parts = state.answers.parts.times(state.widening)
         if emulation.calls and state.error < _WORTH_STATING:
             notes.append(parts.describe("The emulator's error"))
@@ -52,7 +52,11 @@ def posterior_of(steps: EnsembleSteps, ended: Ended) -> Solution:
 
 
 def _of_mean(task: Task, state: Assessment) -> Solution:
-    pooled = sample_surrogate(task, state.ensemble.emulation.where_it_works, state.hint)
+    log_likelihood, modes = (
+        state.ensemble.emulation.where_it_works,
+        known_modes(task.runs.table.points),
+    )
+    pooled = sample_surrogate(task, log_likelihood, state.hint, modes=modes)
     return Solution(pooled.points, pooled.log_evidence, pooled.log_se, sampler_doubts(pooled))
 
 
@@ -60,7 +64,7 @@ def _pooled(task: Task, ensemble: Ensemble) -> Solution:
     """Return equally many draws of each member, which are wider by the emulator's error."""
     size = task.chains * task.draws
     particles = int(np.clip(size // ensemble.size + 1, *_POOLED_PARTICLES))
-    chain = sample_members(task, ensemble, particles // (1 + 3 * task.problem.looped), False)
+    chain = sample_members(task, ensemble, particles, until_parted=False)
     assert chain.log_evidences is not None
     points: Points = chain.points[np.isfinite(chain.points.log_likelihood)]
     logs = chain.log_evidences[np.isfinite(chain.log_evidences)]

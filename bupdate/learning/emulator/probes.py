@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from bupdate.core.numerics import rms
+from bupdate.core.numerics import bounded, rms
 from bupdate.core.points import Array
 from bupdate.core.purposes import Reason
 from bupdate.learning.ensemble import Emulation
@@ -13,7 +13,7 @@ from bupdate.surrogate.feasibility import fails_at_random, spacing
 MOST_NOISE = 0.3  # of the data's, which would widen the posterior by 4%
 _RETRIES = 3  # that fail too, before failures are taken to have a cause
 _RETRY_GAP = 0.003  # of the spacing of the runs
-_REPEATS = 3
+_REPEATS = 6
 _REPEAT_GAP = 1e-7  # in u, so that a store does not answer with the earlier run
 
 
@@ -52,13 +52,12 @@ def solver_noise(table: Table, emulation: Emulation) -> float:
 
 
 def noise_of(differences: Array, emulation: Emulation) -> float:
-    """Return the typical size of (n, m) differences in emulated outputs, over the data's noise."""
+    """Return the root mean square of (n, m) differences in emulated outputs, over the data's noise."""
     scaled = (differences * emulation.sensitivity)[:, emulation.sensitivity > 0]
-    sizes = [rms(row[np.isfinite(row)]) for row in scaled if np.isfinite(row).any()]
     readings = sum(values.size for values in emulation.problem.data.values())
     # A change of the log-likelihood sums over the readings, and grows as their root.
     count = readings if len(emulation.sensitivity) == 1 and not emulation.problem.groups else 1
-    return float(np.median(sizes) / np.sqrt(max(count, 1))) if sizes else 0.0
+    return rms(bounded(scaled[np.isfinite(scaled)])) / np.sqrt(max(count, 1))
 
 
 def _originals(table: Table, rows: Array) -> Array:

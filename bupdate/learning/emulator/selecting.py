@@ -19,12 +19,12 @@ from bupdate.task import Task
 _CANDIDATES = 400  # or eight for each run of a larger batch
 _MOST_OVER_USUAL = 2.0  # times the median spread, so that no one wild place takes a whole batch
 _SHYNESS = 4  # a power of the chance that a run works, where one that fails would teach nothing
-_DISPUTE = 2.0  # in sds of the noise: what it counts for, that only one of two lets the solver work
+_DISPUTE = 2.0  # in sds of the noise, where only one of two members lets the solver work
 _MOST_OUTPUTS = 200  # evenly spaced ones, that show how errors are correlated between points
 
 
 class MemberSpread(AcquisitionFunction):
-    """The root mean square distance of the members' outputs from their mean, in units of the data's noise.
+    """The root mean square distance of the members' outputs from their mean, in sds of the noise.
 
     It takes (b, 1, d) candidates and gives (b,) values.
     """

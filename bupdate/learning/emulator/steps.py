@@ -115,8 +115,8 @@ class EnsembleSteps(Steps[LearningSettings, Fits, Assessment, Calibration]):
         tolerance, emulation = self.settings.tolerance, state.ensemble.emulation
         if finding := self._dead_end(state):
             return replace(state, abandoned=True, obstacle=finding)
-        if state.weighted and state.error < tolerance:
-            return replace(state, settled=True)
+        if state.weighted:
+            return replace(state, settled=state.error < tolerance)
         if state.obstacle or state.error >= _SLACK * tolerance:
             return state
         if emulation.calls and not checks.suffices(state.surrogate):
@@ -138,7 +138,7 @@ class EnsembleSteps(Steps[LearningSettings, Fits, Assessment, Calibration]):
             steps = state.descent if task.grows else state.descent[: task.batch_size]
             return self._intended(state, Reason.DESCENT, steps)
         size, ensemble, answers = self.batch_size(state), state.ensemble, state.answers
-        emulation, asked = ensemble.emulation, self._probes(state, max(size // 2, 1))
+        emulation, asked = ensemble.emulation, self._probes(state, size)
         size -= len(asked)
         if (places := state.hiding_places) is not None:
             shares = replace(answers, u=places, stakes=even(len(places)))
@@ -189,7 +189,10 @@ class EnsembleSteps(Steps[LearningSettings, Fits, Assessment, Calibration]):
 
     def batch_size(self, state: Assessment) -> int:
         """A batch grows with the runs so far, and more while the error is large."""
-        need = np.log10(max(state.error / self.settings.tolerance, 1))
+        excess = max(state.error / self.settings.tolerance, 1)
+        if state.weighted:  # whose error falls as the root of their number, whatever the fit
+            return self.task.grown(float(np.clip(excess**2 - 1, _LEAST_GROWTH, 1)))
+        need = np.log10(excess)
         waits = state.obstacle in _UNEXPLORED
         size = self.task.grown(2 if waits else float(np.clip(need, _LEAST_GROWTH, 1)))
         return min(size, max(self.task.whole_batches(_LARGE_BATCH), self.task.grown(1 / 3)))
@@ -254,13 +257,16 @@ class EnsembleSteps(Steps[LearningSettings, Fits, Assessment, Calibration]):
         return None
 
     def _weighs_runs(self, table: Table) -> bool:
-        """Say whether the surrogates have ever stopped learning, so that runs are to be drawn for weighting."""
+        """Say whether learning has ever stalled, so that runs are to be drawn for weighting."""
         has_begun = self.first_runs is None or len(table.made_for(Reason.SAMPLE)) > 0
         return self.goal.can_weigh_runs and (has_begun or learning_rate.has_stalled(table))
 
     def _misses_its_runs(self, emulation: Emulation) -> bool:
         """Say whether the fit passes so far from the latest runs that the solver may be noisy."""
-        latest = self.task.runs.table.points[-2 * LEAST_CHECKS :]
+        table = self.task.runs.table
+        latest = table.points[table.made_for(Reason.DISAGREEMENT)[-2 * LEAST_CHECKS :]]
+        if not len(latest):
+            return False
         misses = emulation.encode(latest) - emulation.mean(latest.u)
         return probes.noise_of(misses, emulation) > probes.MOST_NOISE / 2
 
@@ -269,8 +275,8 @@ class EnsembleSteps(Steps[LearningSettings, Fits, Assessment, Calibration]):
         runs = self.task.runs
         return probes.repeats(runs.table, self.task.rng)[: None if runs.is_exact else 0]
 
-    def _probes(self, state: Assessment, most: int) -> Array:
-        """Return up to `most` runs that ask whether the solver fails by chance, or is noisy."""
+    def _probes(self, state: Assessment, size: int) -> Array:
+        """Return runs for a batch of this size that ask whether the solver fails by chance, or is noisy."""
         table, answers = self.task.runs.table, state.answers
         asked = answers.u[:0]
         near_an_edge = state.ensemble.emulation.margin(answers.u) < PLAUSIBLE
@@ -278,7 +284,8 @@ class EnsembleSteps(Steps[LearningSettings, Fits, Assessment, Calibration]):
             u = probes.retry(table, answers.stakes @ answers.u, self.task.rng)
             asked = self._intended(state, Reason.RETRY, u)
         if state.obstacle is Finding.NOISE_UNCHECKED or learning_rate.is_slow(table):
-            u = self._repeats()[: most - len(asked)]
+            room = size if state.obstacle is Finding.NOISE_UNCHECKED else max(size // 2, 1)
+            u = self._repeats()[: room - len(asked)]
             asked = np.r_[asked, self._intended(state, Reason.REPEAT, u)]
         return asked
 

@@ -17,7 +17,7 @@ from bupdate.learning.final_sampling import MOST_FOR_MIXTURES, scoring
 from bupdate.learning.findings import Finding
 from bupdate.learning.goals.goal import Answers, Effort, Goal
 from bupdate.learning.goals.sites import AS_LOG_ERROR, Sites
-from bupdate.learning.known_modes import with_known_modes
+from bupdate.learning.known_modes import known_modes
 from bupdate.learning.loop import MOST_ERROR
 from bupdate.learning.stopping import AnswerError, influences, leverage, outdoing
 from bupdate.sampling.asking import answer
@@ -64,8 +64,7 @@ class PosteriorGoal(Goal):
         """Give each member a population of its own, so that it finds its own modes. Then weight
         all the particles for every member, so that the sampler's noise cancels between them."""
         task, emulation = self.task, ensemble.emulation
-        particles = effort.particles // (_FEWER_IF_LOOPED if task.problem.looped else 1)
-        chain = sample_members(task, ensemble, particles, until_parted=True)
+        chain = sample_members(task, ensemble, effort.particles, until_parted=True)
         assert chain.last and chain.log_evidences is not None
         power, u = chain.last.beta, chain.points.u[np.isfinite(chain.points.log_likelihood)]
         u = u[:: ensemble.size // 2 | 1] if task.problem.looped else u
@@ -171,7 +170,9 @@ def sample_members(task: Task, ensemble: Ensemble, particles: int, until_parted:
     kernel = MarkovKernel(
         problem.centring if is_hierarchy else None, most_moves=5, most_passes=2, populations=size
     )
-    if problem.dim > MOST_FOR_MIXTURES and not problem.looped:
+    if problem.dim <= MOST_FOR_MIXTURES:
+        kernel = replace(kernel, hints=known_modes(task.runs.table.points))
+    elif not problem.looped:
         together = gradient_of(
             lambda rows: log_likelihood(rows.reshape(-1, problem.dim)),
             size * problem.dim,
@@ -192,14 +193,12 @@ def sample_members(task: Task, ensemble: Ensemble, particles: int, until_parted:
         spread = np.quantile(offsets, 0.68, axis=0) / (u.var(axis=0).mean(axis=0) + TINY) ** 0.5
         return until_parted and spread.max() > _PARTED
 
+    particles //= _FEWER_IF_LOOPED if problem.looped else 1
     tempering = temper(problem.dim, size * particles, kernel, task.rng, have_parted)
     chain = answer(tempering, scoring(log_likelihood))
     if not chain.last:
         raise zero_likelihood(len(chain.points))
-    if kernel.gradient:  # among so many parameters, a jump would never be accepted
-        return chain
-    last = answer(with_known_modes(task, chain.last), scoring(log_likelihood))
-    return replace(chain, points=last.points, last=last)
+    return chain
 
 
 def compare(log_evidences: Array, weights: Array, values: Array) -> tuple[AnswerError, Array]:

@@ -93,7 +93,7 @@ class LikelihoodEmulation(Emulation):
         return np.where(np.isfinite(values), self.top - values, np.nan)
 
     def decode(self, outputs: Array) -> Array:
-        return outputs[:, :0]
+        return np.full((len(outputs), self.problem.first.outputs.shape[1]), np.nan)
 
     def margin(self, u: Array) -> Array:
         return np.where(self.problem.ruled_out(u), -HUGE, margin_of(self.boundary, u))

@@ -7,7 +7,7 @@ shows that. These rungs follow the ridge, and the lower ones cover what the surr
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -18,11 +18,8 @@ from torch import Tensor
 from bupdate.core.numerics import TINY, bounded
 from bupdate.core.points import Array
 from bupdate.core.tensors import differentiable
-from bupdate.learning.final_sampling import scoring
-from bupdate.learning.known_modes import with_known_modes
 from bupdate.learning.stopping import Leverage
 from bupdate.learning.weighting.searching import search
-from bupdate.sampling.asking import answer
 from bupdate.sampling.evidence import of_chain
 from bupdate.sampling.pooling import zero_likelihood
 from bupdate.sampling.weights import even, resample
@@ -55,15 +52,10 @@ class Ladder:
         particles = _PARTICLES // 2 if reach < 1 else _PARTICLES
         if not (stages := search(task, hopeful, task.problem.dim, particles)):
             raise zero_likelihood(particles)
-        assert stages[-1].last
-        top = answer(with_known_modes(task, stages[-1].last), scoring(hopeful))
-        chain = replace(stages[-1], last=top)
-        logs = np.array([stage.log_evidence for stage in stages])
-        logs += (of_chain(chain) - chain.log_evidence) * np.linspace(0, 1, len(logs) + 1)[1:]
+        top, logs = stages[-1], np.array([stage.log_evidence for stage in stages])
+        logs += (of_chain(top) - top.log_evidence) * np.linspace(0, 1, len(logs) + 1)[1:]
         powers = np.array([stage.last.beta for stage in stages if stage.last])
-        return cls(
-            members, [*(stage.points.u for stage in stages[:-1]), top.points.u], powers, logs, reach
-        )
+        return cls(members, [stage.points.u for stage in stages], powers, logs, reach)
 
     @property
     def posterior(self) -> Array:

@@ -12,6 +12,7 @@ from bupdate.learning.final_sampling import (
     affordable_particles,
     kernel_for,
 )
+from bupdate.learning.known_modes import known_modes
 from bupdate.sampling.asking import answer
 from bupdate.sampling.moves import MarkovKernel
 from bupdate.sampling.tempering import Chain, temper
@@ -51,5 +52,10 @@ def searching_kernel(
         kernel = replace(kernel_for(task, log_likelihood, dim), most_moves=2, most_leapfrogs=10)
         if kernel.gradient:
             return kernel, min(particles, _MOST_WITH_GRADIENTS)
-    kernel = MarkovKernel(task.problem.centring, most_moves=8)
+    kernel = MarkovKernel(
+        task.problem.centring,
+        most_moves=8,
+        most_passes=3,
+        hints=known_modes(task.runs.table.points),
+    )
     return kernel, affordable_particles(task, particles)
