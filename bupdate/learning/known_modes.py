@@ -1,12 +1,28 @@
-"""Showing a sampler the modes that real runs have found."""
+"""The modes that real runs have found, which a sampler must not lose."""
+
+from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from bupdate.core.points import Array, Points
 from bupdate.learning.design import farthest
+from bupdate.learning.stopping import outdoing
+from bupdate.sampling.weights import log_normal
+from bupdate.surrogate.feasibility import spacing
 from bupdate.surrogate.likelihood import relevant_depth
 
 _CENTRES = 4  # good runs far from each other, around each of which points are proposed
+_INSIDE = 2.0  # in log density below the particles' median, for a run that is well on the posterior
+_APART = 20.0  # times the usual gap between particles, for a run in another mode
+_LEAST_APART = 0.3  # in prior sds
+_COMPARED = 300  # particles
+
+
+class LostRun(NamedTuple):
+    run: Points
+    radius: float
+    """Within which runs would show its mode."""
 
 
 def known_modes(runs: Points) -> tuple[Array, ...]:
@@ -19,11 +35,35 @@ def known_modes(runs: Points) -> tuple[Array, ...]:
     runs = runs[np.isfinite(runs.log_likelihood)]
     below_top = runs.log_likelihood.max(initial=-np.inf) - runs.log_likelihood
     good = runs.u[below_top < 2 * depth]
-    if len(good) <= neighbours:
+    if len(good) < 2 or len(runs) <= 2 * neighbours:
         return ()
     best = runs.u[np.argsort(below_top)[: max(neighbours, (below_top < depth / 2).sum())]]
     others = (
-        good[np.argsort(np.linalg.norm(good - centre, axis=1))[:neighbours]]
-        for centre in good[farthest(good, best, _CENTRES)]
+        runs.u[np.argsort(np.linalg.norm(runs.u - centre, axis=1))[:neighbours]]
+        for centre in good[np.unique(farthest(good, best[:1], _CENTRES))]
     )
     return (best, *others)
+
+
+def lost_run(particles: Points, runs: Points) -> LostRun | None:
+    """Return a run that is far more probable than the particles, or as probable and all alone.
+
+    A fit may take such a run for an outlier, and one run does not show the shape of a mode. Without
+    the first check, the kinetics benchmark converged on a plateau, 92 too low in its log evidence.
+    Without the second, one of two equal modes got a sixth of the draws.
+    """
+    if len(best := outdoing(particles, runs, depths=1)):
+        return LostRun(best, float(spacing(best.u, runs.u)[0]) / 2)
+    particles = particles[np.isfinite(particles.log_likelihood)]
+    u = np.unique(particles.u, axis=0)
+    usual_gap = np.median(
+        np.sort(cdist(u[:: len(u) // _COMPARED + 1], u), axis=1)[:, :2].max(axis=1)
+    )
+    typical = np.median(particles.log_likelihood + log_normal(particles.u))
+    inside = runs[runs.log_likelihood + log_normal(runs.u) > typical - _INSIDE]
+    gaps = cdist(inside.u, u).min(axis=1, initial=np.inf)
+    neighbours = (cdist(inside.u, runs.u) < gaps[:, None] / 4).sum(axis=1)
+    alone = (gaps > max(_APART * usual_gap, _LEAST_APART)) & (neighbours <= 2 * u.shape[1])
+    for row in np.flatnonzero(alone)[:1]:
+        return LostRun(inside[[row]], float(min(_APART * usual_gap / 4, gaps[row] / 8)))
+    return None

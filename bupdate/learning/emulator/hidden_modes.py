@@ -1,10 +1,11 @@
-"""Places where a narrow mode could hide, although the members agree.
+"""Places where another mode could hide, although the members agree.
 
-A run on the flank of a narrow feature leaves a small trace, of which a surrogate makes no more.
-Fresh runs have checked the members' spread only where they were made. So the problem is solved once
-more under members with far larger errors, and runs go where those fit the data on unexplored
-ground. Without this, the `hidden` benchmark is wrong yet converged on most seeds.
+Fresh runs have checked the members' spread only where they were made, and a few dozen members
+seldom pass through the data by chance. So two searches look beyond them before the stop. Among
+many inputs no affordable runs could follow those up, and the report says so instead.
 """
+
+from itertools import permutations
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -12,36 +13,77 @@ from scipy.spatial.distance import cdist
 from bupdate.core.numerics import bounded
 from bupdate.core.points import Array
 from bupdate.core.purposes import Reason
+from bupdate.learning.emulator.eligibility import marked
 from bupdate.learning.ensemble import Emulation, Ensemble
-from bupdate.learning.goals.goal import STEERING, Goal
+from bupdate.learning.goals.goal import STEERING, Answers, Goal
 from bupdate.learning.goals.posterior_goal import sample_members
 from bupdate.learning.loop import is_vast
+from bupdate.model.inversion import invert
 from bupdate.sampling.weights import log_normal
 from bupdate.surrogate.likelihood import relevant_depth
+from bupdate.task import Task
 
-_SCALES = np.geomspace(
-    10, 200, 24
-)  # a bump is so many times higher than at 2 to 3 sds from its top
 _UNEXPLORED = 0.5  # in prior sds, from the nearest run
-_LEAST_SHARE = 0.02  # of all the members' particles
-_MOST_RUNS = 8  # that explore, for a response that is rough everywhere never runs out of places
+_FLANK_SCALES = np.geomspace(10, 200, 24)  # a bump is so much higher than 2 to 3 sds from its top
+_FLANK_RUNS = 8  # for a response that is rough everywhere never runs out of flanks
+_LEAST_SHARE = 0.02  # of the posterior, or of those members' particles, that is worth a run
+_RELABELLED_RUNS = 24
+_UNSURE = 2.0  # a spread, in sds of the noise; with less, the members find a mode themselves
+_RULED_OUT = 10.0  # a distance from the data, over the members' spread
 
 
-def hiding_places(goal: Goal, emulation: Emulation, posterior: Array) -> Array:
-    """Return samples of such places, or none. The `posterior` samples show the mode that is known.
+def hiding_places(goal: Goal, emulation: Emulation, answers: Answers) -> Array:
+    """Return samples of such places, or none."""
+    task, posterior, places = goal.task, answers.posterior, answers.u[:0]
+    taken = goal.taken(emulation, places)
+    if posterior is None or not emulation.calls or is_vast(min(taken.shape[1], task.problem.dim)):
+        return places
+    made = len(task.runs.table.made_for(Reason.OTHER_MODE))
+    if made < _RELABELLED_RUNS:
+        places = _relabelled(task, emulation, posterior, taken)
+    if made < _FLANK_RUNS and not len(places):
+        places = _flanks(task, emulation, posterior.u, taken)
+    return places
 
-    Among many inputs no affordable runs could cover them, and the report says so instead.
+
+def _relabelled(task: Task, emulation: Emulation, posterior: Answers, taken: Array) -> Array:
+    """Return the best fit with pairs of inputs exchanged, where the emulator cannot rule that out.
+
+    Parts of a model that play the same role can swap their labels. Without this, a sum of two
+    exponentials with vague priors converged on one of its two equal modes.
     """
-    task, taken = goal.task, goal.taken(emulation, posterior[:0])
-    explored = len(task.runs.table.made_for(Reason.OTHER_MODE))
-    inputs = min(taken.shape[1], task.problem.dim)
-    if not (goal.has_data and emulation.calls) or explored >= _MOST_RUNS or is_vast(inputs):
-        return posterior[:0]
-    ensemble = Ensemble(emulation, len(_SCALES), emulation.members(_SCALES, task.rng))
+    problem, best = marked(task.problem), posterior.aim.focus.u[:1]
+    sites = [i for i, site in enumerate(problem.call_sites) if site.inputs.size]
+    x = np.hstack(problem.inputs(best))[0]
+    orders = permutations(range(len(x))) if not is_vast(len(x)) else ()
+    swaps = [order for order in map(list, orders) if [order[i] for i in order] == sorted(order)]
+    if len(swaps) < 2:
+        return best[:0]
+    wanted = x[swaps[1:]]
+    u = invert(problem, sites, wanted, np.repeat(best, len(wanted), axis=0))
+    u = u[np.isclose(np.hstack(problem.inputs(u)), wanted, rtol=1e-3, atol=0).all(axis=1)]
+    u = u[log_normal(u) > log_normal(best) + np.log(_LEAST_SHARE)]
+    if not len(u := u[cdist(emulation.coordinates(u), taken).min(axis=1) > _UNEXPLORED / 5]):
+        return u
+    ensemble = Ensemble.draw(emulation, STEERING.members, 1.0, task.rng)
+    spread = np.median(np.linalg.norm(bounded(ensemble.deviations(u)), axis=2), axis=0)
+    offsets = bounded((emulation.mean(u) - emulation.mean(best)) * emulation.sensitivity)
+    distance = np.linalg.norm(offsets, axis=1)
+    return u[(spread > _UNSURE) & (distance < _RULED_OUT * spread)]
+
+
+def _flanks(task: Task, emulation: Emulation, known: Array, taken: Array) -> Array:
+    """Sample where members with far larger errors fit the data, on unexplored ground.
+
+    A run on the flank of a narrow feature leaves a small trace, of which a surrogate makes no
+    more. Without this, the `hidden` benchmark is wrong yet converged on most seeds.
+    """
+    members = emulation.members(_FLANK_SCALES, task.rng)
+    ensemble = Ensemble(emulation, len(_FLANK_SCALES), members)
     points = sample_members(task, ensemble, STEERING.particles // 2, until_parted=False).points
     u = points.u[np.isfinite(points.log_likelihood)]
-    there, known = (bounded(emulation.log_likelihood(x)) + log_normal(x) for x in (u, posterior))
-    ruled_out = there < np.median(known) - 2 * relevant_depth(task.problem.dim)
+    there, usual = (bounded(emulation.log_likelihood(x)) + log_normal(x) for x in (u, known))
+    ruled_out = there < np.median(usual) - 2 * relevant_depth(task.problem.dim)
     unexplored = cdist(emulation.coordinates(u), taken).min(axis=1) > _UNEXPLORED
     places = u[ruled_out & unexplored]
-    return places if len(places) > _LEAST_SHARE * len(points) else posterior[:0]
+    return places if len(places) > _LEAST_SHARE * len(points) else known[:0]

@@ -18,6 +18,7 @@ class _Stretch(NamedTuple):
     factor: float
 
 
+_LOWERING = Reason.DISAGREEMENT, Reason.SAMPLE
 _SLOW = _Stretch(share=1 / 3, least=30, factor=0.5)
 _STALLED = _Stretch(share=1 / 2, least=60, factor=0.6)  # which is how Monte Carlo's error falls
 
@@ -39,8 +40,8 @@ def previous_error(table: Table) -> float:
 
 
 def _has_not_fallen(table: Table, stretch: _Stretch) -> bool:
-    """Steps of descent are left out, for the error is not estimated while they are taken."""
-    errors = np.array([p.error for p in table.purposes if p.reason is not Reason.DESCENT])
+    """Only the runs count that were made to lower the error."""
+    errors = np.array([p.error for p in table.purposes if p.reason in _LOWERING])
     errors = errors[np.isfinite(errors)]
     latest = max(int(stretch.share * len(errors)), stretch.least)
     earlier = errors[-2 * latest : -latest]

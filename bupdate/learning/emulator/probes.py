@@ -52,7 +52,7 @@ def solver_noise(table: Table, emulation: Emulation) -> float:
 
 
 def noise_of(differences: Array, emulation: Emulation) -> float:
-    """Return the root mean square of (n, m) differences in emulated outputs, over the data's noise."""
+    """Return the root mean square of (n, m) differences in outputs, over the data's noise."""
     scaled = (differences * emulation.sensitivity)[:, emulation.sensitivity > 0]
     readings = sum(values.size for values in emulation.problem.data.values())
     # A change of the log-likelihood sums over the readings, and grows as their root.

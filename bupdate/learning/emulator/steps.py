@@ -124,10 +124,10 @@ class EnsembleSteps(Steps[LearningSettings, Fits, Assessment, Calibration]):
         if self._misses_its_runs(emulation) and len(self._repeats()):
             return replace(state, obstacle=Finding.NOISE_UNCHECKED)
         table = self.task.runs.table
-        if self._weighs_runs(table):
-            if checks.overlooked > _MOST_OVERLOOKED and len(table.points) < _PATIENCE:
-                return replace(state, obstacle=Finding.OTHER_MODE)
-        elif len(places := hiding_places(self.goal, emulation, state.answers.u)):
+        waits = checks.overlooked > _MOST_OVERLOOKED and len(table.points) < _PATIENCE
+        if waits and self._weighs_runs(table):
+            return replace(state, obstacle=Finding.OTHER_MODE)
+        if self.first_runs and len(places := hiding_places(self.goal, emulation, state.answers)):
             return replace(state, obstacle=Finding.OTHER_MODE, hiding_places=places)
         state = self._assess(state.surrogate, emulation, checks, CONFIRMING)
         return replace(state, settled=state.error < tolerance and not state.obstacle)
@@ -276,7 +276,7 @@ class EnsembleSteps(Steps[LearningSettings, Fits, Assessment, Calibration]):
         return probes.repeats(runs.table, self.task.rng)[: None if runs.is_exact else 0]
 
     def _probes(self, state: Assessment, size: int) -> Array:
-        """Return runs for a batch of this size that ask whether the solver fails by chance, or is noisy."""
+        """Return some of a batch, to ask whether the solver fails by chance, or is noisy."""
         table, answers = self.task.runs.table, state.answers
         asked = answers.u[:0]
         near_an_edge = state.ensemble.emulation.margin(answers.u) < PLAUSIBLE

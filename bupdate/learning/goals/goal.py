@@ -55,6 +55,11 @@ class Answers:
     obstacle: Finding | None = None
     """What holds up the stop, however well the members agree."""
 
+    @property
+    def posterior(self) -> Answers | None:
+        """The answers about the posterior alone, if there are data."""
+        return None
+
 
 @dataclass(frozen=True)
 class Goal(ABC):

@@ -17,9 +17,9 @@ from bupdate.learning.final_sampling import MOST_FOR_MIXTURES, scoring
 from bupdate.learning.findings import Finding
 from bupdate.learning.goals.goal import Answers, Effort, Goal
 from bupdate.learning.goals.sites import AS_LOG_ERROR, Sites
-from bupdate.learning.known_modes import known_modes
+from bupdate.learning.known_modes import known_modes, lost_run
 from bupdate.learning.loop import MOST_ERROR
-from bupdate.learning.stopping import AnswerError, influences, leverage, outdoing
+from bupdate.learning.stopping import AnswerError, influences, leverage
 from bupdate.sampling.asking import answer
 from bupdate.sampling.bennett import bennett
 from bupdate.sampling.evidence import bridge
@@ -27,7 +27,6 @@ from bupdate.sampling.moves import MarkovKernel
 from bupdate.sampling.pooling import zero_likelihood
 from bupdate.sampling.tempering import Chain, temper
 from bupdate.sampling.weights import even, resample
-from bupdate.surrogate.feasibility import spacing
 from bupdate.task import Task
 
 _PARTED = 1.5  # the spread of the members' means, in sds, beyond which tempering further is wasted
@@ -42,6 +41,10 @@ _CANDIDATES = 400  # for exploration
 class Posteriors(Answers):
     log_evidences: Array
     """(k,) of each member."""
+
+    @property
+    def posterior(self) -> Answers:
+        return self
 
 
 @dataclass(frozen=True)
@@ -91,7 +94,7 @@ class PosteriorGoal(Goal):
         )
         if task.predict:
             answers = self._with_sites(ensemble, answers, weights[0])
-        return self._with_best_run(answers, chain.points)
+        return self._with_lost_run(answers, chain.points)
 
     def exploring(self, answers: Answers, size: int) -> int:
         level = answers.obstacle is Finding.LEVEL_RESPONSE
@@ -115,26 +118,20 @@ class PosteriorGoal(Goal):
         offsets = np.nan_to_num((outputs - emulation.mean(focus.u[:1])) * emulation.sensitivity)
         return bool(np.median(np.linalg.norm(bounded(offsets), axis=1)) < _LEVEL)
 
-    def _with_best_run(self, answers: Posteriors, particles: Points) -> Posteriors:
-        """Turn to the best run, if it is far more probable than any member's particles.
-
-        The fit has then taken it for an outlier, or the sampler has lost its mode. Without this,
-        the kinetics benchmark converged on a plateau, 92 too low in its log evidence.
-        """
+    def _with_lost_run(self, answers: Posteriors, particles: Points) -> Posteriors:
+        """Turn to a run that the posterior should hold, and that no particle has found."""
         task = self.task
-        runs = task.runs.table.points
-        if answers.power < 1 or not len(best := outdoing(particles, runs, depths=1)):
+        if answers.power < 1 or not (lost := lost_run(particles, task.runs.table.points)):
             return answers
-        around = best.u + spacing(best.u, runs.u) * task.rng.standard_normal(
-            (_CANDIDATES, task.problem.dim)
-        ) / np.sqrt(4 * task.problem.dim)
+        offsets = task.rng.standard_normal((_CANDIDATES, task.problem.dim))
+        around = lost.run.u + lost.radius * offsets / np.sqrt(task.problem.dim)
         return replace(
             answers,
             error=MOST_ERROR,
             u=np.r_[answers.u, around],
-            stakes=np.r_[answers.stakes, even(len(around))] / 2,
-            aim=self.first_aim(),
-            obstacle=Finding.OUTDONE,
+            stakes=np.r_[answers.stakes / 4, 3 * even(len(around)) / 4],
+            aim=answers.aim._replace(focus=Focus(lost.run.u, lost.run.outputs)),
+            obstacle=Finding.LOST_RUN,
         )
 
     def _with_sites(self, ensemble: Ensemble, answers: Posteriors, weights: Array) -> Posteriors:

@@ -23,7 +23,7 @@ from bupdate.learning.emulator.influence import MOST_NUDGES
 from bupdate.learning.ensemble import Aim, Emulation, Ensemble, Focus
 from bupdate.learning.findings import Finding
 from bupdate.learning.goals.goal import STEERING, Answers, Effort, Goal
-from bupdate.learning.goals.posterior_goal import PosteriorGoal
+from bupdate.learning.goals.posterior_goal import PosteriorGoal, Posteriors
 from bupdate.learning.likelihood.first_points import known_points
 from bupdate.learning.loop import MOST_ERROR
 from bupdate.learning.reliability.limit_states import (
@@ -70,6 +70,11 @@ class Failures(NamedTuple):
 @dataclass(frozen=True, kw_only=True)
 class Probabilities(Answers):
     failures: Failures
+    given: Posteriors | None = None
+
+    @property
+    def posterior(self) -> Answers | None:
+        return self.given
 
 
 @dataclass(frozen=True)
@@ -117,6 +122,7 @@ class ProbabilityGoal(Goal):
             stakes=np.r_[(1 - share) * answers.stakes, share * posteriors.stakes],
             aim=answers.aim._replace(focus=Focus(*map(np.concatenate, foci))),
             obstacle=posteriors.obstacle or answers.obstacle,
+            given=posteriors,
         )
 
     def integrate(self, ensemble: Ensemble, log_evidences: Array, size: int) -> Failures:
