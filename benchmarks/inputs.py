@@ -9,7 +9,7 @@ import numpy as np
 import bupdate
 from benchmarks import harness
 from benchmarks.trust.many import tall_frame
-from bupdate.learning.emulator import surrogates
+from bupdate.learning.ensemble_loop import surrogates
 from bupdate.surrogate.response import fit_response
 
 

@@ -44,12 +44,6 @@ def leading(rows: Any, most: int) -> tuple[Any, Any]:
     return sizes[kept], axes @ rows / np.sqrt(sizes[kept])[:, None] if wide else axes
 
 
-def correlated(correlation: Any, shape: tuple[int, ...], rng: np.random.Generator) -> Any:
-    """(*shape, n) standard normal values, whose (n, n) correlation may be singular."""
-    factor, order, rank, _ = linalg.lapack.dpstrf(correlation, tol=1e-3, lower=True)
-    return rng.standard_normal((*shape, rank)) @ np.tril(factor[:, :rank])[np.argsort(order)].T
-
-
 def rms(values: Any) -> float:
     return float(np.sqrt(np.mean(np.square(values)))) if np.size(values) else 0.0
 

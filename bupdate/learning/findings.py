@@ -11,7 +11,9 @@ class Finding(Enum):
     LOST_RUN = "a good run lies where the surrogate finds no posterior"
     OTHER_MODE = "another mode is being looked for"
     FAR_DRAWS = "some far draws have had no run"
-    LEVEL_RESPONSE = "the response is level at every run, so the rest of the prior is explored"
+    LEVEL_RESPONSE = (
+        "the response is level at most runs, so the rest of the prior is being explored"
+    )
     UNEXPLORED = "the runs do not yet cover the draws"
     NOISE_UNCHECKED = "the surrogate misses its own runs, so some are repeated to look for noise"
     NO_FAILURE_SEEN = "no run has yet confirmed a failure"

@@ -152,6 +152,8 @@ class Steps(ABC, Generic[Chosen, Fitted, Located, Checks]):
             return ()
         if located.abandoned and located.obstacle:
             return (located.obstacle.as_a_dead_end,)
+        if located.error < self.settings.tolerance:
+            return (self.shortfall(located),)
         return (
             f"{self.shortfall(located)} Vague priors take many, and so does a response that is "
             "rough or oscillates: narrow the priors, or compare smoother features.",

@@ -5,17 +5,19 @@ from scipy.special import ndtr
 
 from bupdate.core.points import Asking
 from bupdate.learning.design import BALL_RADIUS
-from bupdate.learning.emulator.conclusion import surrogates_used
 from bupdate.learning.emulator.eligibility import emulated_inputs
-from bupdate.learning.emulator.surrogates import emulating
 from bupdate.learning.ensemble import Ensemble
+from bupdate.learning.ensemble_loop.conclusion import surrogates_used
+from bupdate.learning.ensemble_loop.surrogates import emulating
 from bupdate.learning.final_sampling import sample_surrogate
 from bupdate.learning.goals.probability_goal import TOLERANCE_IN_SDS, Probabilities, ProbabilityGoal
+from bupdate.learning.known_modes import known_modes
 from bupdate.learning.loop import LearningSettings, coverage_note, learn
 from bupdate.learning.reliability.limit_states import shows_failure
 from bupdate.sampling.weights import normalised, resample
 from bupdate.task import Probability, Solution, Task, bound, sampler_doubts, uncertain, unsolved
 
+_UNIT = " of what would change the probability at that place by a factor of e"
 _FINAL_SAMPLES = 40_000  # so that importance sampling adds little to the error
 
 
@@ -28,7 +30,9 @@ def probability(
     doubts, errors, given = steps.doubts(state), [state.error / TOLERANCE_IN_SDS], None
     log_evidence = np.zeros(1)
     if goal.has_data:
-        pooled = sample_surrogate(task, emulation.log_likelihood, insists=state.settled)
+        hint = state.answers.posterior.u if state.answers.posterior else None
+        modes = known_modes(task.runs.table.points)
+        pooled = sample_surrogate(task, emulation.log_likelihood, hint, state.settled, modes)
         given = Solution(pooled.points, pooled.log_evidence, pooled.log_se)
         given, log_evidence = emulation.described(given), np.array([pooled.log_evidence])
         doubts, errors = doubts + sampler_doubts(pooled), [*errors, pooled.log_se]
@@ -47,7 +51,7 @@ def probability(
     cov = float(np.linalg.norm([*errors, np.sqrt(max(shares @ shares - 1 / len(shares), 0))]))
     notes: tuple[str, ...] = (
         *coverage_note(emulated_inputs(task.problem), "another way to fail"),
-        ended.validation.describe(state.surrogate, "near the limit state", "the log probability"),
+        ended.validation.describe(state.surrogate, "near the limit state", "the outputs", _UNIT),
     )
     unsolvable = np.isneginf(failures.g[0])
     if task.runs.table.points.failed.any() or unsolvable.any():

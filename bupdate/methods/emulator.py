@@ -1,7 +1,7 @@
 """Emulating the simulator's outputs, and letting the model compute the likelihood from them.
 
 Outputs are much smoother than the likelihood, and parameters that never reach the simulator cost no
-runs. `learning/emulator/steps.py` has the algorithm.
+runs. `learning/ensemble_loop/steps.py` has the algorithm.
 """
 
 from __future__ import annotations
@@ -11,15 +11,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bupdate.core.points import Array, Asking
-from bupdate.learning.emulator.conclusion import posterior_of
 from bupdate.learning.emulator.eligibility import (
     emulated_inputs,
     emulator_batch,
     in_subspace,
     marked,
 )
-from bupdate.learning.emulator.surrogates import emulating
 from bupdate.learning.ensemble import Ensemble
+from bupdate.learning.ensemble_loop.conclusion import posterior_of
+from bupdate.learning.ensemble_loop.surrogates import emulating
 from bupdate.learning.goals.posterior_goal import PosteriorGoal
 from bupdate.learning.goals.sites import Sites, caution
 from bupdate.learning.loop import LearningSettings, coverage_note, learn, weighting_budget

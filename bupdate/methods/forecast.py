@@ -13,9 +13,9 @@ from scipy.stats import qmc
 from bupdate.core.errors import ModelError
 from bupdate.core.layout import Layout
 from bupdate.core.points import Array, Asking
-from bupdate.learning.emulator.conclusion import surrogates_used
 from bupdate.learning.emulator.eligibility import emulable, emulator_batch, in_subspace
-from bupdate.learning.emulator.surrogates import emulating
+from bupdate.learning.ensemble_loop.conclusion import surrogates_used
+from bupdate.learning.ensemble_loop.surrogates import emulating
 from bupdate.learning.goals.forecast_goal import ForecastGoal, Forecasts
 from bupdate.learning.loop import LearningSettings, learn
 from bupdate.learning.subspace.forward import ForwardSteps, margins
@@ -82,7 +82,7 @@ class Emulated(LearningSettings):
         if errors := errors if problem.groups else {}:
             worst = max(errors, key=errors.__getitem__)
             notes += (
-                "Checked on fresh runs, the emulator is off by about "
+                "The emulator's error at a draw is estimated at "
                 f"{max(errors[worst], 1e-3):.1%} of the standard deviation of {worst!r}.",
             )
         sobol = {}

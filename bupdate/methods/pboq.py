@@ -22,9 +22,9 @@ import numpy as np
 from bupdate.core.errors import SettingError
 from bupdate.core.points import Array, Asking, Points
 from bupdate.core.purposes import Purpose, Reason
-from bupdate.learning.emulator.conclusion import posterior_of
 from bupdate.learning.emulator.eligibility import refuse_many_inputs
-from bupdate.learning.emulator.steps import EnsembleSteps
+from bupdate.learning.ensemble_loop.conclusion import posterior_of
+from bupdate.learning.ensemble_loop.steps import EnsembleSteps
 from bupdate.learning.final_sampling import final_sample
 from bupdate.learning.goals.posterior_goal import PosteriorGoal
 from bupdate.learning.likelihood.candidates import Candidates, candidates_among, find_candidates

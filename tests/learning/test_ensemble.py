@@ -8,9 +8,10 @@ from scipy import stats
 from bupdate.core.numerics import rms
 from bupdate.core.points import Points
 from bupdate.core.purposes import Purpose, Reason
-from bupdate.learning.emulator.calibration import Calibration, Check
-from bupdate.learning.emulator.learning_rate import has_stalled, is_slow
+from bupdate.learning.ensemble_loop.calibration import Calibration, Check
+from bupdate.learning.ensemble_loop.learning_rate import has_stalled, is_slow
 from bupdate.learning.goals.posterior_goal import compare
+from bupdate.learning.known_modes import lost_run
 from bupdate.runs.source import Table
 from bupdate.sampling.asking import answer
 from bupdate.sampling.bennett import bennett
@@ -75,6 +76,16 @@ def test_drawn_boundaries_respect_the_runs_and_differ_between_them():
     works = Feasibility.fit(x, x[:, 0] < 0).members(np.ones(400), np.random.default_rng(0))
     shares = works(np.array([[[-2.0], [0], [2]]])).mean(axis=0)
     np.testing.assert_allclose(shares, [1, 0.5, 0], atol=0.1)
+
+
+def test_a_good_run_that_no_particle_is_near_is_a_lost_mode_until_it_has_neighbours():
+    rng = np.random.default_rng(0)
+    particles = Points.of(1 + 0.01 * rng.standard_normal((500, 2)), np.zeros(500))
+    alone = Points.of(-np.ones((1, 2)), np.zeros(1))
+    beside = Points.of(-1 + 0.02 * rng.standard_normal((5, 2)), np.full(5, -20.0))
+    assert not lost_run(particles, particles[:9])
+    assert lost_run(particles, particles[:9] + alone).run.u.tolist() == [[-1, -1]]
+    assert not lost_run(particles, particles[:9] + alone + beside)
 
 
 def checks(*misses, aimed=True):

@@ -15,10 +15,10 @@ from scipy import special, stats
 import bupdate
 from benchmarks.harness import on_grid
 from benchmarks.trust.hard import printed
-from bupdate.learning.emulator.descent import next_steps
 from bupdate.learning.emulator.eligibility import emulated_inputs, input_frames
 from bupdate.learning.emulator.emulation import OutputEmulation
 from bupdate.learning.ensemble import Aim, Focus
+from bupdate.learning.ensemble_loop.descent import next_steps
 from bupdate.models import Reference
 from bupdate.surrogate.response import fit_response
 from bupdate.task import Task

@@ -8,7 +8,7 @@ import torch
 from scipy import stats
 
 import bupdate
-from bupdate.learning.emulator import surrogates
+from bupdate.learning.ensemble_loop import surrogates
 from bupdate.models import Reference
 from tests.helpers import assert_right, solve
 from tests.runs.pacing import Paced

@@ -9,6 +9,7 @@ from scipy import stats
 
 import bupdate
 from benchmarks.harness import on_grid
+from benchmarks.trust.judging import trial
 from bupdate.learning.reliability import integration
 from bupdate.models import Reference
 from bupdate.surrogate.feasibility import fails_at_random
@@ -151,3 +152,40 @@ def test_when_the_budget_ends_the_draws_are_wider_by_the_emulators_error():
         idata = solve(model, max_calls=8)
     # So few runs show a slope of about 1, under which any one member has an sd of 0.01.
     assert float(idata.posterior["x"].std(["chain", "draw"]).min()) > 2 * 0.01
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bupdate.ConvergenceWarning")
+def test_a_forecast_explores_even_one_run_at_a_time():
+    made = []
+    solver = bupdate.simulator(lambda x: made.append(x[0]) or x.sum() + 5 * (0.1 < x[0] < 0.4))
+
+    def model():
+        pyro.deterministic("y", solver(normals()))
+
+    method = bupdate.Emulator(batch_size=1)
+    bupdate.predict(model, method=method, seed=2, draws=300, max_calls=33, progress=False)
+    assert any(0.1 < x < 0.4 for x in made)
+
+
+@pytest.mark.slow
+def test_a_probability_given_that_nothing_was_found_converges():
+    solver = bupdate.simulator(lambda x: max(x[0] - 1, 0))
+
+    def model():
+        crack = solver(x := normals())
+        pyro.deterministic("g", 2.5 - x[1] - crack)
+        pyro.sample("found", dist.Normal(crack, 0.2), obs=torch.tensor(0.0))
+
+    result = bupdate.failure_probability(model, seed=0, progress=False)
+    cracks = np.maximum((x := np.linspace(-6, 6, 2001)) - 1, 0)
+    weights = stats.norm.pdf(x) * stats.norm.pdf(cracks, 0, 0.2)
+    assert result.converged
+    true = np.average(stats.norm.sf(2.5 - cracks), weights=weights)
+    assert result.value == pytest.approx(true, rel=0.1)
+
+
+@pytest.mark.slow
+def test_both_labellings_of_two_like_terms_are_found(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    assert trial("two_exponentials", 77, 3, "auto")["solved"]

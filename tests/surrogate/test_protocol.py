@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 import bupdate
-from bupdate.learning.emulator.surrogates import SURROGATES
+from bupdate.learning.ensemble_loop.surrogates import SURROGATES
 from tests.helpers import LINEAR, assert_right, linear, solve
 
 

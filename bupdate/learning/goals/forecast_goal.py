@@ -18,7 +18,7 @@ from bupdate.learning.design import Design, farthest
 from bupdate.learning.emulator.eligibility import marked
 from bupdate.learning.ensemble import Aim, Emulation, Ensemble, Focus
 from bupdate.learning.findings import Finding
-from bupdate.learning.goals.goal import Answers, Effort, Goal, working
+from bupdate.learning.goals.goal import Answers, Effort, Goal, part_of, working
 from bupdate.learning.goals.sites import Sites
 
 _CHOICES = 8  # draws, for each point of the first design
@@ -83,7 +83,9 @@ class ForecastGoal(Goal):
         )
 
     def exploring(self, answers: Answers, size: int) -> int:
-        return 3 * size // 4 if answers.obstacle else super().exploring(answers, size)
+        if answers.obstacle:
+            return part_of(size, 3 / 4, len(self.task.runs.table.points))
+        return super().exploring(answers, size)
 
     def unexplored(self, answers: Answers) -> Array:
         return self.draws
@@ -91,9 +93,10 @@ class ForecastGoal(Goal):
     def explore(self, emulation: Emulation, answers: Answers, batch: Array, count: int) -> Array:
         """Send a third to the outermost draws, where a corner may lie, and fill gaps with the rest.
 
-        Without the second, a band that held a tenth of the draws was missed by 32 runs.
+        With no runs in the gaps, a band that held a tenth of the draws was missed by 32 others.
         """
-        outer = super().explore(emulation, answers, batch, count // 3)
+        explored = len(self.task.runs.table.made_for(Reason.EXPLORATION))
+        outer = super().explore(emulation, answers, batch, part_of(count, 1 / 3, explored))
         u = working(emulation, self.draws, count)
         taken = self.taken(emulation, np.r_[batch, outer])
         ranks = rankdata(np.r_[taken, emulation.coordinates(u)], axis=0)

@@ -19,7 +19,7 @@ from bupdate.learning.stopping import AnswerError
 from bupdate.model.marked import Marked
 from bupdate.task import Task
 
-_EXPLORING = 4  # one run in so many explores, in a batch that may be the last
+_EXPLORING = 1 / 4  # the share that explores, of a batch that may be the last
 
 
 class Effort(NamedTuple):
@@ -99,7 +99,7 @@ class Goal(ABC):
 
     def exploring(self, answers: Answers, size: int) -> int:
         """Return how many of a batch of this size are to explore, if it may be the last."""
-        return size // _EXPLORING
+        return part_of(size, _EXPLORING, len(self.task.runs.table.points))
 
     def explore(self, emulation: Emulation, answers: Answers, batch: Array, count: int) -> Array:
         """Choose points that are far from every run and from the rest of the `batch`."""
@@ -111,6 +111,14 @@ class Goal(ABC):
         table = self.task.runs.table
         stored = table.stored.points.u if table.stored else batch[:0]
         return emulation.coordinates(np.r_[stored, table.points.u, batch])
+
+
+def part_of(size: int, share: float, before: int) -> int:
+    """Return a share of a batch, rounded so that small batches in a row still come to that share.
+
+    So many runs came `before` it.
+    """
+    return int(share * (before + size)) - int(share * before)
 
 
 def working(emulation: Emulation, u: Array, least: int) -> Array:

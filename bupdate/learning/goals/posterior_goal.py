@@ -31,6 +31,7 @@ from bupdate.task import Task
 
 _PARTED = 1.5  # the spread of the members' means, in sds, beyond which tempering further is wasted
 _FEWER_IF_LOOPED = 4  # particles, where the model is executed for each of them in turn
+_COMPARED_IF_LOOPED = 60  # particles
 _LEVEL = 0.1  # of the data's noise: a response that varies by less has shown nothing
 _LEVEL_RUNS = 32  # that explore it, before it is taken to be level everywhere
 _FARTHEST = 3.5  # in prior sds, for those runs
@@ -70,7 +71,8 @@ class PosteriorGoal(Goal):
         chain = sample_members(task, ensemble, effort.particles, until_parted=True)
         assert chain.last and chain.log_evidences is not None
         power, u = chain.last.beta, chain.points.u[np.isfinite(chain.points.log_likelihood)]
-        u = u[:: ensemble.size // 2 | 1] if task.problem.looped else u
+        if task.problem.looped:  # it must be executed for every member at every particle
+            u = task.rng.permutation(u)[:_COMPARED_IF_LOOPED]
         values = power * bounded(ensemble.log_likelihoods(u))
         possible = np.isfinite(chain.log_evidences)
         first_guess = np.where(possible, chain.log_evidences, chain.log_evidences[possible].min())
@@ -216,7 +218,10 @@ def compare(log_evidences: Array, weights: Array, values: Array) -> tuple[Answer
 
 
 def _log_evidence(chain: Chain, log_evidences: Array) -> float:
-    """Return the first member's. All the populations tell of it, given their differences."""
+    """Return the first member's log evidence, by bridge sampling if the proposal allows it.
+
+    The members' differences are known. With those taken out, every population tells of the first.
+    """
     assert chain.last and chain.log_evidences is not None
     above_first = bounded(log_evidences - log_evidences[0])
     drawn, kept = (

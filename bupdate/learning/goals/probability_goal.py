@@ -44,7 +44,7 @@ _SAMPLES_A_PARTICLE = 100  # of importance sampling, for each that a posterior w
 _BALL_POINTS = 512
 _BEYOND_BALL = 1e-12  # the probability outside it
 _FOCI = 3
-_LOCATED = 1.0  # an error of the posterior, below which the failure region is looked for
+_POSTERIOR_KNOWN = 1.0  # an error, below which the failure region is looked for
 _MOST_LOG_RATIO = 3.0  # of two members' probabilities, beyond which they simply disagree
 _CANDIDATES = 400  # for exploration
 
@@ -105,7 +105,7 @@ class ProbabilityGoal(Goal):
         emulation, posteriors = ensemble.emulation, None
         if self.has_data:
             posteriors = PosteriorGoal(self.task).solve(ensemble, effort)
-            if posteriors.error > _LOCATED and self.task.runs.affordable:
+            if posteriors.error > _POSTERIOR_KNOWN and self.task.runs.affordable:
                 return replace(posteriors, log=np.nan)
         logs = posteriors.log_evidences if posteriors else np.zeros(ensemble.size)
         failures = self.integrate(ensemble, logs, _SAMPLES_A_PARTICLE * effort.particles)
@@ -167,10 +167,14 @@ class ProbabilityGoal(Goal):
         return refined if np.isfinite(refined.log_terms).any() else rough
 
     def exploring(self, answers: Answers, size: int) -> int:
+        if answers.obstacle is Finding.LEVEL_RESPONSE:
+            return PosteriorGoal(self.task).exploring(answers, size)
         return 0 if self.has_data else super().exploring(answers, size)
 
     def unexplored(self, answers: Answers) -> Array:
         """Return points in all directions, about as far out as the failures that are known."""
+        if answers.obstacle is Finding.LEVEL_RESPONSE:
+            return PosteriorGoal(self.task).unexplored(answers)
         radius = min(answers.stakes @ np.linalg.norm(answers.u, axis=1), BALL_RADIUS)
         u = self.task.rng.standard_normal((_CANDIDATES, self.problem.dim))
         radius *= self.task.rng.uniform(0.8, 1.1, (_CANDIDATES, 1))

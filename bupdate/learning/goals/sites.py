@@ -48,7 +48,7 @@ class Sites:
         """Return each value's sd, but at least a small part of its size and of its site's sds."""
         spreads = {}
         for site, values in self.values(u, outputs).items():
-            sd = np.nan_to_num(values).std(axis=0)
+            sd = np.ma.masked_invalid(values).std(axis=0).filled(0)
             size = np.nan_to_num(np.abs(values)).mean(axis=0)
             spreads[site] = np.maximum(np.maximum(sd, 0.1 * rms(sd)), 1e-6 * size)
         return spreads

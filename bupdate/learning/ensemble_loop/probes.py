@@ -9,6 +9,7 @@ from bupdate.core.purposes import Reason
 from bupdate.learning.ensemble import Emulation
 from bupdate.runs.source import Table
 from bupdate.surrogate.feasibility import fails_at_random, spacing
+from bupdate.task import Task
 
 MOST_NOISE = 0.3  # of the data's, which would widen the posterior by 4%
 _RETRIES = 3  # that fail too, before failures are taken to have a cause
@@ -20,7 +21,7 @@ _REPEAT_GAP = 1e-7  # in u, so that a store does not answer with the earlier run
 def retry(table: Table, near: Array, rng: np.random.Generator) -> Array:
     """Return a point beside the failed run nearest to `near`, while it is unknown why runs fail.
 
-    Without it, a solver that failed on one run in ten had regions blamed for that.
+    Nothing else can show that failures are chance, for a region can be drawn around any of them.
     """
     runs, retried = table.points, table.made_for(Reason.RETRY)
     if len(retried) >= _RETRIES or fails_at_random(runs.u, ~runs.failed):
@@ -31,27 +32,43 @@ def retry(table: Table, near: Array, rng: np.random.Generator) -> Array:
     return failed + step * rng.choice([-1, 1], failed.shape)
 
 
-def repeats(table: Table, rng: np.random.Generator) -> Array:
-    """Return points beside the latest good runs, until enough such have been made."""
+def may_be_noisy(table: Table, emulation: Emulation) -> bool:
+    """Say whether the fit passes so far from its latest runs that the solver may be noisy."""
+    latest = table.points[table.made_for(Reason.DISAGREEMENT)[-_REPEATS:]]
+    if not len(latest):
+        return False
+    misses = emulation.encode(latest) - emulation.mean(latest.u)
+    return _noise_of(misses, emulation) > MOST_NOISE / 2
+
+
+def repeats(task: Task) -> Array:
+    """Return points beside the latest good runs, until enough such have been made.
+
+    There are none for runs by hand, which come back rounded: a repeat would be its own original.
+    """
+    table = task.runs.table
+    if not task.runs.is_exact:
+        return table.points.u[:0]
     runs, lacking = table.points, _REPEATS - len(table.made_for(Reason.REPEAT))
     rows = np.setdiff1d(np.flatnonzero(~runs.failed), table.made_for(Reason.REPEAT))
     u = runs.u[rows[::-1][: max(lacking, 0)]]
-    return u + _REPEAT_GAP * rng.standard_normal(u.shape)
+    return u + _REPEAT_GAP * task.rng.standard_normal(u.shape)
 
 
 def solver_noise(table: Table, emulation: Emulation) -> float:
     """Return the noise of an output between repeated runs, over the data's. It is 0 with none.
 
     A surrogate would average such noise away, and weighting would take it for part of the model.
-    Either way it would be missing from the posterior's width.
+    Either way it would be missing from the posterior's width: without this check, a solver with two
+    thirds of the data's noise converged.
     """
     if not len(rows := table.made_for(Reason.REPEAT)):
         return 0.0
     again, before = (emulation.encode(table.points[r]) for r in (rows, _originals(table, rows)))
-    return noise_of(again - before, emulation) / np.sqrt(2)
+    return _noise_of(again - before, emulation) / np.sqrt(2)
 
 
-def noise_of(differences: Array, emulation: Emulation) -> float:
+def _noise_of(differences: Array, emulation: Emulation) -> float:
     """Return the root mean square of (n, m) differences in outputs, over the data's noise."""
     scaled = (differences * emulation.sensitivity)[:, emulation.sensitivity > 0]
     readings = sum(values.size for values in emulation.problem.data.values())

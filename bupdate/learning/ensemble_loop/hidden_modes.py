@@ -55,11 +55,8 @@ def _relabelled(task: Task, emulation: Emulation, posterior: Answers, taken: Arr
     problem, best = marked(task.problem), posterior.aim.focus.u[:1]
     sites = [i for i, site in enumerate(problem.call_sites) if site.inputs.size]
     x = np.hstack(problem.inputs(best))[0]
-    orders = permutations(range(len(x))) if not is_vast(len(x)) else ()
-    swaps = [order for order in map(list, orders) if [order[i] for i in order] == sorted(order)]
-    if len(swaps) < 2:
+    if is_vast(len(x)) or not len(wanted := x[_exchanges(len(x))]):
         return best[:0]
-    wanted = x[swaps[1:]]
     u = invert(problem, sites, wanted, np.repeat(best, len(wanted), axis=0))
     u = u[np.isclose(np.hstack(problem.inputs(u)), wanted, rtol=1e-3, atol=0).all(axis=1)]
     u = u[log_normal(u) > log_normal(best) + np.log(_LEAST_SHARE)]
@@ -72,11 +69,17 @@ def _relabelled(task: Task, emulation: Emulation, posterior: Answers, taken: Arr
     return u[(spread > _UNSURE) & (distance < _RULED_OUT * spread)]
 
 
+def _exchanges(size: int) -> Array:
+    """Return every order of so many things that exchanges one or more pairs of them."""
+    orders = np.array([*permutations(range(size))], int)[1:]  # the first changes nothing
+    return orders[(np.take_along_axis(orders, orders, axis=1) == np.arange(size)).all(axis=1)]
+
+
 def _flanks(task: Task, emulation: Emulation, known: Array, taken: Array) -> Array:
     """Sample where members with far larger errors fit the data, on unexplored ground.
 
     A run on the flank of a narrow feature leaves a small trace, of which a surrogate makes no
-    more. Without this, the `hidden` benchmark is wrong yet converged on most seeds.
+    more. Without this, the `hidden` benchmark is often wrong yet converged.
     """
     members = emulation.members(_FLANK_SCALES, task.rng)
     ensemble = Ensemble(emulation, len(_FLANK_SCALES), members)

@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from bupdate.core.points import Points
-from bupdate.learning.emulator.calibration import Calibration
-from bupdate.learning.emulator.steps import Assessment, EnsembleSteps, Fits
 from bupdate.learning.ensemble import Ensemble
+from bupdate.learning.ensemble_loop.assessment import Assessment
+from bupdate.learning.ensemble_loop.calibration import Calibration
+from bupdate.learning.ensemble_loop.steps import EnsembleSteps, Fits
 from bupdate.learning.final_sampling import sample_surrogate
 from bupdate.learning.goals.posterior_goal import sample_members
 from bupdate.learning.known_modes import known_modes
@@ -40,7 +41,7 @@ def posterior_of(steps: EnsembleSteps, ended: Ended) -> Solution:
     else:
         solution = _of_mean(task, state) if state.settled else _pooled(task, state.ensemble)
         missed = ("the outputs", " standard deviations of the noise")
-        missed = missed if steps.first_runs else ("the log-likelihood", "")
+        missed = ("the log-likelihood", "") if steps.takes_over else missed
         notes = [ended.validation.describe(state.surrogate, "on the posterior", *missed)]
         parts = state.answers.parts.times(state.widening)
         if emulation.calls and state.error < _WORTH_STATING:

@@ -116,7 +116,8 @@ class Calibration:
     def describe(self, name: str, where: str, what: str, unit: str = "") -> str:
         if not (checks := self._on_target(name)):
             return f"No fresh run {where} has checked the surrogate."
-        missed, spread = (max(rms(sizes), _LEAST_STATED) for sizes in [*zip(*checks)][:2])
+        missed = max(rms([check.miss for check in checks]), _LEAST_STATED)
+        spread = max(rms([check.spread for check in checks]), _LEAST_STATED)
         return (
             f"In {len(checks)} fresh runs {where}, the surrogate missed {what} by about "
             f"{missed:.2g}{unit}. It had expected {spread:.2g}."

@@ -6,8 +6,8 @@ from bupdate.core.points import Asking
 from bupdate.learning.emulator.eligibility import emulable, input_frames
 from bupdate.learning.emulator.emulation import OutputEmulation
 from bupdate.learning.emulator.first_runs import known_runs
-from bupdate.learning.emulator.steps import EnsembleSteps
 from bupdate.learning.ensemble import Aim
+from bupdate.learning.ensemble_loop.steps import EnsembleSteps
 from bupdate.learning.goals.goal import Goal
 from bupdate.learning.loop import LearningSettings
 from bupdate.runs.source import Table

@@ -10,8 +10,8 @@ from bupdate.core.points import Array
 from bupdate.core.tensors import array, tensor
 from bupdate.learning.acquisition import values_of
 from bupdate.learning.clustering import representatives
-from bupdate.learning.emulator.calibration import compressed_size
 from bupdate.learning.ensemble import Ensemble
+from bupdate.learning.ensemble_loop.calibration import compressed_size
 from bupdate.learning.goals.goal import Answers
 from bupdate.sampling.weights import resample
 from bupdate.task import Task

@@ -1,0 +1,1 @@
+"""The default method: solving a problem under an ensemble of emulators, until they agree."""

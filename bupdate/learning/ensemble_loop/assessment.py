@@ -1,0 +1,79 @@
+"""What one round of the default method makes of the answer."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bupdate.core.points import Array
+from bupdate.learning.ensemble import Emulation, Ensemble
+from bupdate.learning.ensemble_loop.learning_rate import previous_error
+from bupdate.learning.findings import Finding
+from bupdate.learning.goals.goal import STEERING, Answers, Effort, Goal
+from bupdate.learning.loop import MOST_ERROR, Estimate
+from bupdate.learning.weighting.weighing import WeightedRuns, weighted_runs
+from bupdate.sampling.weights import even
+
+_LASTING = 1.5
+"""At a corner the error creeps down to the tolerance, and may dip below it by luck. On a smooth
+response it drops. So the error that is stated may fall by only this factor from the last round's,
+unless that would make it more than this many times the members' own."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Assessment(Estimate):
+    surrogate: str
+    ensemble: Ensemble
+    answers: Answers
+    inflation: float = 1.0
+    """The factor by which fresh runs have widened the ensemble."""
+    descent: Array | None = None
+    """Gauss-Newton steps to take next. The members' answers were then not computed."""
+    hiding_places: Array | None = None
+    """Samples of where another mode could hide, if the stop waits for runs there."""
+    weighted: WeightedRuns | None = None
+    """The real runs, if they give a surer answer than the members do."""
+
+    @property
+    def widening(self) -> float:
+        """The factor by which the error that is stated exceeds the members' own."""
+        return max(self.error / max(self.answers.error, 1e-12), 1.0)
+
+
+def assess(
+    goal: Goal, surrogate: str, emulation: Emulation, inflation: float, effort: Effort
+) -> Assessment:
+    """Draw an ensemble, solve the problem under its members, and state the error."""
+    table = goal.task.runs.table
+    ensemble = Ensemble.draw(emulation, effort.members, inflation, goal.task.rng)
+    answers = goal.solve(ensemble, effort)
+    lasting = min(_LASTING * answers.error, previous_error(table) / _LASTING)
+    state = Assessment(
+        log=answers.log if answers.power == 1 else np.nan,
+        error=min(max(answers.error, lasting), MOST_ERROR),
+        hint=answers.u,
+        obstacle=answers.obstacle or (Finding.NOT_LOCATED if answers.power < 1 else None),
+        surrogate=surrogate,
+        ensemble=ensemble,
+        answers=answers,
+        inflation=inflation,
+    )
+    weighted = weighted_runs(table, emulation)
+    if weighted and (error := weighted.error.combined) < state.error:
+        return replace(state, log=weighted.log, error=error, obstacle=None, weighted=weighted)
+    return state
+
+
+def descending(goal: Goal, surrogate: str, emulation: Emulation, steps: Array) -> Assessment:
+    """Return the state of a round that only takes these Gauss-Newton steps."""
+    aim = goal.first_aim()
+    return Assessment(
+        log=np.nan,
+        error=MOST_ERROR,
+        obstacle=Finding.NOT_LOCATED,
+        surrogate=surrogate,
+        ensemble=Ensemble.draw(emulation, STEERING.members, 1.0, goal.task.rng),
+        answers=Answers(log=np.nan, error=np.inf, u=steps, stakes=even(len(steps)), aim=aim),
+        descent=steps,
+    )

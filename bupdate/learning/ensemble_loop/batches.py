@@ -1,0 +1,110 @@
+"""How large the next batch is, and how it is shared among the ways of proposing runs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bupdate.core.points import Array
+from bupdate.core.purposes import Purpose, Reason
+from bupdate.learning.ensemble import Ensemble
+from bupdate.learning.ensemble_loop import learning_rate, probes
+from bupdate.learning.ensemble_loop.assessment import Assessment
+from bupdate.learning.ensemble_loop.selecting import by_disagreement
+from bupdate.learning.findings import Finding
+from bupdate.learning.goals.goal import Goal
+from bupdate.learning.loop import PLAUSIBLE
+from bupdate.learning.weighting.ladder import Ladder
+from bupdate.sampling.weights import even
+
+_UNEXPLORED = Finding.UNEXPLORED, Finding.LEVEL_RESPONSE
+_NEARLY = 4.0  # times the tolerance, from which a batch may be the last
+_EXPLORING_RUNS = 4  # that fill gaps in the prior, beside those that check an answer
+_LEAST_GROWTH = 0.3  # of the most by which a batch may grow
+_LARGE_BATCH = 48  # beyond which a refit is worth more than more runs, and batches grow slowly
+_NEAR_AN_EDGE = 0.1  # the share of the stakes beside failed runs, at which one is retried
+_NEAR = 1.0  # an error, below which a third of a batch for weighting goes by disagreement
+_PROPOSING = 3  # members, under which runs are drawn to be weighted
+
+
+@dataclass(frozen=True)
+class NextBatch:
+    goal: Goal
+    state: Assessment
+    tolerance: float
+
+    @property
+    def size(self) -> int:
+        """A batch grows with the runs so far, and more while the error is large."""
+        task, state = self.goal.task, self.state
+        excess = max(state.error / self.tolerance, 1)
+        if state.weighted:  # whose error falls as the root of their number, whatever the fit
+            return task.grown(float(np.clip(excess**2 - 1, _LEAST_GROWTH, 1)))
+        need = 2 if state.obstacle in _UNEXPLORED else np.clip(np.log10(excess), _LEAST_GROWTH, 1)
+        most = max(task.whole_batches(_LARGE_BATCH), task.grown(1 / 3))
+        return min(task.grown(float(need)), most)
+
+    def points(self, for_weighting: bool) -> Array:
+        """Choose the (q, d) points, and put the purpose of each on record."""
+        task, state = self.goal.task, self.state
+        if state.descent is not None:
+            steps = state.descent if task.grows else state.descent[: task.batch_size]
+            return self._intended(Reason.DESCENT, steps)
+        batch = self._probes()
+        if not (room := self.size - len(batch)):
+            return batch
+        if state.hiding_places is not None:
+            return np.r_[self._in_hiding_places(state.hiding_places, room), batch]
+        if for_weighting:
+            # Near the end the members show best where their last differences lie.
+            kept = room // 3 if state.error < _NEAR and not state.weighted else 0
+            batch, room = np.r_[self._samples(room - kept), batch], kept
+        exploring = self.goal.exploring(state.answers, room) if self._explores else 0
+        if room > exploring:
+            u = by_disagreement(task, state.ensemble, state.answers, room - exploring)
+            batch = np.r_[self._intended(Reason.DISAGREEMENT, u), batch]
+        if exploring:
+            u = self.goal.explore(state.ensemble.emulation, state.answers, batch, exploring)
+            batch = np.r_[batch, self._intended(Reason.EXPLORATION, u)]
+        return batch
+
+    @property
+    def _explores(self) -> bool:
+        """A few runs fill gaps once the end is near, and more if the stop waits for that."""
+        explored = len(self.goal.task.runs.table.made_for(Reason.EXPLORATION))
+        may_be_last = self.state.error < _NEARLY * self.tolerance
+        return (may_be_last and explored < _EXPLORING_RUNS) or self.state.obstacle in _UNEXPLORED
+
+    def _probes(self) -> Array:
+        """Return the runs that ask whether the solver fails by chance, or is noisy."""
+        task, state, answers = self.goal.task, self.state, self.state.answers
+        table, batch = task.runs.table, answers.u[:0]
+        near_an_edge = state.ensemble.emulation.margin(answers.u) < PLAUSIBLE
+        if answers.stakes @ near_an_edge > _NEAR_AN_EDGE:
+            u = probes.retry(table, answers.stakes @ answers.u, task.rng)
+            batch = self._intended(Reason.RETRY, u)
+        awaited = state.obstacle is Finding.NOISE_UNCHECKED
+        if awaited or learning_rate.is_slow(table):
+            room = (self.size if awaited else max(self.size // 2, 1)) - len(batch)
+            batch = np.r_[batch, self._intended(Reason.REPEAT, probes.repeats(task)[:room])]
+        return batch
+
+    def _in_hiding_places(self, places: Array, room: int) -> Array:
+        task, state = self.goal.task, self.state
+        alike = replace(state.answers, u=places, stakes=even(len(places)))
+        u = by_disagreement(task, state.ensemble, alike, min(room, task.batch_size))
+        return self._intended(Reason.OTHER_MODE, u)
+
+    def _samples(self, size: int) -> Array:
+        task, state = self.goal.task, self.state
+        members = Ensemble.draw(state.ensemble.emulation, _PROPOSING, state.inflation, task.rng)
+        ladder = Ladder.climb(task, members.log_likelihoods, state.answers.power)
+        return self._intended(Reason.SAMPLE, *ladder.sample(size, task.rng))
+
+    def _intended(self, reason: Reason, u: Array, log_ratios: Array | None = None) -> Array:
+        runs, state = self.goal.task.runs, self.state
+        purpose = Purpose(reason, state.surrogate, state.answers.error, len(runs.table.points))
+        ratios = np.full(len(u), np.nan) if log_ratios is None else log_ratios
+        runs.intend(u, [purpose._replace(log_ratio=ratio) for ratio in ratios.tolist()])
+        return u
