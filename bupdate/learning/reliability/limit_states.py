@@ -106,7 +106,9 @@ def stored_reach_the_tails(table: Table, size: int) -> bool:
 
 
 def require_values(site: str, g: Array) -> Array:
-    if np.isfinite(g).sum() < 2:
+    """Say where g is finite. One point may be all that there is, if the stored runs of several
+    simulators suffice and were made at different points."""
+    if np.isfinite(g).sum() < np.clip(len(g), 1, 2):
         raise ModelError(f"The limit state {site!r} is not a finite number at the points tried.")
     return np.isfinite(g)
 
