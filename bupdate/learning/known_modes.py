@@ -1,5 +1,6 @@
 """The modes that real runs have found, which a sampler must not lose."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,6 @@ from bupdate.surrogate.feasibility import spacing
 from bupdate.surrogate.likelihood import relevant_depth
 
 _CENTRES = 4  # good runs far from each other, around each of which points are proposed
-_INSIDE = 2.0  # in log density below the particles' median, for a run that is well on the posterior
 _APART = 20.0  # times the usual gap between particles, for a run in another mode
 _LEAST_APART = 0.3  # in prior sds
 _COMPARED = 300  # particles
@@ -45,8 +45,10 @@ def known_modes(runs: Points) -> tuple[Array, ...]:
     return (best, *others)
 
 
-def lost_run(particles: Points, runs: Points) -> LostRun | None:
-    """Return a run that is far more probable than the particles, or as probable and all alone.
+def lost_run(
+    particles: Points, runs: Points, log_likelihood: Callable[[Array], Array]
+) -> LostRun | None:
+    """Return a run that is far more probable than the particles, or alone on another mode.
 
     A fit may take such a run for an outlier, and one run does not show the shape of a mode. Without
     the first check, the kinetics benchmark converged on a plateau, 92 too low in its log evidence.
@@ -60,10 +62,15 @@ def lost_run(particles: Points, runs: Points) -> LostRun | None:
         np.sort(cdist(u[:: len(u) // _COMPARED + 1], u), axis=1)[:, :2].max(axis=1)
     )
     typical = np.median(particles.log_likelihood + log_normal(particles.u))
-    inside = runs[runs.log_likelihood + log_normal(runs.u) > typical - _INSIDE]
-    gaps = cdist(inside.u, u).min(axis=1, initial=np.inf)
+    inside = runs[runs.log_likelihood + log_normal(runs.u) > typical - relevant_depth(u.shape[1])]
+    distances = cdist(inside.u, u)
+    gaps = distances.min(axis=1)
     neighbours = (cdist(inside.u, runs.u) < gaps[:, None] / 4).sum(axis=1)
     alone = (gaps > max(_APART * usual_gap, _LEAST_APART)) & (neighbours <= 2 * u.shape[1])
-    for row in np.flatnonzero(alone)[:1]:
-        return LostRun(inside[[row]], float(min(_APART * usual_gap / 4, gaps[row] / 8)))
+    for row in np.flatnonzero(alone):
+        # From a run in the tail of a known mode, the way to the particles leads uphill.
+        run = inside[[row]]
+        halfway = (run.u + u[distances[row].argmin()]) / 2
+        if log_likelihood(halfway) + log_normal(halfway) < run.log_likelihood + log_normal(run.u):
+            return LostRun(run, float(min(_APART * usual_gap / 4, gaps[row] / 8)))
     return None

@@ -78,14 +78,25 @@ def test_drawn_boundaries_respect_the_runs_and_differ_between_them():
     np.testing.assert_allclose(shares, [1, 0.5, 0], atol=0.1)
 
 
+def valley(u):
+    return np.full(len(u), -50.0)
+
+
 def test_a_good_run_that_no_particle_is_near_is_a_lost_mode_until_it_has_neighbours():
     rng = np.random.default_rng(0)
     particles = Points.of(1 + 0.01 * rng.standard_normal((500, 2)), np.zeros(500))
     alone = Points.of(-np.ones((1, 2)), np.zeros(1))
     beside = Points.of(-1 + 0.02 * rng.standard_normal((5, 2)), np.full(5, -20.0))
-    assert not lost_run(particles, particles[:9])
-    assert lost_run(particles, particles[:9] + alone).run.u.tolist() == [[-1, -1]]
-    assert not lost_run(particles, particles[:9] + alone + beside)
+    assert not lost_run(particles, particles[:9], valley)
+    assert lost_run(particles, particles[:9] + alone, valley).run.u.tolist() == [[-1, -1]]
+    assert not lost_run(particles, particles[:9] + alone + beside, valley)
+
+
+def test_a_poorer_run_is_a_lost_mode_only_beyond_a_valley():
+    particles = Points.of(0.01 * np.random.default_rng(0).standard_normal((500, 2)), np.zeros(500))
+    poorer = Points.of(np.ones((1, 2)), np.full(1, -4.0))
+    assert lost_run(particles, poorer, valley).run.u.tolist() == [[1, 1]]
+    assert not lost_run(particles, poorer, lambda u: -2 * (u**2).sum(axis=1))
 
 
 def checks(*misses, aimed=True):

@@ -237,3 +237,28 @@ def test_a_failure_in_the_first_design_counts(method, margin, seed):
     )
     assert found.converged
     assert found.value == pytest.approx(stats.norm.sf(margin), rel=0.05)
+
+
+@pytest.mark.slow
+def test_stored_runs_of_two_simulators_need_share_no_point(tmp_path):
+    @bupdate.simulator
+    def resistance(a):
+        return 3 + a
+
+    @bupdate.simulator
+    def load(b):
+        return 0.75 * b
+
+    def one_of_them(simulator):
+        pyro.deterministic("y", simulator(pyro.sample("x", dist.Normal(0.0, 1.0))))
+
+    def both():
+        a, b = (pyro.sample(name, dist.Normal(0.0, 1.0)) for name in "ab")
+        pyro.sample("measured", dist.Normal(strength := resistance(a), 1.0), obs=torch.tensor(3.0))
+        pyro.deterministic("g", strength - load(b))
+
+    options = {"store": tmp_path / "runs.db", "progress": False}
+    for seed, simulator in enumerate([resistance, load], 1):
+        bupdate.predict(one_of_them, simulator, seed=seed, **options)
+    result = bupdate.failure_probability(both, seed=0, **options)
+    assert result.value == pytest.approx(stats.norm.cdf(-3 / np.sqrt(0.5 + 0.75**2)), rel=0.1)

@@ -96,7 +96,7 @@ class PosteriorGoal(Goal):
         )
         if task.predict:
             answers = self._with_sites(ensemble, answers, weights[0])
-        return self._with_lost_run(answers, chain.points)
+        return self._with_lost_run(answers, chain.points, emulation)
 
     def exploring(self, answers: Answers, size: int) -> int:
         level = answers.obstacle is Finding.LEVEL_RESPONSE
@@ -120,10 +120,12 @@ class PosteriorGoal(Goal):
         offsets = np.nan_to_num((outputs - emulation.mean(focus.u[:1])) * emulation.sensitivity)
         return bool(np.median(np.linalg.norm(bounded(offsets), axis=1)) < _LEVEL)
 
-    def _with_lost_run(self, answers: Posteriors, particles: Points) -> Posteriors:
+    def _with_lost_run(
+        self, answers: Posteriors, particles: Points, emulation: Emulation
+    ) -> Posteriors:
         """Turn to a run that the posterior should hold, and that no particle has found."""
-        task = self.task
-        if answers.power < 1 or not (lost := lost_run(particles, task.runs.table.points)):
+        task, runs = self.task, self.task.runs.table.points
+        if answers.power < 1 or not (lost := lost_run(particles, runs, emulation.log_likelihood)):
             return answers
         offsets = task.rng.standard_normal((_CANDIDATES, task.problem.dim))
         around = lost.run.u + lost.radius * offsets / np.sqrt(task.problem.dim)
