@@ -11,6 +11,8 @@ class Reason(StrEnum):
     """The run belongs to a first design, or its method gave no reason."""
     DISAGREEMENT = "disagreement"
     """The members of the ensemble disagreed there."""
+    COVERAGE = "coverage"
+    """It lies in a tail of the posterior, on a side where no good run had been."""
     ACQUISITION = "acquisition"
     """PBOQ's own acquisition function chose it."""
     EXPLORATION = "exploration"

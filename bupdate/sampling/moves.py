@@ -31,6 +31,9 @@ class MarkovKernel:
     most_leapfrogs: int = 25
     most_passes: int = 8
     """Of refitting the proposal and moving, in one stage of tempering."""
+    closing_steps: int = 0
+    """Local steps that end every stage. Independent draws seldom land in a small, thin mode, so
+    without these its particles do not follow it as it narrows, and die out."""
     awkward: bool = False
     """Proposals have begun to fit poorly, and are now made with more care."""
     local_step: float = 0.7
@@ -88,6 +91,8 @@ def rejuvenate(
         kept = max(population.memory.mean(), population.memory[best].mean())
         if population.interrupted or kept <= memory:
             break
+    for _ in range(population.kernel.closing_steps):
+        population = yield from local_move(population, rng)
     return population
 
 

@@ -8,17 +8,12 @@ import numpy as np
 
 from bupdate.core.points import Array
 from bupdate.learning.ensemble import Emulation, Ensemble
-from bupdate.learning.ensemble_loop.learning_rate import previous_error
+from bupdate.learning.ensemble_loop.learning_rate import lasting_error
 from bupdate.learning.findings import Finding
 from bupdate.learning.goals.goal import STEERING, Answers, Effort, Goal
 from bupdate.learning.loop import MOST_ERROR, Estimate
 from bupdate.learning.weighting.weighing import WeightedRuns, weighted_runs
 from bupdate.sampling.weights import even
-
-_LASTING = 1.5
-"""At a corner the error creeps down to the tolerance, and may dip below it by luck. On a smooth
-response it drops. So the error that is stated may fall by only this factor from the last round's,
-unless that would make it more than this many times the members' own."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,10 +43,9 @@ def assess(
     table = goal.task.runs.table
     ensemble = Ensemble.draw(emulation, effort.members, inflation, goal.task.rng)
     answers = goal.solve(ensemble, effort)
-    lasting = min(_LASTING * answers.error, previous_error(table) / _LASTING)
     state = Assessment(
         log=answers.log if answers.power == 1 else np.nan,
-        error=min(max(answers.error, lasting), MOST_ERROR),
+        error=min(lasting_error(table, answers.error), MOST_ERROR),
         hint=answers.u,
         obstacle=answers.obstacle or (Finding.NOT_LOCATED if answers.power < 1 else None),
         surrogate=surrogate,

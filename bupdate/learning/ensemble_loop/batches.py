@@ -11,9 +11,9 @@ from bupdate.core.purposes import Purpose, Reason
 from bupdate.learning.ensemble import Ensemble
 from bupdate.learning.ensemble_loop import learning_rate, probes
 from bupdate.learning.ensemble_loop.assessment import Assessment
-from bupdate.learning.ensemble_loop.selecting import by_disagreement
+from bupdate.learning.ensemble_loop.selecting import by_coverage, by_disagreement
 from bupdate.learning.findings import Finding
-from bupdate.learning.goals.goal import Goal
+from bupdate.learning.goals.goal import Goal, part_of
 from bupdate.learning.loop import PLAUSIBLE
 from bupdate.learning.weighting.ladder import Ladder
 from bupdate.sampling.weights import even
@@ -25,6 +25,7 @@ _LEAST_GROWTH = 0.3  # of the most by which a batch may grow
 _LARGE_BATCH = 48  # beyond which a refit is worth more than more runs, and batches grow slowly
 _NEAR_AN_EDGE = 0.1  # the share of the stakes beside failed runs, at which one is retried
 _NEAR = 1.0  # an error, below which a third of a batch for weighting goes by disagreement
+_COVERING = 1 / 4  # the share of a batch that goes to the posterior's least covered sides
 _PROPOSING = 3  # members, under which runs are drawn to be weighted
 
 
@@ -36,38 +37,57 @@ class NextBatch:
 
     @property
     def size(self) -> int:
-        """A batch grows with the runs so far, and more while the error is large."""
+        """A batch grows with the runs so far, and more while the error stays large.
+
+        An error that has only just risen has a local cause, such as a small mode, which a few runs
+        can settle.
+        """
         task, state = self.goal.task, self.state
         excess = max(state.error / self.tolerance, 1)
         if state.weighted:  # whose error falls as the root of their number, whatever the fit
             return task.grown(float(np.clip(excess**2 - 1, _LEAST_GROWTH, 1)))
-        need = 2 if state.obstacle in _UNEXPLORED else np.clip(np.log10(excess), _LEAST_GROWTH, 1)
+        before = learning_rate.previous_error(task.runs.table) / self.tolerance
+        lasting = min(excess, max(before, 1))
+        need = 2 if state.obstacle in _UNEXPLORED else np.clip(np.log10(lasting), _LEAST_GROWTH, 1)
         most = max(task.whole_batches(_LARGE_BATCH), task.grown(1 / 3))
         return min(task.grown(float(need)), most)
 
     def points(self, for_weighting: bool) -> Array:
         """Choose the (q, d) points, and put the purpose of each on record."""
-        task, state = self.goal.task, self.state
+        task, state, emulation = self.goal.task, self.state, self.state.ensemble.emulation
         if state.descent is not None:
             steps = state.descent if task.grows else state.descent[: task.batch_size]
             return self._intended(Reason.DESCENT, steps)
         batch = self._probes()
+        if state.hiding_places is not None and len(batch) < self.size:
+            u = self._in_hiding_places(state.hiding_places, self.size - len(batch))
+            batch = np.r_[u, batch]
         if not (room := self.size - len(batch)):
             return batch
-        if state.hiding_places is not None:
-            return np.r_[self._in_hiding_places(state.hiding_places, room), batch]
         if for_weighting:
             # Near the end the members show best where their last differences lie.
             kept = room // 3 if state.error < _NEAR and not state.weighted else 0
             batch, room = np.r_[self._samples(room - kept), batch], kept
         exploring = self.goal.exploring(state.answers, room) if self._explores else 0
-        if room > exploring:
-            u = by_disagreement(task, state.ensemble, state.answers, room - exploring)
+        covering = min(self._covering(room), room - exploring)
+        if disputed := room - exploring - covering:
+            u = by_disagreement(task, state.ensemble, state.answers, disputed)
             batch = np.r_[self._intended(Reason.DISAGREEMENT, u), batch]
+        if covering:
+            u = by_coverage(task, emulation, state.answers.u, batch, covering)
+            batch = np.r_[batch, self._intended(Reason.COVERAGE, u)]
         if exploring:
-            u = self.goal.explore(state.ensemble.emulation, state.answers, batch, exploring)
+            u = self.goal.explore(emulation, state.answers, batch, exploring)
             batch = np.r_[batch, self._intended(Reason.EXPLORATION, u)]
         return batch
+
+    def _covering(self, room: int) -> int:
+        """Return how many runs go to a posterior's tails, once its error is small but creeps."""
+        answers, table = self.state.answers, self.goal.task.runs.table
+        is_near = answers.posterior is answers and answers.error < _NEAR
+        if not (is_near and learning_rate.creeps(table, answers.error)):
+            return 0
+        return part_of(room, _COVERING, len(table.points))
 
     @property
     def _explores(self) -> bool:
@@ -84,10 +104,10 @@ class NextBatch:
         if answers.stakes @ near_an_edge > _NEAR_AN_EDGE:
             u = probes.retry(table, answers.stakes @ answers.u, task.rng)
             batch = self._intended(Reason.RETRY, u)
-        awaited = state.obstacle is Finding.NOISE_UNCHECKED
-        if awaited or learning_rate.is_slow(table):
-            room = (self.size if awaited else max(self.size // 2, 1)) - len(batch)
-            batch = np.r_[batch, self._intended(Reason.REPEAT, probes.repeats(task)[:room])]
+        if state.obstacle is Finding.NOISE_UNCHECKED or learning_rate.is_slow(table):
+            u = probes.repeats(task, state.ensemble.emulation)
+            room = max(self.size // 2, 1) - len(batch)
+            batch = np.r_[batch, self._intended(Reason.REPEAT, u[:room])]
         return batch
 
     def _in_hiding_places(self, places: Array, room: int) -> Array:

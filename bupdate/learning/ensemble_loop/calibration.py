@@ -10,8 +10,9 @@ import numpy as np
 
 from bupdate.core.numerics import HUGE, rms
 from bupdate.core.points import Array, Points
-from bupdate.core.purposes import Purpose, Reason
-from bupdate.learning.ensemble import Ensemble
+from bupdate.learning.ensemble import Ensemble, Focus
+from bupdate.learning.goals.goal import Goal
+from bupdate.learning.loop import PLAUSIBLE
 
 LEAST_CHECKS = 3
 """Points that were run where the answer lies, before the spread is believed."""
@@ -32,31 +33,33 @@ class Check(NamedTuple):
     miss: float
     spread: float
     """That of the members, before any inflation."""
-    aimed: bool
-    """It was run where the answer was thought to lie. A miss elsewhere moves no answer."""
+    bears: bool
+    """It bears on the answer. A miss elsewhere moves none."""
     on_target: bool
-    """The members had also met there."""
+    """It was aimed at the answer, and the members had met there."""
 
 
-def checks_of(
-    ensemble: Ensemble, fresh: Points, purposes: Sequence[Purpose], aims: Sequence[Reason]
-) -> list[Check]:
+def checks_of(ensemble: Ensemble, fresh: Points, goal: Goal, focus: Focus) -> list[Check]:
     """Compare fresh runs with an ensemble that was drawn without inflation.
 
-    Runs that were made for one of the `aims` lie where the answer was thought to.
+    A run bears on the answer if it was aimed at it. So does any other that surprised the members
+    by more than its outputs differ from those in `focus`, for such a miss may have hidden a mode.
     """
-    emulation = ensemble.emulation
+    emulation, purposes = ensemble.emulation, goal.task.runs.table.purposes_of(fresh)
     real = emulation.encode(fresh)
     misses = (real - emulation.mean(fresh.u)) * emulation.sensitivity
+    offsets = (real - emulation.mean(focus.u)[:, None]) * emulation.sensitivity
     deviations, checks = ensemble.deviations(fresh.u), []
     for row, purpose in enumerate(purposes):
-        aimed = purpose.reason in aims
+        aimed = purpose.reason in goal.aims
         on_target = aimed and purpose.error < _LOCATED
         for columns in emulation.calls:
             if (given := np.isfinite(real[row, columns])).any():
                 miss = compressed_size(misses[row, columns][given])
                 spread = np.median(compressed_size(deviations[:, row, columns][:, given]))
-                checks.append(Check(float(miss), float(spread), aimed, on_target))
+                distance = compressed_size(offsets[:, row, columns][:, given]).min()
+                bears = aimed or bool(miss > max(distance, PLAUSIBLE * spread))
+                checks.append(Check(float(miss), float(spread), bears, on_target))
     return checks
 
 
@@ -84,10 +87,10 @@ class Calibration:
         kept = {}
         for name, latest in fresh.items():
             every = [*self.checks.get(name, ()), *latest]
-            aimed = [i for i, check in enumerate(every) if check.aimed]
-            on_target = [i for i in aimed if every[i].on_target]
-            recent = max(_LEAST_RECENT, sum(check.aimed for check in latest))
-            kept[name] = [every[i] for i in sorted({*aimed[-recent:], *on_target[-self.least :]})]
+            bearing = [i for i, check in enumerate(every) if check.bears]
+            on_target = [i for i in bearing if every[i].on_target]
+            recent = max(_LEAST_RECENT, sum(check.bears for check in latest))
+            kept[name] = [every[i] for i in sorted({*bearing[-recent:], *on_target[-self.least :]})]
         return replace(self, checks=kept, rounds=(*self.rounds[-1:], fresh))
 
     def best(self, names: Sequence[str]) -> str:

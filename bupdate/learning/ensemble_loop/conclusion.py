@@ -10,6 +10,7 @@ from bupdate.learning.ensemble_loop.assessment import Assessment
 from bupdate.learning.ensemble_loop.calibration import Calibration
 from bupdate.learning.ensemble_loop.steps import EnsembleSteps, Fits
 from bupdate.learning.final_sampling import sample_surrogate
+from bupdate.learning.goals.goal import CONFIRMING
 from bupdate.learning.goals.posterior_goal import sample_members
 from bupdate.learning.known_modes import known_modes
 from bupdate.learning.loop import MOST_ERROR, Learnt
@@ -65,7 +66,8 @@ def _pooled(task: Task, ensemble: Ensemble) -> Solution:
     """Return equally many draws of each member, which are wider by the emulator's error."""
     size = task.chains * task.draws
     particles = int(np.clip(size // ensemble.size + 1, *_POOLED_PARTICLES))
-    chain = sample_members(task, ensemble, particles, until_parted=False)
+    effort = CONFIRMING._replace(particles=particles)
+    chain = sample_members(task, ensemble, effort, until_parted=False)
     assert chain.log_evidences is not None
     points: Points = chain.points[np.isfinite(chain.points.log_likelihood)]
     logs = chain.log_evidences[np.isfinite(chain.log_evidences)]

@@ -15,16 +15,17 @@ from bupdate.core.points import Array
 from bupdate.core.purposes import Reason
 from bupdate.learning.emulator.eligibility import marked
 from bupdate.learning.ensemble import Emulation, Ensemble
-from bupdate.learning.goals.goal import STEERING, Answers, Goal
+from bupdate.learning.goals.goal import STEERING, Answers, Effort, Goal
 from bupdate.learning.goals.posterior_goal import sample_members
 from bupdate.learning.loop import is_vast
 from bupdate.model.inversion import invert
-from bupdate.sampling.weights import log_normal
+from bupdate.sampling.weights import log_normal, normalised, resample
 from bupdate.surrogate.likelihood import relevant_depth
 from bupdate.task import Task
 
 _UNEXPLORED = 0.5  # in prior sds, from the nearest run
-_FLANK_SCALES = np.geomspace(10, 200, 24)  # a bump is so much higher than 2 to 3 sds from its top
+_FLANK_SCALES = np.geomspace(2, 200, 36)  # a bump is up to so much higher than 3 sds from its top
+_FLANK_EFFORT = Effort(members=len(_FLANK_SCALES), particles=24)
 _FLANK_RUNS = 8  # for a response that is rough everywhere never runs out of flanks
 _LEAST_SHARE = 0.02  # of the posterior, or of those members' particles, that is worth a run
 _RELABELLED_RUNS = 24
@@ -79,14 +80,17 @@ def _flanks(task: Task, emulation: Emulation, known: Array, taken: Array) -> Arr
     """Sample where members with far larger errors fit the data, on unexplored ground.
 
     A run on the flank of a narrow feature leaves a small trace, of which a surrogate makes no
-    more. Without this, the `hidden` benchmark is often wrong yet converged.
+    more. Without this, the `hidden` benchmark is often wrong yet converged. The smaller the error
+    that a place needs, the more samples it gets.
     """
     members = emulation.members(_FLANK_SCALES, task.rng)
     ensemble = Ensemble(emulation, len(_FLANK_SCALES), members)
-    points = sample_members(task, ensemble, STEERING.particles // 2, until_parted=False).points
-    u = points.u[np.isfinite(points.log_likelihood)]
+    points = sample_members(task, ensemble, _FLANK_EFFORT, until_parted=False).points
+    possible = np.isfinite(points.log_likelihood)
+    u, scales = points.u[possible], np.resize(_FLANK_SCALES, len(points))[possible]
     there, usual = (bounded(emulation.log_likelihood(x)) + log_normal(x) for x in (u, known))
     ruled_out = there < np.median(usual) - 2 * relevant_depth(task.problem.dim)
     unexplored = cdist(emulation.coordinates(u), taken).min(axis=1) > _UNEXPLORED
-    places = u[ruled_out & unexplored]
-    return places if len(places) > _LEAST_SHARE * len(points) else known[:0]
+    if (count := (hidden := ruled_out & unexplored).sum()) < _LEAST_SHARE * len(points):
+        return known[:0]
+    return u[hidden][resample(normalised(-2 * np.log(scales[hidden])), count, task.rng)]

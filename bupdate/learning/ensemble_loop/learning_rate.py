@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bupdate.core.numerics import rms
+from bupdate.core.points import Array
 from bupdate.core.purposes import Reason
 from bupdate.runs.source import Table
 
@@ -18,9 +20,11 @@ class _Stretch(NamedTuple):
     factor: float
 
 
-_LOWERING = Reason.DISAGREEMENT, Reason.SAMPLE
+_LOWERING = Reason.DISAGREEMENT, Reason.COVERAGE, Reason.SAMPLE
 _SLOW = _Stretch(share=1 / 3, least=30, factor=0.5)
 _STALLED = _Stretch(share=1 / 2, least=60, factor=0.6)  # which is how Monte Carlo's error falls
+_DROP = 3.0  # a fall in the error by this factor is not luck
+_MARGIN = 1.15  # the median by which the true error exceeded the members' own, on pushover curves
 
 
 def is_slow(table: Table) -> bool:
@@ -37,6 +41,27 @@ def previous_error(table: Table) -> float:
     """Return the error of the answer when the latest run was chosen, or infinity."""
     error = table.purposes[-1].error
     return np.inf if np.isnan(error) else error
+
+
+def lasting_error(table: Table, error: float) -> float:
+    """Return the error to state, given the members' own in this round.
+
+    On a smooth response the error drops from round to round. At a corner it creeps down, and dips
+    below the tolerance by luck: stopping at the first dip left a pushover curve wrong, yet
+    converged, on a quarter of its seeds. So an error that creeps is averaged with the recent ones.
+    """
+    recent = rms(_like(table, error)) if creeps(table, error) else error
+    return max(error, _MARGIN * rms([error, recent, recent]))
+
+
+def creeps(table: Table, error: float) -> bool:
+    """Say whether the error is much as it was, when the latest quarter of the runs were chosen."""
+    return len(_like(table, error)) > 0
+
+
+def _like(table: Table, error: float) -> Array:
+    recent = np.array([purpose.error for purpose in table.purposes[len(table.points) * 3 // 4 :]])
+    return recent[recent < _DROP * error]
 
 
 def _has_not_fallen(table: Table, stretch: _Stretch) -> bool:

@@ -15,6 +15,7 @@ MOST_NOISE = 0.3  # of the data's, which would widen the posterior by 4%
 _RETRIES = 3  # that fail too, before failures are taken to have a cause
 _RETRY_GAP = 0.003  # of the spacing of the runs
 _REPEATS = 6
+_QUIET_REPEATS = 2  # which are enough, if they show less than a tenth of the most noise
 _REPEAT_GAP = 1e-7  # in u, so that a store does not answer with the earlier run
 
 
@@ -41,17 +42,21 @@ def may_be_noisy(table: Table, emulation: Emulation) -> bool:
     return _noise_of(misses, emulation) > MOST_NOISE / 2
 
 
-def repeats(task: Task) -> Array:
-    """Return points beside the latest good runs, until enough such have been made.
+def repeats(task: Task, emulation: Emulation) -> Array:
+    """Return points beside the runs that fit best, or else the latest, until there are enough.
 
-    There are none for runs by hand, which come back rounded: a repeat would be its own original.
+    Far from the data a response may be so steep that the least step changes it. There are no
+    repeats of runs by hand, which come back rounded: a repeat would be its own original.
     """
     table = task.runs.table
     if not task.runs.is_exact:
         return table.points.u[:0]
-    runs, lacking = table.points, _REPEATS - len(table.made_for(Reason.REPEAT))
-    rows = np.setdiff1d(np.flatnonzero(~runs.failed), table.made_for(Reason.REPEAT))
-    u = runs.u[rows[::-1][: max(lacking, 0)]]
+    runs, made = table.points, table.made_for(Reason.REPEAT)
+    is_quiet = solver_noise(table, emulation) < MOST_NOISE / 10
+    lacking = (_QUIET_REPEATS if is_quiet else _REPEATS) - len(made)
+    rows = np.setdiff1d(np.flatnonzero(~runs.failed), [*made, *_originals(table, made)])
+    best_first = rows[np.argsort(runs.log_likelihood[rows], kind="stable")[::-1]]
+    u = runs.u[best_first[: max(lacking, 0)]]
     return u + _REPEAT_GAP * task.rng.standard_normal(u.shape)
 
 

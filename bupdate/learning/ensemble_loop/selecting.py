@@ -1,4 +1,4 @@
-"""Choosing runs where the members disagree."""
+"""Choosing runs among the samples of the answer: mostly where the members disagree."""
 
 import numpy as np
 from botorch.acquisition import AcquisitionFunction
@@ -10,16 +10,18 @@ from bupdate.core.points import Array
 from bupdate.core.tensors import array, tensor
 from bupdate.learning.acquisition import values_of
 from bupdate.learning.clustering import representatives
-from bupdate.learning.ensemble import Ensemble
+from bupdate.learning.ensemble import Emulation, Ensemble
 from bupdate.learning.ensemble_loop.calibration import compressed_size
-from bupdate.learning.goals.goal import Answers
-from bupdate.sampling.weights import resample
+from bupdate.learning.goals.goal import Answers, working
+from bupdate.sampling.weights import log_normal, resample
+from bupdate.surrogate.likelihood import relevant_depth
 from bupdate.task import Task
 
 _CANDIDATES = 400  # or eight for each run of a larger batch
 _MOST_OVER_USUAL = 2.0  # times the median spread, so that no one wild place takes a whole batch
 _SHYNESS = 4  # a power of the chance that a run works, where one that fails would teach nothing
 _DISPUTE = 2.0  # in sds of the noise, where only one of two members lets the solver work
+_FLAT = 1e-8  # of the widest spread of samples, in a direction along which they do not vary
 _MOST_OUTPUTS = 200  # evenly spaced ones, that show how errors are correlated between points
 
 
@@ -70,3 +72,25 @@ def by_disagreement(task: Task, ensemble: Ensemble, answers: Answers, size: int)
         return flat @ flat.T
 
     return u[representatives(emulation.coordinates(u), weights, correlation, size, rng)]
+
+
+def by_coverage(task: Task, emulation: Emulation, samples: Array, batch: Array, size: int) -> Array:
+    """Return up to `size` of a posterior's samples, on the sides that good runs cover least.
+
+    Members cannot disagree about a corner that no run has passed. If they make the likelihood too
+    low beyond it, no run is drawn there either. So each point is the farthest sample in the
+    direction that has the most samples beyond all the runs.
+    """
+    runs, u = task.runs.table.points, working(emulation, samples, size)
+    u = task.rng.permutation(u)[: 2 * _CANDIDATES]
+    heights = runs.log_likelihood + log_normal(runs.u)
+    good = runs.u[heights >= heights.max() - relevant_depth(task.problem.dim)]
+    x, taken = emulation.coordinates(u), emulation.coordinates(np.r_[good, batch])
+    offsets = x - x.mean(axis=0)
+    directions = np.linalg.pinv(offsets, rcond=_FLAT)  # one for each sample, once whitened
+    along, reached = x @ directions, (taken @ directions).max(axis=0)
+    chosen = []
+    for _ in range(size):
+        chosen.append(row := along[:, (along > reached).sum(axis=0).argmax()].argmax())
+        reached = np.maximum(reached, along[row])
+    return u[np.unique(chosen)]

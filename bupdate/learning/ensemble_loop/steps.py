@@ -105,10 +105,10 @@ class EnsembleSteps(Steps[LearningSettings, Fits, Assessment, Calibration]):
     def validate(
         self, fits: Fits, state: Assessment, fresh: Points, checks: Calibration
     ) -> Calibration:
-        purposes, latest = self.task.runs.table.purposes_of(fresh), {}
+        latest = {}
         for name, emulation in fits.items():
             ensemble = Ensemble.draw(emulation, STEERING.members, 1.0, self.task.rng)
-            latest[name] = checks_of(ensemble, fresh, purposes, self.goal.aims)
+            latest[name] = checks_of(ensemble, fresh, self.goal, state.answers.aim.focus)
             if name == state.surrogate and self.goal.has_data:
                 checks = self._on_the_likelihood(ensemble, fresh, state.inflation, checks)
         return checks.after(latest)
@@ -143,7 +143,7 @@ class EnsembleSteps(Steps[LearningSettings, Fits, Assessment, Calibration]):
     def _beyond_agreement(self, state: Assessment, checks: Calibration) -> Assessment:
         """Look for what members that agree cannot show, and name it as the obstacle."""
         table, emulation = self.task.runs.table, state.ensemble.emulation
-        if probes.may_be_noisy(table, emulation) and len(probes.repeats(self.task)):
+        if probes.may_be_noisy(table, emulation) and len(probes.repeats(self.task, emulation)):
             return replace(state, obstacle=Finding.NOISE_UNCHECKED)
         waits = checks.overlooked > _MOST_OVERLOOKED and len(table.points) < _PATIENCE
         if waits and self._weighs_runs:

@@ -28,10 +28,13 @@ class Effort(NamedTuple):
     members: int
     particles: int
     """For each member."""
+    local_steps: int = 0
+    """After each stage of tempering, so that the particles keep a member's small remote modes."""
 
 
-STEERING = Effort(members=12, particles=64)
-CONFIRMING = Effort(members=24, particles=96)
+STEERING = Effort(members=12, particles=64, local_steps=1)
+CONFIRMING = Effort(members=24, particles=96, local_steps=4)
+"""With no local steps, the measured frame lost a mode that holds 7% of its posterior."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,7 +73,7 @@ class Goal(ABC):
 
     can_weigh_runs: ClassVar[bool] = False
     """Its answer can also be had from real runs that are weighted by their likelihood."""
-    aims: ClassVar[tuple[Reason, ...]] = Reason.DISAGREEMENT, Reason.SAMPLE
+    aims: ClassVar[tuple[Reason, ...]] = Reason.DISAGREEMENT, Reason.COVERAGE, Reason.SAMPLE
     """Runs that are made for these reasons lie where the answer is thought to."""
 
     @property

@@ -68,7 +68,7 @@ class PosteriorGoal(Goal):
         """Give each member a population of its own, so that it finds its own modes. Then weight
         all the particles for every member, so that the sampler's noise cancels between them."""
         task, emulation = self.task, ensemble.emulation
-        chain = sample_members(task, ensemble, effort.particles, until_parted=True)
+        chain = sample_members(task, ensemble, effort, until_parted=True)
         assert chain.last and chain.log_evidences is not None
         power, u = chain.last.beta, chain.points.u[np.isfinite(chain.points.log_likelihood)]
         if task.problem.looped:  # it must be executed for every member at every particle
@@ -159,8 +159,8 @@ class PosteriorGoal(Goal):
         return replace(answers, error=error, stakes=stakes / stakes.sum(), aim=aim)
 
 
-def sample_members(task: Task, ensemble: Ensemble, particles: int, until_parted: bool) -> Chain:
-    """Temper a population of so many particles for each member, side by side.
+def sample_members(task: Task, ensemble: Ensemble, effort: Effort, until_parted: bool) -> Chain:
+    """Temper a population of particles for each member, side by side.
 
     Stopping where the members part is the trust region: the runs then go where the emulators begin
     to differ, and not to wherever one of them happens to fit the data.
@@ -172,7 +172,8 @@ def sample_members(task: Task, ensemble: Ensemble, particles: int, until_parted:
         problem.centring if is_hierarchy else None, most_moves=5, most_passes=2, populations=size
     )
     if problem.dim <= MOST_FOR_MIXTURES:
-        kernel = replace(kernel, hints=known_modes(task.runs.table.points))
+        hints = known_modes(task.runs.table.points)
+        kernel = replace(kernel, hints=hints, closing_steps=effort.local_steps)
     elif not problem.looped:
         together = gradient_of(
             lambda rows: log_likelihood(rows.reshape(-1, problem.dim)),
@@ -194,7 +195,7 @@ def sample_members(task: Task, ensemble: Ensemble, particles: int, until_parted:
         spread = np.quantile(offsets, 0.68, axis=0) / (u.var(axis=0).mean(axis=0) + TINY) ** 0.5
         return until_parted and spread.max() > _PARTED
 
-    particles //= _FEWER_IF_LOOPED if problem.looped else 1
+    particles = effort.particles // (_FEWER_IF_LOOPED if problem.looped else 1)
     tempering = temper(problem.dim, size * particles, kernel, task.rng, have_parted)
     chain = answer(tempering, scoring(log_likelihood))
     if not chain.last:
