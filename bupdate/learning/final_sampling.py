@@ -27,16 +27,21 @@ MOST_FOR_MIXTURES = 10  # parameters; with more, gradients do the work, and need
 _FEWER_IF_LOOPED = 3
 
 
-def sample_to_examine(task: Task, log_likelihood: LogLikelihood, hint: Array | None) -> Pooled:
+def sample_to_examine(
+    task: Task, log_likelihood: LogLikelihood, hint: Array | None, modes: tuple[Array, ...] = ()
+) -> Pooled:
     chains, draws = _EXAMINED
-    return sample_surrogate(replace(task, chains=chains, draws=draws), log_likelihood, hint)
+    task = replace(task, chains=chains, draws=draws)
+    return sample_surrogate(task, log_likelihood, hint, modes=modes)
 
 
-def final_sample(task: Task, log_likelihood: LogLikelihood, estimate: Estimate) -> Pooled:
+def final_sample(
+    task: Task, log_likelihood: LogLikelihood, estimate: Estimate, modes: tuple[Array, ...] = ()
+) -> Pooled:
     """The very draws that the stopping rule examined, if they are as many as were asked for."""
     if estimate.draws and (task.chains, task.draws) == _EXAMINED:
         return estimate.draws
-    return sample_surrogate(task, log_likelihood, estimate.hint, estimate.error < MOST_ERROR)
+    return sample_surrogate(task, log_likelihood, estimate.hint, estimate.error < MOST_ERROR, modes)
 
 
 def sample_surrogate(

@@ -24,7 +24,7 @@ _EXPLORING_RUNS = 4  # that fill gaps in the prior, beside those that check an a
 _LEAST_GROWTH = 0.3  # of the most by which a batch may grow
 _LARGE_BATCH = 48  # beyond which a refit is worth more than more runs, and batches grow slowly
 _NEAR_AN_EDGE = 0.1  # the share of the stakes beside failed runs, at which one is retried
-_NEAR = 1.0  # an error, below which a third of a batch for weighting goes by disagreement
+_NEAR = 1.0  # an error, below which the posterior is roughly known
 _COVERING = 1 / 4  # the share of a batch that goes to the posterior's least covered sides
 _PROPOSING = 3  # members, under which runs are drawn to be weighted
 
@@ -44,7 +44,10 @@ class NextBatch:
         """
         task, state = self.goal.task, self.state
         excess = max(state.error / self.tolerance, 1)
-        if state.weighted:  # whose error falls as the root of their number, whatever the fit
+        if state.hiding_places is not None or state.obstacle is Finding.FAR_DRAWS:
+            return task.batch_size
+        if self._rests_on_real_runs:
+            # The error of weighted runs falls as the root of their number, whatever the fit.
             return task.grown(float(np.clip(excess**2 - 1, _LEAST_GROWTH, 1)))
         before = learning_rate.previous_error(task.runs.table) / self.tolerance
         lasting = min(excess, max(before, 1))
@@ -64,9 +67,9 @@ class NextBatch:
             batch = np.r_[u, batch]
         if not (room := self.size - len(batch)):
             return batch
-        if for_weighting:
+        if for_weighting and state.obstacle is not Finding.FAR_DRAWS:
             # Near the end the members show best where their last differences lie.
-            kept = room // 3 if state.error < _NEAR and not state.weighted else 0
+            kept = 3 * room // 4 if state.error < _NEAR and not self._rests_on_real_runs else 0
             batch, room = np.r_[self._samples(room - kept), batch], kept
         exploring = self.goal.exploring(state.answers, room) if self._explores else 0
         covering = min(self._covering(room), room - exploring)
@@ -81,10 +84,15 @@ class NextBatch:
             batch = np.r_[batch, self._intended(Reason.EXPLORATION, u)]
         return batch
 
+    @property
+    def _rests_on_real_runs(self) -> bool:
+        """Whether weighted runs give the answer, and no surrogate is about to overtake them."""
+        return bool(self.state.weighted) and learning_rate.has_stalled(self.goal.task.runs.table)
+
     def _covering(self, room: int) -> int:
         """Return how many runs go to a posterior's tails, once its error is small but creeps."""
         answers, table = self.state.answers, self.goal.task.runs.table
-        is_near = answers.posterior is answers and answers.error < _NEAR
+        is_near = answers.posterior is answers and answers.error < _NEAR and not self.state.obstacle
         if not (is_near and learning_rate.creeps(table, answers.error)):
             return 0
         return part_of(room, _COVERING, len(table.points))
@@ -113,7 +121,7 @@ class NextBatch:
     def _in_hiding_places(self, places: Array, room: int) -> Array:
         task, state = self.goal.task, self.state
         alike = replace(state.answers, u=places, stakes=even(len(places)))
-        u = by_disagreement(task, state.ensemble, alike, min(room, task.batch_size))
+        u = by_disagreement(task, state.ensemble, alike, room)
         return self._intended(Reason.OTHER_MODE, u)
 
     def _samples(self, size: int) -> Array:

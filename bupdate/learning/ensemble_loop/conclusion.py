@@ -9,7 +9,7 @@ from bupdate.learning.ensemble import Ensemble
 from bupdate.learning.ensemble_loop.assessment import Assessment
 from bupdate.learning.ensemble_loop.calibration import Calibration
 from bupdate.learning.ensemble_loop.steps import EnsembleSteps, Fits
-from bupdate.learning.final_sampling import sample_surrogate
+from bupdate.learning.final_sampling import final_sample
 from bupdate.learning.goals.goal import CONFIRMING
 from bupdate.learning.goals.posterior_goal import sample_members
 from bupdate.learning.known_modes import known_modes
@@ -54,11 +54,8 @@ def posterior_of(steps: EnsembleSteps, ended: Ended) -> Solution:
 
 
 def _of_mean(task: Task, state: Assessment) -> Solution:
-    log_likelihood, modes = (
-        state.ensemble.emulation.where_it_works,
-        known_modes(task.runs.table.points),
-    )
-    pooled = sample_surrogate(task, log_likelihood, state.hint, modes=modes)
+    modes = known_modes(task.runs.table.points)
+    pooled = final_sample(task, state.ensemble.emulation.where_it_works, state, modes)
     return Solution(pooled.points, pooled.log_evidence, pooled.log_se, sampler_doubts(pooled))
 
 

@@ -24,6 +24,7 @@ from bupdate.core.purposes import Reason
 from bupdate.learning.ensemble import Aim, Emulation, Ensemble
 from bupdate.learning.ensemble_loop import learning_rate, probes
 from bupdate.learning.ensemble_loop.assessment import Assessment, assess, descending
+from bupdate.learning.ensemble_loop.audit import audited
 from bupdate.learning.ensemble_loop.batches import NextBatch
 from bupdate.learning.ensemble_loop.calibration import LEAST_CHECKS, Calibration, checks_of
 from bupdate.learning.ensemble_loop.descent import next_steps
@@ -97,7 +98,8 @@ class EnsembleSteps(Steps[LearningSettings, Fits, Assessment, Calibration]):
         if (doubted := self._beyond_agreement(state, checks)).obstacle:
             return doubted
         state = assess(self.goal, state.surrogate, emulation, state.inflation, CONFIRMING)
-        return replace(state, settled=state.error < tolerance and not state.obstacle)
+        state = replace(state, settled=state.error < tolerance and not state.obstacle)
+        return audited(self.task, state, tolerance)
 
     def select(self, fits: Fits, state: Assessment) -> Array:
         return NextBatch(self.goal, state, self.settings.tolerance).points(self._weighs_runs)
