@@ -61,8 +61,8 @@ def lost_run(
     usual_gap = np.median(
         np.sort(cdist(u[:: len(u) // _COMPARED + 1], u), axis=1)[:, :2].max(axis=1)
     )
-    typical = np.median(particles.log_likelihood + log_normal(particles.u))
-    inside = runs[runs.log_likelihood + log_normal(runs.u) > typical - relevant_depth(u.shape[1])]
+    top = np.max(particles.log_likelihood + log_normal(particles.u))
+    inside = runs[runs.log_likelihood + log_normal(runs.u) > top - relevant_depth(u.shape[1])]
     distances = cdist(inside.u, u)
     gaps = distances.min(axis=1)
     neighbours = (cdist(inside.u, runs.u) < gaps[:, None] / 4).sum(axis=1)

@@ -1,5 +1,7 @@
 """The parts of the default loop, on made-up members, runs and errors."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
@@ -8,8 +10,10 @@ from scipy import stats
 from bupdate.core.numerics import rms
 from bupdate.core.points import Points
 from bupdate.core.purposes import Purpose, Reason
+from bupdate.learning.ensemble_loop.audit import effect_of
 from bupdate.learning.ensemble_loop.calibration import Calibration, Check
-from bupdate.learning.ensemble_loop.learning_rate import has_stalled, is_slow
+from bupdate.learning.ensemble_loop.learning_rate import has_stalled, is_slow, lasting_error
+from bupdate.learning.ensemble_loop.selecting import by_coverage
 from bupdate.learning.goals.posterior_goal import compare
 from bupdate.learning.known_modes import lost_run
 from bupdate.runs.source import Table
@@ -124,3 +128,44 @@ def test_the_rate_at_which_the_error_falls_decides_and_no_count_of_runs(power, s
         purposes = [Purpose(Reason.DISAGREEMENT, "a", n**-power) for n in range(1, size)]
         table = Table(None, None, 0, (), purposes)
         assert (is_slow(table), has_stalled(table)) == (slow, stalled)
+
+
+def after_errors(*errors):
+    """A table of four runs for each round, which were chosen at these errors."""
+    purposes = [Purpose(Reason.DISAGREEMENT, "a", error) for error in np.repeat(errors, 4)]
+    return Table(
+        Points.of(np.zeros((len(purposes), 1)), np.zeros(len(purposes))), None, 0, (), purposes
+    )
+
+
+def test_a_dip_in_an_error_that_creeps_does_not_meet_the_tolerance_but_a_drop_does():
+    creeping, dropping = after_errors(*[0.15] * 12), after_errors(9, 3, 0.5)
+    assert lasting_error(creeping, 0.06) > 0.1 > lasting_error(dropping, 0.06) >= 0.06
+    assert lasting_error(creeping, 0.01) < 0.1
+    assert lasting_error(creeping, 2.0) >= 2.0
+
+
+def test_a_few_remote_draws_matter_to_a_standard_deviation_and_a_few_ordinary_ones_do_not():
+    values, disputed = np.random.default_rng(0).standard_normal((4000, 2)), np.arange(4000) < 12
+    assert effect_of(disputed, values).combined < 0.02
+    values[disputed, 1] = 13
+    assert effect_of(disputed, values).sd == pytest.approx(
+        1 - 1 / np.sqrt(1 + 0.003 * 169), abs=0.01
+    )
+
+
+def test_covering_runs_go_to_the_side_of_the_posterior_that_has_none():
+    rng = np.random.default_rng(0)
+    samples, scales = rng.standard_normal((800, 3)), np.array([0.3, 0.01, 0.001])
+    runs = 1.5 * rng.standard_normal((200, 3))
+    runs = scales * runs[runs[:, 1] - runs[:, 2] < 0.5]
+    task = SimpleNamespace(
+        runs=SimpleNamespace(table=SimpleNamespace(points=Points.of(runs, np.zeros(len(runs))))),
+        problem=SimpleNamespace(dim=3, ruled_out=lambda u: np.zeros(len(u), bool)),
+        rng=rng,
+    )
+    emulation = SimpleNamespace(
+        problem=task.problem, coordinates=lambda u: u, margin=lambda u: np.ones(len(u))
+    )
+    (chosen,) = by_coverage(task, emulation, scales * samples, runs[:0], 1) / scales
+    assert chosen[1] - chosen[2] > 2.5

@@ -10,6 +10,7 @@ from scipy import stats
 import bupdate
 from benchmarks.harness import on_grid
 from benchmarks.trust.judging import trial
+from bupdate.learning.ensemble_loop import probes
 from bupdate.learning.reliability import integration
 from bupdate.models import Reference
 from bupdate.surrogate.feasibility import fails_at_random
@@ -189,3 +190,10 @@ def test_a_probability_given_that_nothing_was_found_converges():
 def test_both_labellings_of_two_like_terms_are_found(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     assert trial("two_exponentials", 77, 3, "auto")["solved"]
+
+
+@pytest.mark.slow
+def test_a_response_that_explodes_far_from_the_data_is_not_called_noisy(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr(probes, "may_be_noisy", lambda table, emulation: True)
+    assert trial("levelling", 501, 0, "auto")["solved"]

@@ -38,7 +38,7 @@ def audited(task: Task, state: Assessment, tolerance: float) -> Assessment:
     log_densities = bounded(state.ensemble.log_likelihoods(u)) - answers.log_evidences[:, None]
     below_mean = log_densities[0] - np.median(log_densities[1:], axis=0)
     disputed = below_mean > relevant_depth(task.problem.dim)
-    parts = _effect_of(disputed, np.c_[u, emulation.physical(u)])
+    parts = effect_of(disputed, np.c_[u, emulation.physical(u)])
     if parts.combined < tolerance:
         return replace(state, draws=draws)
     answers = replace(answers, u=u[disputed], stakes=even(disputed.sum()), error=parts.combined)
@@ -47,7 +47,7 @@ def audited(task: Task, state: Assessment, tolerance: float) -> Assessment:
     )
 
 
-def _effect_of(disputed: Array, values: Array) -> AnswerError:
+def effect_of(disputed: Array, values: Array) -> AnswerError:
     """Return how far the answer would move, if the disputed rows of (n, D) values were left out."""
     if disputed.all():
         return AnswerError.unknown()

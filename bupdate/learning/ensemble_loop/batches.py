@@ -45,8 +45,8 @@ class NextBatch:
         task, state = self.goal.task, self.state
         excess = max(state.error / self.tolerance, 1)
         if state.hiding_places is not None or state.obstacle is Finding.FAR_DRAWS:
-            return task.batch_size
-        if self._rests_on_real_runs:
+            return min(task.grown(_LEAST_GROWTH), 2 * task.batch_size)
+        if self._rests_on_real_runs and not self._is_local:
             # The error of weighted runs falls as the root of their number, whatever the fit.
             return task.grown(float(np.clip(excess**2 - 1, _LEAST_GROWTH, 1)))
         before = learning_rate.previous_error(task.runs.table) / self.tolerance
@@ -67,9 +67,9 @@ class NextBatch:
             batch = np.r_[u, batch]
         if not (room := self.size - len(batch)):
             return batch
-        if for_weighting and state.obstacle is not Finding.FAR_DRAWS:
+        if for_weighting and not self._is_local:
             # Near the end the members show best where their last differences lie.
-            kept = 3 * room // 4 if state.error < _NEAR and not self._rests_on_real_runs else 0
+            kept = room // 2 if state.error < _NEAR and not self._rests_on_real_runs else 0
             batch, room = np.r_[self._samples(room - kept), batch], kept
         exploring = self.goal.exploring(state.answers, room) if self._explores else 0
         covering = min(self._covering(room), room - exploring)
@@ -88,6 +88,12 @@ class NextBatch:
     def _rests_on_real_runs(self) -> bool:
         """Whether weighted runs give the answer, and no surrogate is about to overtake them."""
         return bool(self.state.weighted) and learning_rate.has_stalled(self.goal.task.runs.table)
+
+    @property
+    def _is_local(self) -> bool:
+        """Whether one place is in doubt, which random samples would seldom reach."""
+        state = self.state
+        return state.obstacle is Finding.FAR_DRAWS or state.answers.obstacle is Finding.LOST_RUN
 
     def _covering(self, room: int) -> int:
         """Return how many runs go to a posterior's tails, once its error is small but creeps."""

@@ -50,7 +50,7 @@ def lasting_error(table: Table, error: float) -> float:
     below the tolerance by luck: stopping at the first dip left a pushover curve wrong, yet
     converged, on a quarter of its seeds. So an error that creeps is averaged with the recent ones.
     """
-    recent = rms(_like(table, error)) if creeps(table, error) else error
+    recent = np.median(_like(table, error)) if creeps(table, error) else error
     return max(error, _MARGIN * rms([error, recent, recent]))
 
 
