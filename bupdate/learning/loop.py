@@ -132,6 +132,8 @@ class Steps(ABC, Generic[Chosen, Fitted, Located, Checks]):
             return ""
         if self.awaits_only_validation(located):
             return "the answer awaits a check on fresh runs; about a round more"
+        if located.obstacle is Finding.FAR_DRAWS:
+            return f"{located.obstacle.value}; about a round more"
         excess, problem = located.error / self.settings.tolerance, self.task.problem
         points = len(self.task.runs.table.points) * (min(excess, _MOST_EXCESS) ** _SLOWNESS - 1)
         runs = max(points, self.task.grown(bool(located.obstacle))) * problem.cost
@@ -152,7 +154,7 @@ class Steps(ABC, Generic[Chosen, Fitted, Located, Checks]):
             return ()
         if located.abandoned and located.obstacle:
             return (located.obstacle.as_a_dead_end,)
-        if located.error < self.settings.tolerance:
+        if located.error < self.settings.tolerance or located.obstacle is Finding.FAR_DRAWS:
             return (self.shortfall(located),)
         return (
             f"{self.shortfall(located)} Vague priors take many, and so does a response that is "

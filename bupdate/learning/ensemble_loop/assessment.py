@@ -26,7 +26,7 @@ class Assessment(Estimate):
     descent: Array | None = None
     """Gauss-Newton steps to take next. The members' answers were then not computed."""
     hiding_places: Array | None = None
-    """Samples of where another mode could hide, if the stop waits for runs there."""
+    """Points where a mode could hide or be invented, if the stop waits for runs there."""
     weighted: WeightedRuns | None = None
     """The real runs, if they give a surer answer than the members do."""
 

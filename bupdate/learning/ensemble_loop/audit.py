@@ -1,8 +1,11 @@
-"""Holding the very draws that will be returned to the members of the ensemble.
+"""Holding the final draws to the members of the ensemble.
 
 The final sampler searches harder than the members' do. It can find a mode that the mean emulator
 has by accident, far from any run. Without this audit, 2 of 8 pushover curves converged with such a
 mode, and with a standard deviation that was up to 93% too large.
+
+With other numbers of chains or draws than the default, a fresh sample of the same emulator is
+returned, so that those numbers decide no runs.
 """
 
 from dataclasses import replace
@@ -12,6 +15,7 @@ import numpy as np
 from bupdate.core.numerics import bounded, ratio
 from bupdate.core.points import Array
 from bupdate.learning.ensemble_loop.assessment import Assessment
+from bupdate.learning.ensemble_loop.selecting import spread_over
 from bupdate.learning.final_sampling import sample_to_examine
 from bupdate.learning.findings import Finding
 from bupdate.learning.goals.posterior_goal import Posteriors
@@ -28,12 +32,12 @@ def audited(task: Task, state: Assessment, tolerance: float) -> Assessment:
     A draw is disputed if most members put it outside their posteriors.
     """
     answers, emulation = state.answers, state.ensemble.emulation
-    if not (state.settled and isinstance(answers, Posteriors)):
+    if not (state.settled and isinstance(answers, Posteriors) and emulation.calls):
+        return state
+    if task.problem.looped:  # it would be executed for every member at every draw
         return state
     modes = known_modes(task.runs.table.points)
     draws = sample_to_examine(task, emulation.where_it_works, state.hint, modes)
-    if task.problem.looped:  # it would be executed for every member at every draw
-        return replace(state, draws=draws)
     u = draws.points.u
     log_densities = bounded(state.ensemble.log_likelihoods(u)) - answers.log_evidences[:, None]
     below_mean = log_densities[0] - np.median(log_densities[1:], axis=0)
@@ -41,9 +45,13 @@ def audited(task: Task, state: Assessment, tolerance: float) -> Assessment:
     parts = effect_of(disputed, np.c_[u, emulation.physical(u)])
     if parts.combined < tolerance:
         return replace(state, draws=draws)
-    answers = replace(answers, u=u[disputed], stakes=even(disputed.sum()), error=parts.combined)
     return replace(
-        state, answers=answers, error=parts.combined, settled=False, obstacle=Finding.FAR_DRAWS
+        state,
+        answers=replace(answers, parts=parts, error=parts.combined),
+        error=parts.combined,
+        settled=False,
+        obstacle=Finding.FAR_DRAWS,
+        hiding_places=spread_over(task, state, u[disputed]),
     )
 
 

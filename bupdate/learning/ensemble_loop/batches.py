@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,9 +14,9 @@ from bupdate.learning.ensemble_loop.assessment import Assessment
 from bupdate.learning.ensemble_loop.selecting import by_coverage, by_disagreement
 from bupdate.learning.findings import Finding
 from bupdate.learning.goals.goal import Goal, part_of
+from bupdate.learning.goals.posterior_goal import Posteriors
 from bupdate.learning.loop import PLAUSIBLE
 from bupdate.learning.weighting.ladder import Ladder
-from bupdate.sampling.weights import even
 
 _UNEXPLORED = Finding.UNEXPLORED, Finding.LEVEL_RESPONSE
 _NEARLY = 4.0  # times the tolerance, from which a batch may be the last
@@ -44,9 +44,9 @@ class NextBatch:
         """
         task, state = self.goal.task, self.state
         excess = max(state.error / self.tolerance, 1)
-        if state.hiding_places is not None or state.obstacle is Finding.FAR_DRAWS:
+        if state.hiding_places is not None:
             return min(task.grown(_LEAST_GROWTH), 2 * task.batch_size)
-        if self._rests_on_real_runs and not self._is_local:
+        if self._rests_on_real_runs and not self._follows_a_run:
             # The error of weighted runs falls as the root of their number, whatever the fit.
             return task.grown(float(np.clip(excess**2 - 1, _LEAST_GROWTH, 1)))
         before = learning_rate.previous_error(task.runs.table) / self.tolerance
@@ -62,12 +62,12 @@ class NextBatch:
             steps = state.descent if task.grows else state.descent[: task.batch_size]
             return self._intended(Reason.DESCENT, steps)
         batch = self._probes()
-        if state.hiding_places is not None and len(batch) < self.size:
-            u = self._in_hiding_places(state.hiding_places, self.size - len(batch))
-            batch = np.r_[u, batch]
+        if state.hiding_places is not None:
+            u = state.hiding_places[: self.size - len(batch)]
+            batch = np.r_[self._intended(Reason.OTHER_MODE, u), batch]
         if not (room := self.size - len(batch)):
             return batch
-        if for_weighting and not self._is_local:
+        if for_weighting and not self._follows_a_run:
             # Near the end the members show best where their last differences lie.
             kept = room // 2 if state.error < _NEAR and not self._rests_on_real_runs else 0
             batch, room = np.r_[self._samples(room - kept), batch], kept
@@ -90,16 +90,16 @@ class NextBatch:
         return bool(self.state.weighted) and learning_rate.has_stalled(self.goal.task.runs.table)
 
     @property
-    def _is_local(self) -> bool:
-        """Whether one place is in doubt, which random samples would seldom reach."""
-        state = self.state
-        return state.obstacle is Finding.FAR_DRAWS or state.answers.obstacle is Finding.LOST_RUN
+    def _follows_a_run(self) -> bool:
+        """Whether the batch must go around a lost run, which random samples would seldom reach."""
+        return self.state.answers.obstacle is Finding.LOST_RUN
 
     def _covering(self, room: int) -> int:
         """Return how many runs go to a posterior's tails, once its error is small but creeps."""
         answers, table = self.state.answers, self.goal.task.runs.table
-        is_near = answers.posterior is answers and answers.error < _NEAR and not self.state.obstacle
-        if not (is_near and learning_rate.creeps(table, answers.error)):
+        if not isinstance(answers, Posteriors) or self.state.obstacle or answers.error > _NEAR:
+            return 0
+        if not learning_rate.creeps(table, answers.error):
             return 0
         return part_of(room, _COVERING, len(table.points))
 
@@ -123,12 +123,6 @@ class NextBatch:
             room = max(self.size // 2, 1) - len(batch)
             batch = np.r_[batch, self._intended(Reason.REPEAT, u[:room])]
         return batch
-
-    def _in_hiding_places(self, places: Array, room: int) -> Array:
-        task, state = self.goal.task, self.state
-        alike = replace(state.answers, u=places, stakes=even(len(places)))
-        u = by_disagreement(task, state.ensemble, alike, room)
-        return self._intended(Reason.OTHER_MODE, u)
 
     def _samples(self, size: int) -> Array:
         task, state = self.goal.task, self.state

@@ -43,7 +43,8 @@ def posterior_of(steps: EnsembleSteps, ended: Ended) -> Solution:
         solution = _of_mean(task, state) if state.settled else _pooled(task, state.ensemble)
         missed = ("the outputs", " standard deviations of the noise")
         missed = ("the log-likelihood", "") if steps.takes_over else missed
-        notes = [ended.validation.describe(state.surrogate, "on the posterior", *missed)]
+        checked = ended.validation.describe(state.surrogate, "on the posterior", *missed)
+        notes = [checked] if emulation.calls else []
         parts = state.answers.parts.times(state.widening)
         if emulation.calls and state.error < _WORTH_STATING:
             notes.append(parts.describe("The emulator's error"))

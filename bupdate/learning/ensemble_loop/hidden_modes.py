@@ -15,6 +15,8 @@ from bupdate.core.points import Array
 from bupdate.core.purposes import Reason
 from bupdate.learning.emulator.eligibility import marked
 from bupdate.learning.ensemble import Emulation, Ensemble
+from bupdate.learning.ensemble_loop.assessment import Assessment
+from bupdate.learning.ensemble_loop.selecting import spread_over
 from bupdate.learning.goals.goal import STEERING, Answers, Effort, Goal
 from bupdate.learning.goals.posterior_goal import sample_members
 from bupdate.learning.loop import is_vast
@@ -33,17 +35,19 @@ _UNSURE = 2.0  # a spread, in sds of the noise; with less, the members find a mo
 _RULED_OUT = 10.0  # a distance from the data, over the members' spread
 
 
-def hiding_places(goal: Goal, emulation: Emulation, answers: Answers) -> Array:
-    """Return samples of such places, or none."""
-    task, posterior, places = goal.task, answers.posterior, answers.u[:0]
+def hiding_places(goal: Goal, state: Assessment) -> Array:
+    """Return the points to run in such places, or none."""
+    task, emulation = goal.task, state.ensemble.emulation
+    posterior, places = state.answers.posterior, state.answers.u[:0]
     taken = goal.taken(emulation, places)
     if posterior is None or not emulation.calls or is_vast(min(taken.shape[1], task.problem.dim)):
         return places
     made = len(task.runs.table.made_for(Reason.OTHER_MODE))
     if made < _RELABELLED_RUNS:
         places = _relabelled(task, emulation, posterior, taken)
-    if made < _FLANK_RUNS and not len(places):
-        places = _flanks(task, emulation, posterior.u, taken)
+    if made < _FLANK_RUNS and len(places) < task.batch_size:
+        flanks = _flanks(task, emulation, posterior.u, goal.taken(emulation, places))
+        places = np.r_[places, spread_over(task, state, flanks) if len(flanks) else flanks]
     return places
 
 

@@ -48,18 +48,20 @@ def lasting_error(table: Table, error: float) -> float:
 
     On a smooth response the error drops from round to round. At a corner it creeps down, and dips
     below the tolerance by luck: stopping at the first dip left a pushover curve wrong, yet
-    converged, on a quarter of its seeds. So an error that creeps is averaged with the recent ones.
+    converged, on a quarter of its seeds. So an error that creeps is averaged with the median of
+    the recent ones, which counts twice because it rests on several rounds.
     """
-    recent = np.median(_like(table, error)) if creeps(table, error) else error
+    recent = np.median(_recent(table, error)) if creeps(table, error) else error
     return max(error, _MARGIN * rms([error, recent, recent]))
 
 
 def creeps(table: Table, error: float) -> bool:
-    """Say whether the error is much as it was, when the latest quarter of the runs were chosen."""
-    return len(_like(table, error)) > 0
+    """Say whether the error has failed to drop, during the latest quarter of the runs."""
+    return len(_recent(table, error)) > 0
 
 
-def _like(table: Table, error: float) -> Array:
+def _recent(table: Table, error: float) -> Array:
+    """Return the members' recent errors, without those from which this one is a drop."""
     recent = np.array([purpose.error for purpose in table.purposes[len(table.points) * 3 // 4 :]])
     return recent[recent < _DROP * error]
 

@@ -52,8 +52,8 @@ def repeats(task: Task, emulation: Emulation) -> Array:
     if not task.runs.is_exact:
         return table.points.u[:0]
     runs, made = table.points, table.made_for(Reason.REPEAT)
-    is_quiet = solver_noise(table, emulation) < MOST_NOISE / 10
-    lacking = (_QUIET_REPEATS if is_quiet else _REPEATS) - len(made)
+    has_shown_noise = solver_noise(table, emulation) > MOST_NOISE / 10
+    lacking = (_REPEATS if has_shown_noise else _QUIET_REPEATS) - len(made)
     rows = np.setdiff1d(np.flatnonzero(~runs.failed), [*made, *_originals(table, made)])
     best_first = rows[np.argsort(runs.log_likelihood[rows], kind="stable")[::-1]]
     u = runs.u[best_first[: max(lacking, 0)]]

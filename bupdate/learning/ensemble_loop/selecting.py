@@ -1,5 +1,7 @@
 """Choosing runs among the samples of the answer: mostly where the members disagree."""
 
+from dataclasses import replace
+
 import numpy as np
 from botorch.acquisition import AcquisitionFunction
 from scipy.special import ndtr
@@ -11,9 +13,10 @@ from bupdate.core.tensors import array, tensor
 from bupdate.learning.acquisition import values_of
 from bupdate.learning.clustering import representatives
 from bupdate.learning.ensemble import Emulation, Ensemble
+from bupdate.learning.ensemble_loop.assessment import Assessment
 from bupdate.learning.ensemble_loop.calibration import compressed_size
 from bupdate.learning.goals.goal import Answers, working
-from bupdate.sampling.weights import log_normal, resample
+from bupdate.sampling.weights import even, log_normal, resample
 from bupdate.surrogate.likelihood import relevant_depth
 from bupdate.task import Task
 
@@ -52,7 +55,7 @@ def by_disagreement(task: Task, ensemble: Ensemble, answers: Answers, size: int)
     A sample's weight is its part in the disagreement, times what a run there could correct.
     """
     emulation, rng = ensemble.emulation, task.rng
-    was_run = np.isin(answers.u.sum(axis=1), task.runs.table.points.u.sum(axis=1))
+    was_run = _among(answers.u, task.runs.table.points.u)
     stakes = answers.stakes * ~was_run + TINY
     if emulation.bridges_failures:
         stakes = stakes * ndtr(emulation.margin(answers.u)) ** _SHYNESS + TINY
@@ -74,6 +77,12 @@ def by_disagreement(task: Task, ensemble: Ensemble, answers: Answers, size: int)
     return u[representatives(emulation.coordinates(u), weights, correlation, size, rng)]
 
 
+def spread_over(task: Task, state: Assessment, samples: Array) -> Array:
+    """Return a batch of points that stand for some samples, which all matter alike."""
+    alike = replace(state.answers, u=samples, stakes=even(len(samples)))
+    return by_disagreement(task, state.ensemble, alike, task.batch_size)
+
+
 def by_coverage(task: Task, emulation: Emulation, samples: Array, batch: Array, size: int) -> Array:
     """Return up to `size` of a posterior's samples, on the sides that good runs cover least.
 
@@ -81,16 +90,25 @@ def by_coverage(task: Task, emulation: Emulation, samples: Array, batch: Array, 
     low beyond it, no run is drawn there either. So each point is the farthest sample in the
     direction that has the most samples beyond all the runs.
     """
-    runs, u = task.runs.table.points, working(emulation, samples, size)
-    u = task.rng.permutation(u)[: 2 * _CANDIDATES]
+    runs, u = task.runs.table.points, np.unique(working(emulation, samples, size), axis=0)
+    u = task.rng.permutation(u[~_among(u, np.r_[runs.u, batch])])[: 2 * _CANDIDATES]
+    if len(u) <= size:
+        return u
     heights = runs.log_likelihood + log_normal(runs.u)
     good = runs.u[heights >= heights.max() - relevant_depth(task.problem.dim)]
     x, taken = emulation.coordinates(u), emulation.coordinates(np.r_[good, batch])
-    offsets = x - x.mean(axis=0)
-    directions = np.linalg.pinv(offsets, rcond=_FLAT)  # one for each sample, once whitened
+    # Column j is the direction of sample j from the mean, under the samples' own covariance.
+    directions = np.linalg.pinv(x - x.mean(axis=0), rcond=_FLAT)
     along, reached = x @ directions, (taken @ directions).max(axis=0)
     chosen = []
     for _ in range(size):
-        chosen.append(row := along[:, (along > reached).sum(axis=0).argmax()].argmax())
+        least_covered = (along > reached).sum(axis=0).argmax()
+        chosen.append(row := along[:, least_covered].argmax())
         reached = np.maximum(reached, along[row])
-    return u[np.unique(chosen)]
+        along[row] = -np.inf
+    return u[chosen]
+
+
+def _among(points: Array, others: Array) -> Array:
+    """Say which of the points are exact copies of others."""
+    return np.isin(points.sum(axis=1), others.sum(axis=1))

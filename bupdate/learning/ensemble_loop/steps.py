@@ -93,10 +93,11 @@ class EnsembleSteps(Steps[LearningSettings, Fits, Assessment, Calibration]):
         if state.weighted:
             return replace(state, settled=state.error < tolerance)
         is_checked = checks.suffices(state.surrogate) or not emulation.calls
-        if state.obstacle or state.error >= _SLACK * tolerance or not is_checked:
+        if state.obstacle or state.answers.error >= _SLACK * tolerance or not is_checked:
             return state
-        if (doubted := self._beyond_agreement(state, checks)).obstacle:
-            return doubted
+        state = self._beyond_agreement(state, checks)
+        if state.obstacle or state.error >= _SLACK * tolerance:
+            return state
         state = assess(self.goal, state.surrogate, emulation, state.inflation, CONFIRMING)
         state = replace(state, settled=state.error < tolerance and not state.obstacle)
         return audited(self.task, state, tolerance)
@@ -152,7 +153,7 @@ class EnsembleSteps(Steps[LearningSettings, Fits, Assessment, Calibration]):
             return replace(state, obstacle=Finding.OTHER_MODE)
         if self.takes_over:
             return state
-        if len(places := hiding_places(self.goal, emulation, state.answers)):
+        if len(places := hiding_places(self.goal, state)):
             return replace(state, obstacle=Finding.OTHER_MODE, hiding_places=places)
         return state
 

@@ -30,7 +30,7 @@ from bupdate.sampling.weights import even, resample
 from bupdate.task import Task
 
 _PARTED = 1.5  # the spread of the members' means, in sds, beyond which tempering further is wasted
-_FEWER_IF_LOOPED = 4  # particles, where the model is executed for each of them in turn
+_FEWER_IF_LOOPED = 4  # particles and steps, where the model is executed for each particle in turn
 _COMPARED_IF_LOOPED = 60  # particles
 _LEVEL = 0.1  # of the data's noise: a response that varies by less has shown nothing
 _LEVEL_RUNS = 32  # that explore it, before it is taken to be level everywhere
@@ -166,6 +166,7 @@ def sample_members(task: Task, ensemble: Ensemble, effort: Effort, until_parted:
     to differ, and not to wherever one of them happens to fit the data.
     """
     problem, size, log_likelihood = task.problem, ensemble.size, ensemble.log_likelihood_by_row
+    fewer = _FEWER_IF_LOOPED if problem.looped else 1
     # Other coordinates straighten a hierarchy's funnel. Elsewhere they cost more than they save.
     is_hierarchy = any(site.dependent for site in problem.plan.sites.values())
     kernel = MarkovKernel(
@@ -173,7 +174,7 @@ def sample_members(task: Task, ensemble: Ensemble, effort: Effort, until_parted:
     )
     if problem.dim <= MOST_FOR_MIXTURES:
         hints = known_modes(task.runs.table.points)
-        kernel = replace(kernel, hints=hints, closing_steps=effort.local_steps)
+        kernel = replace(kernel, hints=hints, closing_steps=effort.local_steps // fewer)
     elif not problem.looped:
         together = gradient_of(
             lambda rows: log_likelihood(rows.reshape(-1, problem.dim)),
@@ -195,7 +196,7 @@ def sample_members(task: Task, ensemble: Ensemble, effort: Effort, until_parted:
         spread = np.quantile(offsets, 0.68, axis=0) / (u.var(axis=0).mean(axis=0) + TINY) ** 0.5
         return until_parted and spread.max() > _PARTED
 
-    particles = effort.particles // (_FEWER_IF_LOOPED if problem.looped else 1)
+    particles = effort.particles // fewer
     tempering = temper(problem.dim, size * particles, kernel, task.rng, have_parted)
     chain = answer(tempering, scoring(log_likelihood))
     if not chain.last:
