@@ -26,7 +26,8 @@ from bupdate.surrogate.likelihood import relevant_depth
 from bupdate.task import Task
 
 _UNEXPLORED = 0.5  # in prior sds, from the nearest run
-_FLANK_SCALES = np.geomspace(2, 200, 36)  # a bump is up to so much higher than 3 sds from its top
+_FLANK_SCALES = np.geomspace(2, 200, 36)
+"""Factors on the members' errors. A bump's top can be 200 times as high as a run on its flank."""
 _FLANK_EFFORT = Effort(members=len(_FLANK_SCALES), particles=24)
 _FLANK_RUNS = 8  # for a response that is rough everywhere never runs out of flanks
 _LEAST_SHARE = 0.02  # of the posterior, or of those members' particles, that is worth a run

@@ -24,7 +24,9 @@ _LOWERING = Reason.DISAGREEMENT, Reason.COVERAGE, Reason.SAMPLE
 _SLOW = _Stretch(share=1 / 3, least=30, factor=0.5)
 _STALLED = _Stretch(share=1 / 2, least=60, factor=0.6)  # which is how Monte Carlo's error falls
 _DROP = 3.0  # a fall in the error by this factor is not luck
-_MARGIN = 1.15  # the median by which the true error exceeded the members' own, on pushover curves
+_MARGIN = 1.15
+"""On pushover curves near their end, the true error was 1.0 to 1.3 times the members' own in the
+median. In one round of ten it was over twice as large."""
 
 
 def is_slow(table: Table) -> bool:
@@ -47,8 +49,8 @@ def lasting_error(table: Table, error: float) -> float:
     """Return the error to state, given the members' own in this round.
 
     On a smooth response the error drops from round to round. At a corner it creeps down, and dips
-    below the tolerance by luck: stopping at the first dip left a pushover curve wrong, yet
-    converged, on a quarter of its seeds. So an error that creeps is averaged with the median of
+    below the tolerance by luck: with only the last round's error to hold it, a pushover curve was
+    wrong, yet converged, on 2 seeds of 8. So an error that creeps is averaged with the median of
     the recent ones, which counts twice because it rests on several rounds.
     """
     recent = np.median(_recent(table, error)) if creeps(table, error) else error
