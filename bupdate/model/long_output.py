@@ -109,7 +109,7 @@ class LongOutput:
         with torch.inference_mode(False), torch.enable_grad(), _Watcher() as watcher:
             watcher.mark(output)
             point = torch.tensor(u, requires_grad=True)
-            played = player(plan, (point[0], plan.fixed(point)[0], point[0, :0]), None, None)
+            played = player(plan, [own[0] for own in plan.matrices(point, point[:, :0])], None, None)
             normal, mask, power = played.play().normal, played.mask, played.power
             read_elsewhere = watcher.derived((played.rest_and_noise(), mask, power))
         storages = {t.untyped_storage().data_ptr() for t in (normal.loc, played.given)}
@@ -123,7 +123,7 @@ class LongOutput:
         relative = np.where(shares > 0, noise / noise[0], 1)
         return cls(
             replace(plan, size=max(watcher.size, 4 * plan.coordinates.size)),
-            Query(_Unscored.rest_and_noise, 2, player=player),
+            Query(_Unscored.rest_and_noise, 2, player=player, name="rest and noise"),
             np.where(shares > 0, data.ravel(), 0),
             np.sqrt(shares) / relative,
             float(shares.sum()),

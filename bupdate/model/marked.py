@@ -197,8 +197,8 @@ class Marked(Problem):
                 yield from (call.arguments[name] for name in call_site.inputs.shapes)
 
         sizes = [call_site.inputs.size for call_site in call_sites]
-        rows = self._replay(Query(extract, sum(sizes), until=len(call_sites) - 1), u, outputs)
-        return list(rows.split(sizes, dim=1))
+        query = Query(extract, sum(sizes), len(call_sites) - 1, name=("inputs", *sizes))
+        return list(self._replay(query, u, outputs).split(sizes, dim=1))
 
     def runs_of(self, points: Points) -> list[SimulatorRuns]:
         """Each call site's simulator runs behind some points."""
@@ -216,14 +216,16 @@ class Marked(Problem):
 
     @differentiable
     def log_likelihood(self, u: Tensor, outputs: Tensor) -> Tensor:
-        query = Query(lambda played: [played.log_likelihood], 1)
+        query = Query(lambda played: [played.log_likelihood], 1, name="likelihood")
         return finite_or_impossible(self._replay(query, u, outputs)[:, 0])
 
     @differentiable
     def assess(self, site: str, u: Tensor, outputs: Tensor) -> Tensor:
         """(n, 2): the log-likelihood, and a scalar deterministic site."""
-        query = Query(lambda played: [played.log_likelihood, played.deterministic[site]], 2)
-        rows = self._replay(query, u, outputs)
+        def extract(played: Replay) -> list[Tensor]:
+            return [played.log_likelihood, played.deterministic[site]]
+
+        rows = self._replay(Query(extract, 2, name=("assess", site)), u, outputs)
         return torch.stack([finite_or_impossible(rows[:, 0]), rows[:, 1]], dim=1)
 
     def limit_state(self, site: str, points: Points) -> Array:

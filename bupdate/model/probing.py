@@ -106,7 +106,7 @@ def catches(plan: Plan, u: Array, y: Array, index: int, raised: str) -> bool:
 
     query = Query(lambda played: [], 0, player=Raising)
     try:
-        run(plan, query, [tensor(u), plan.fixed(tensor(u)), tensor(y[None])], False, None)
+        run(plan, query, plan.matrices(tensor(u), tensor(y[None])), False, None)
     except ModelError as error:  # it has gone on to other calls or sites
         return "comes, goes" in str(error)
     except (Exception, SystemExit):

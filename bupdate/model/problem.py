@@ -281,10 +281,10 @@ class Problem(ABC):
 
     def _check_batching(self, u: Array, expected: Array, details: bool = False) -> None:
         """Keep to the loop unless `torch.vmap` gives the same answers as it did."""
-        matrices = (u, self.plan.fixed(u), np.tile(self._outputs, (len(u), 1)))
+        matrices = self.plan.matrices(tensor(u), tensor(np.tile(self._outputs, (len(u), 1))))
         try:
             query, drawing = self._scoring(details), Drawing(0) if details else None
-            rows = array(run(self.plan, query, [*map(tensor, matrices)], True, drawing))
+            rows = array(run(self.plan, query, matrices, True, drawing))
         except Exception as error:
             self.unbatchable = f"torch.vmap refused it: {str(error).splitlines()[0]:.200}"
         else:

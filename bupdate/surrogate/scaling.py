@@ -51,11 +51,11 @@ class Columns:
     @differentiable
     def inverse(self, standard: Tensor) -> Tensor:
         values = torch.addcmul(tensor(self.centre), standard, tensor(self.scale))
-        if self.sign.any():
-            sign = tensor(self.sign)
-            sizes = values.clamp(-_MOST_LOG, _MOST_LOG).exp() - torch.as_tensor(self.floor)
-            values = torch.where(sign != 0, sign * sizes, values)
-        return values
+        if not self.sign.any():
+            return values
+        sign, sizes = tensor(self.sign), values.clamp(-_MOST_LOG, _MOST_LOG).exp_()
+        unlogged = torch.addcmul(tensor(-self.sign * self.floor * 1.0), sign, sizes)
+        return unlogged if self.sign.all() else torch.where(sign != 0, unlogged, values)
 
     def log_slope(self, values: Array) -> Array:
         """Of the standardised value by the raw one, for columns that vary."""

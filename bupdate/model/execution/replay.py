@@ -2,8 +2,9 @@
 
 import traceback
 import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any
 
 import torch
@@ -16,6 +17,7 @@ from bupdate.core.outputs import Output, Shape, structured
 from bupdate.core.tensors import CHUNK_VALUES, array, differentiable, over_rows
 from bupdate.model.execution.handler import Execution, Stop
 from bupdate.model.execution.isolation import isolated
+from bupdate.model.execution.tracing import Traces
 from bupdate.model.priors.maps import PriorMap, prior_map
 from bupdate.simulators.mark import Call
 
@@ -51,28 +53,32 @@ class Plan:
     """Those of `pyro.param` that its store lacks."""
     size: int
     """Roughly how many numbers one execution handles."""
-    _last: list[Any] = field(default_factory=lambda: [(None, None)], init=False, compare=False)
+    traces: Traces = field(default_factory=Traces, init=False, compare=False)
+    _last: dict[str, tuple[Tensor, Tensor]] = field(default_factory=dict, init=False, compare=False)
     """A surrogate executes the model twice at the same points: for the inputs, then the score."""
 
     @differentiable
     def fixed(self, u: Tensor) -> Tensor:
         """(n, d) to (n, D): every site's value, were its prior the one first met."""
-        given, found = self._last[0]
-        if given is not u:
-            values = self._mapped(self.coordinates.split(u)).items()
-            found = torch.cat([x.reshape(len(u), self.physical.width(k)) for k, x in values], 1)
-            self._last[0] = (None, None) if u.requires_grad else (u, found)
-        return found
+        return torch.cat([self.fixed_site(name, u) for name in self.sites], dim=1)
 
-    @isolated
-    def _mapped(self, parts: dict[str, Tensor]) -> dict[str, Tensor]:
-        return {name: self.sites[name].prior.apply(u) for name, u in parts.items()}
+    def fixed_site(self, name: str, u: Tensor) -> Tensor:
+        """Return one site's columns of that."""
+        given, values = self._last.get(name, (None, u))
+        if given is not u:
+            mapped = isolated(self.sites[name].prior.apply)(self.coordinates.part(u, name))
+            values = mapped.reshape(len(u), self.physical.width(name))
+            if not u.requires_grad:
+                self._last[name] = u, values
+        return values
+
+    def matrices(self, u: Tensor, outputs: Tensor) -> list[Tensor]:
+        """Return what an execution takes a row of: the points, the outputs, and each site."""
+        return [u, outputs, *(self.fixed_site(name, u) for name in self.sites)]
 
     def reading(self, read: Any) -> "Plan":
         """The sites that have none of these (d,) coordinates stay at their medians, for no work."""
-        medians = self._mapped(
-            self.coordinates.split(torch.zeros(1, len(read), dtype=torch.float64))
-        )
+        medians = self.physical.split(self.fixed(torch.zeros(1, len(read), dtype=torch.float64)))
 
         def held(site: Site, median: Tensor) -> Site:
             still = PriorMap(site.prior.shape, lambda u: median.expand(len(u), *median.shape[1:]))
@@ -101,7 +107,8 @@ class Replay(Execution):
     ):
         super().__init__(self._give_value, self._give_output, plan.is_latent, drawing)
         self._plan, self._until, self.parameters = plan, until, dict(plan.parameters)
-        self._u, self.physical, self._outputs = rows
+        self._u, self._outputs, *fixed = rows
+        self._fixed = dict(zip(plan.sites, fixed))
         self.calls: list[Call] = []
 
     def play(self) -> "Replay":
@@ -117,8 +124,7 @@ class Replay(Execution):
 
     def latent(self) -> list[Tensor]:
         """Every site's value: as executed, or as fixed if the execution ended before it."""
-        columns = self._plan.physical.columns
-        return [self.values.get(name, self.physical[where]) for name, where in columns.items()]
+        return [self.values.get(name, fixed) for name, fixed in self._fixed.items()]
 
     def _give_value(self, name: str, prior: Any) -> Tensor:
         plan = self._plan
@@ -128,7 +134,7 @@ class Replay(Execution):
         if site.dependent or site.doubtful:
             value = prior_map(name, prior).apply(plan.coordinates.part(self._u, name))
         else:
-            value = plan.physical.part(self.physical, name)
+            value = self._fixed[name].reshape(plan.physical.shapes[name])
         if name == self._until:
             self.values[name] = value
             raise Stop
@@ -166,6 +172,8 @@ class Query:
     player: Callable[..., Replay] = Replay
     seed: int | None = None
     """Of the noise in predictions. By default it follows from the points."""
+    name: Hashable = None
+    """A query that is made thousands of times has one, under which its traces are kept."""
 
 
 @differentiable
@@ -176,37 +184,51 @@ def replay(
 
     The points are repeated, if there are several times as many rows of outputs.
     """
-    times = len(outputs) // max(len(u), 1)
-    u, fixed = (rows.repeat(times, 1) if times > 1 else rows for rows in (u, plan.fixed(u)))
-    matrices = (u, fixed, outputs)
-    answers, failures = u.new_full((len(u), query.width), torch.nan), {}
+    times, names = len(outputs) // max(len(u), 1), [*plan.sites]
+
+    @cache
+    def matrix(number: int) -> Tensor:
+        """Return one of `plan.matrices`. A trace may not need them all."""
+        if number == 1:
+            return outputs
+        rows = plan.fixed_site(names[number - 2], u) if number else u
+        return rows.repeat(times, 1) if times > 1 else rows
+
+    answers, failures = u.new_full((len(outputs), query.width), torch.nan), {}
     # An execution that ends at the first simulator has met none of the outputs or the data.
     size = max(query.width, u.shape[1]) if query.until == 0 else plan.size
     step = max(8, CHUNK_VALUES // size) if batched else 1
     seed = zlib.crc32(array(u).tobytes()) if query.predict and query.seed is None else query.seed
     drawing = Drawing(seed or 0) if query.predict else None
 
+    def answer(rows: slice, batched: bool) -> Tensor:
+        def execute(matrices: Sequence[Tensor]) -> Tensor:
+            return run(plan, query, matrices, batched, drawing)
+
+        if not batched or query.name is None:
+            return execute([matrix(number)[rows] for number in range(len(names) + 2)])
+        key = query.name, len(outputs[rows]), u.requires_grad, outputs.requires_grad
+        return plan.traces.call(key, execute, lambda number: matrix(number)[rows], len(names) + 2)
+
     def attempt(rows: slice, batched: bool) -> None:
         try:
-            answers[rows] = run(
-                plan, query, [matrix[rows] for matrix in matrices], batched, drawing
-            )
+            answers[rows] = answer(rows, batched)
         except ModelError:
             raise
         except Exception:
             if not batched:
                 failures[rows.start] = traceback.format_exc()
                 return
-            for row in range(len(u))[rows]:  # find which of the rows it was
+            for row in range(len(outputs))[rows]:  # find which of the rows it was
                 attempt(slice(row, row + 1), batched=False)
 
-    for start in range(0, len(u), step):
+    for start in range(0, len(outputs), step):
         attempt(slice(start, start + step), batched)
     return answers, failures
 
 
 def run(
-    plan: Plan, query: Query, matrices: list[Tensor], batched: bool, drawing: Drawing | None
+    plan: Plan, query: Query, matrices: Sequence[Tensor], batched: bool, drawing: Drawing | None
 ) -> Tensor:
     """One batch, or the one row of the matrices. Errors pass through."""
 
@@ -221,7 +243,7 @@ def run(
                 "A site or a simulator's argument changes shape from one run of the model to "
                 "the next. Pad it to one shape, and mask what is not used."
             )
-        return torch.cat([*flat, rows[0][:0]])
+        return torch.cat(flat) if flat else rows[0][:0]
 
     answers = over_rows(answer, *matrices) if batched else answer(*(rows[0] for rows in matrices))
     return answers if any(matrix.requires_grad for matrix in matrices) else answers.detach()

@@ -125,7 +125,7 @@ def _folded(u: Tensor, lower: Callable[[Tensor], Tensor], upper: Tensor) -> Tens
 
 def _side(u: Tensor) -> Tensor:
     """A sign that is never zero. `abs` has no slope at the median, where a model is inspected."""
-    return torch.where(u < 0, -1.0, 1.0)
+    return 1 - 2 * (u < 0).to(u.dtype)
 
 
 def _cauchy(p: Any, u: Tensor) -> Tensor:
@@ -135,8 +135,9 @@ def _cauchy(p: Any, u: Tensor) -> Tensor:
 
 
 def _uniform(p: Any, u: Tensor) -> Tensor:
-    margin = (p.high - p.low) * _ndtr(-_side(u) * u)
-    return torch.where(u < 0, p.low + margin, p.high - margin)
+    is_low = u < 0
+    margin = (p.high - p.low) * _ndtr(torch.where(is_low, u, -u))
+    return torch.where(is_low, p.low + margin, p.high - margin)
 
 
 def _half_normal(p: Any, u: Tensor) -> Tensor:
