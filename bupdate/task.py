@@ -39,7 +39,7 @@ class Task:
 
     def grown(self, need: float) -> int:
         """The size of the next batch. It grows with the runs so far, by a `need` from 0 to 1."""
-        size = int(need * _GROWTH * len(self.runs.table.points))
+        size = int(need * _GROWTH * sum(not p.search for p in self.runs.table.purposes))
         return max(self.batch_size, size - size % self.at_once) if self.grows else self.batch_size
 
     def whole_batches(self, size: int) -> int:

@@ -20,7 +20,13 @@ class Reason(StrEnum):
     OTHER_MODE = "other mode"
     """Members with far larger errors could fit the data there."""
     DESCENT = "descent"
-    """It is a finite difference or a Gauss-Newton step."""
+    """It is a step of a search for the best fit."""
+    DIFFERENCE = "difference"
+    """It lies just beside such a step, to measure the Jacobian there."""
+    SIDESTEP = "sidestep"
+    """It tries another value of a parameter that the best fit leaves vague."""
+    LAPLACE = "Laplace"
+    """It was drawn from the Laplace approximation at which a search ended."""
     SAMPLE = "sample"
     """It was drawn at random from a known density, so that it can be weighted."""
     RETRY = "retry"
@@ -41,6 +47,10 @@ class Purpose(NamedTuple):
     """How many points the table held. Runs that were chosen together share this number."""
     log_ratio: float = math.nan
     """For a sample, the log of the density from which it was drawn, over that of the prior."""
+    power: float = 1.0
+    """Of the likelihood, at which the members parted. It is 1 if they reached the posterior."""
+    search: int = 0
+    """The number of the search for the best fit that made it, if one did."""
 
     def to_json(self) -> str:
         known = {name: value for name, value in self._asdict().items() if value == value}

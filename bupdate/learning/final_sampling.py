@@ -7,6 +7,7 @@ from typing import Any
 from bupdate.core.points import Array, Points
 from bupdate.core.tensors import gradient_of
 from bupdate.learning.loop import MOST_ERROR, Estimate
+from bupdate.learning.starting import FROM_THE_PRIOR, Start
 from bupdate.sampling.asking import answer, together
 from bupdate.sampling.collecting import Collector
 from bupdate.sampling.moves import MarkovKernel
@@ -28,20 +29,20 @@ _FEWER_IF_LOOPED = 3
 
 
 def sample_to_examine(
-    task: Task, log_likelihood: LogLikelihood, hint: Array | None, modes: tuple[Array, ...] = ()
+    task: Task, log_likelihood: LogLikelihood, hint: Array | None, start: Start = FROM_THE_PRIOR
 ) -> Pooled:
     chains, draws = _EXAMINED
     task = replace(task, chains=chains, draws=draws)
-    return sample_surrogate(task, log_likelihood, hint, modes=modes)
+    return sample_surrogate(task, log_likelihood, hint, start=start)
 
 
 def final_sample(
-    task: Task, log_likelihood: LogLikelihood, estimate: Estimate, modes: tuple[Array, ...] = ()
+    task: Task, log_likelihood: LogLikelihood, estimate: Estimate, start: Start = FROM_THE_PRIOR
 ) -> Pooled:
     """The very draws that the stopping rule examined, if they are as many as were asked for."""
     if estimate.draws and (task.chains, task.draws) == _EXAMINED:
         return estimate.draws
-    return sample_surrogate(task, log_likelihood, estimate.hint, estimate.error < MOST_ERROR, modes)
+    return sample_surrogate(task, log_likelihood, estimate.hint, estimate.error < MOST_ERROR, start)
 
 
 def sample_surrogate(
@@ -49,17 +50,17 @@ def sample_surrogate(
     log_likelihood: LogLikelihood,
     hint: Array | None = None,
     insists: bool = True,
-    modes: tuple[Array, ...] = (),
+    start: Start = FROM_THE_PRIOR,
 ) -> Pooled:
     """Independent chains by tempering. The `hint` is where the posterior was last thought to be.
 
-    It `insists` on chains that agree, which is wasted on a surrogate that is far from sure. The
-    `modes` are clouds of points that the chains are offered from the start.
+    It `insists` on chains that agree, which is wasted on a surrogate that is far from sure.
     """
-    problem, kernel = task.problem, MarkovKernel(task.problem.centring, hints=modes)
+    problem, reference = task.problem, start.reference
+    kernel = MarkovKernel(problem.centring, hints=start.modes, reference=reference)
 
     def evaluate(u: Array) -> Points:
-        return Points.of(u, log_likelihood(u))
+        return Points.of(u, log_likelihood(u) + start.penalties(u)[0])
 
     def physical(points: Points) -> Array:
         return points.u if problem.fed_prior else problem.to_physical(points.u)
@@ -71,13 +72,16 @@ def sample_surrogate(
             temper(problem.dim, particles, kernel, rng) for rng in task.rng.spawn(task.chains)
         ]
         tempered, hints = answer(together(chains), evaluate), [] if hint is None else [hint]
-        if problem.dim <= MOST_FOR_MIXTURES and not task.problem.looped:
+        if problem.dim <= MOST_FOR_MIXTURES and not (problem.looped or reference):
             hints += outlying(tempered, evaluate, *task.rng.spawn(1))
         return answer(collector.collect(tempered, task.draws, hints), evaluate)
 
     particles = affordable_particles(task, 500 + 150 * problem.dim)
     if problem.dim > MOST_FOR_MIXTURES and (steered := kernel_for(task, log_likelihood)).gradient:
-        particles, kernel = 400 + 5 * problem.dim, replace(steered, most_moves=6, most_leapfrogs=15)
+        particles, kernel = (
+            400 + 5 * problem.dim,
+            replace(steered, most_moves=6, most_leapfrogs=15, reference=reference),
+        )
     pooled = sample(particles)
     # More particles cost no runs, so an answer is never doubted for want of trying them.
     return sample(_MORE_PARTICLES * particles) if pooled.doubts and insists else pooled
@@ -96,8 +100,3 @@ def kernel_for(task: Task, log_likelihood: LogLikelihood, dim: int | None = None
 
 def affordable_particles(task: Task, wanted: int) -> int:
     return min(wanted, _MOST_PARTICLES) // (_FEWER_IF_LOOPED if task.problem.looped else 1)
-
-
-def scoring(log_likelihood: LogLikelihood) -> Callable[[Array], Points]:
-    """Return a function that answers a sampler's requests."""
-    return lambda u: Points.of(u, log_likelihood(u))

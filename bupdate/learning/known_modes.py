@@ -8,7 +8,6 @@ from scipy.spatial.distance import cdist
 
 from bupdate.core.points import Array, Points
 from bupdate.learning.design import farthest
-from bupdate.learning.stopping import outdoing
 from bupdate.sampling.weights import log_normal
 from bupdate.surrogate.feasibility import spacing
 from bupdate.surrogate.likelihood import relevant_depth
@@ -16,6 +15,7 @@ from bupdate.surrogate.likelihood import relevant_depth
 _CENTRES = 4  # good runs far from each other, around each of which points are proposed
 _APART = 20.0  # times the usual gap between particles, for a run in another mode
 _LEAST_APART = 0.3  # in prior sds
+_FAR_BETTER = 3  # times the depth of a posterior
 _COMPARED = 300  # particles
 
 
@@ -74,3 +74,10 @@ def lost_run(
         if log_likelihood(halfway) + log_normal(halfway) < run.log_likelihood + log_normal(run.u):
             return LostRun(run, float(min(_APART * usual_gap / 4, gaps[row] / 8)))
     return None
+
+
+def outdoing(draws: Points, runs: Points, depths: float = _FAR_BETTER) -> Points:
+    """The best run, if it is far more probable than any of the draws. They have lost a mode."""
+    drawn, made = (own.log_likelihood + log_normal(own.u) for own in (draws, runs))
+    best = np.argsort(-made)[:1]
+    return runs[best[made[best] > drawn.max() + depths * relevant_depth(runs.u.shape[1])]]

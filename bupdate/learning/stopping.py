@@ -9,20 +9,18 @@ from typing import NamedTuple
 import numpy as np
 
 from bupdate.core.numerics import TINY, bounded
-from bupdate.core.points import Array, Points
+from bupdate.core.points import Array
 from bupdate.learning.final_sampling import LogLikelihood, sample_to_examine
 from bupdate.learning.findings import Finding
+from bupdate.learning.known_modes import outdoing
 from bupdate.learning.loop import MOST_ERROR, Located
 from bupdate.sampling.pooling import Pooled
-from bupdate.sampling.weights import log_normal
-from bupdate.surrogate.likelihood import relevant_depth
 from bupdate.task import Task
 
 SLACK = 1.5  # on the tolerance: the last look is for what the candidates missed, not their noise
 _BULK = 6  # squared standard deviations, within which an error matters as it does to the evidence
 _MOST_SQUARES = 400
 _MOST_SCORE = 6  # farther draws are too few to be weighed
-_FAR_BETTER = 3  # times the depth of a posterior
 
 
 def confirmed(
@@ -105,10 +103,3 @@ class Leverage(NamedTuple):
 
 def leverage(physical: Array, weights: Array) -> Array:
     return Leverage.of(physical, weights)(physical)
-
-
-def outdoing(draws: Points, runs: Points, depths: float = _FAR_BETTER) -> Points:
-    """The best run, if it is far more probable than any of the draws. They have lost a mode."""
-    drawn, made = (own.log_likelihood + log_normal(own.u) for own in (draws, runs))
-    best = np.argsort(-made)[:1]
-    return runs[best[made[best] > drawn.max() + depths * relevant_depth(runs.u.shape[1])]]

@@ -11,9 +11,9 @@ from bupdate.learning.ensemble_loop.conclusion import surrogates_used
 from bupdate.learning.ensemble_loop.surrogates import emulating
 from bupdate.learning.final_sampling import sample_surrogate
 from bupdate.learning.goals.probability_goal import TOLERANCE_IN_SDS, Probabilities, ProbabilityGoal
-from bupdate.learning.known_modes import known_modes
 from bupdate.learning.loop import LearningSettings, coverage_note, learn
 from bupdate.learning.reliability.limit_states import shows_failure
+from bupdate.learning.starting import Start
 from bupdate.sampling.weights import normalised, resample
 from bupdate.task import Probability, Solution, Task, bound, sampler_doubts, uncertain, unsolved
 
@@ -31,8 +31,9 @@ def probability(
     log_evidence = np.zeros(1)
     if goal.has_data:
         hint = state.answers.posterior.u if state.answers.posterior else None
-        modes = known_modes(task.runs.table.points)
-        pooled = sample_surrogate(task, emulation.log_likelihood, hint, state.settled, modes)
+        pooled = sample_surrogate(
+            task, emulation.log_likelihood, hint, state.settled, Start.of(task)
+        )
         given = Solution(pooled.points, pooled.log_evidence, pooled.log_se)
         given, log_evidence = emulation.described(given), np.array([pooled.log_evidence])
         doubts, errors = doubts + sampler_doubts(pooled), [*errors, pooled.log_se]

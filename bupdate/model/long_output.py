@@ -17,7 +17,7 @@ import torch
 from scipy.stats import ortho_group
 from torch import Tensor
 
-from bupdate.core.numerics import TINY, svd
+from bupdate.core.numerics import TINY, ratio, svd
 from bupdate.core.points import Array
 from bupdate.core.tensors import array, differentiable, tensor
 from bupdate.model.execution.isolation import isolated
@@ -28,7 +28,7 @@ from bupdate.model.problem import finite_or_impossible
 from bupdate.simulators.mark import Call
 
 LONG = 1000  # outputs, from which it pays
-_RESOLVED = 1e-10  # a singular value, over the largest
+_RESOLVED = 1e-8  # a singular value, over the largest
 
 
 class _Unscored(Replay):
@@ -109,7 +109,9 @@ class LongOutput:
         with torch.inference_mode(False), torch.enable_grad(), _Watcher() as watcher:
             watcher.mark(output)
             point = torch.tensor(u, requires_grad=True)
-            played = player(plan, [own[0] for own in plan.matrices(point, point[:, :0])], None, None)
+            played = player(
+                plan, [own[0] for own in plan.matrices(point, point[:, :0])], None, None
+            )
             normal, mask, power = played.play().normal, played.mask, played.power
             read_elsewhere = watcher.derived((played.rest_and_noise(), mask, power))
         storages = {t.untyped_storage().data_ptr() for t in (normal.loc, played.given)}
@@ -137,14 +139,20 @@ class LongOutput:
         return finite_or_impossible(rest + own)
 
     def basis(self, outputs: Array) -> Basis:
-        """Of the space that these (n, m) outputs span."""
-        centre = outputs.mean(axis=0)
-        mixing, sizes, axes = svd((outputs - centre) * self.weights)
+        """Of the space that these (n, m) outputs span.
+
+        It is centred on the best fit, and every run counts alike however far from that it lies. So
+        one that has blown up does not hide the small differences among the good ones.
+        """
+        centre = outputs[np.linalg.norm((outputs - self.data) * self.weights, axis=1).argmin()]
+        lengths = np.linalg.norm((outputs - centre) * self.weights, axis=1, keepdims=True)
+        offsets = ratio(outputs - centre, lengths)
+        mixing, sizes, axes = svd(offsets * self.weights)
         rank = max(int((sizes > _RESOLVED * sizes[0]).sum()), 1)
         # Turned, so that each coordinate is as smooth as an output. A last component is not.
         turn = ortho_group.rvs(rank, random_state=0) if rank > 1 else np.eye(1)
         axes, misfit = turn @ axes[:rank], (self.data - centre) * self.weights
-        shapes = turn @ (mixing[:, :rank] / (sizes[:rank] + TINY)).T @ (outputs - centre)
+        shapes = turn @ (mixing[:, :rank] / (sizes[:rank] + TINY)).T @ offsets
         outside = float(((misfit - axes @ misfit @ axes) ** 2).sum())
         return Basis(self, centre, axes, shapes, axes @ misfit, outside)
 

@@ -34,6 +34,8 @@ from bupdate.model.problem import (
 )
 from bupdate.simulators.mark import Call
 
+_MOST_APART = 200  # coordinates of one site, that are moved one at a time
+
 
 class Marked(Problem):
     """The outputs of its points are the simulators', side by side."""
@@ -82,6 +84,22 @@ class Marked(Problem):
         """The spread of each call site's inputs under the prior."""
         prior = self.inputs(np.random.default_rng(0).standard_normal((200, self.dim)))
         return [np.nanstd(x, axis=0) + 1e-6 * np.nanmax(np.abs(x), axis=0) + TINY for x in prior]
+
+    @cached_property
+    def reaching(self) -> Array:
+        """(d,) which coordinates reach a simulator. A site that is very long counts as a whole."""
+        blocks = [
+            block
+            for columns in self.plan.coordinates.columns.values()
+            if len(own := np.r_[columns])
+            for block in np.array_split(own, len(own) if len(own) <= _MOST_APART else 1)
+        ]
+        moves = np.array([np.isin(np.arange(self.dim), block) for block in blocks])
+        reached = np.zeros(len(moves), bool)
+        for u in np.random.default_rng(0).standard_normal((3, self.dim)):
+            inputs = np.nan_to_num(np.hstack(self.inputs(np.r_[u[None], u + moves])))
+            reached |= (inputs[1:] != inputs[0]).any(axis=1)
+        return moves[reached].any(axis=0)
 
     @property
     def size(self) -> int:
@@ -222,6 +240,7 @@ class Marked(Problem):
     @differentiable
     def assess(self, site: str, u: Tensor, outputs: Tensor) -> Tensor:
         """(n, 2): the log-likelihood, and a scalar deterministic site."""
+
         def extract(played: Replay) -> list[Tensor]:
             return [played.log_likelihood, played.deterministic[site]]
 

@@ -89,6 +89,17 @@ class Mixture:
     def log_density(self, u: Array) -> Array:
         return self._membership(u)[1]
 
+    def gradient(self, u: Array) -> Array:
+        """Return that of the log density."""
+        (membership, _, distance), inverses = self._membership(u), self._whitening[0]
+        pulls = membership * (self.freedom + self.dim) / (self.freedom + distance)
+        return np.einsum(
+            "kn,knd->nd", pulls, (self.centres[:, None] - u) @ (inverses.mT @ inverses)
+        )
+
+    def widened(self, factor: float) -> Mixture:
+        return Mixture(self.shares, self.centres, factor * self.factors)
+
     def sample(self, size: int, rng: np.random.Generator) -> Array:
         component = rng.choice(len(self.shares), size, p=self.shares)
         spread = np.sqrt(self.freedom / rng.chisquare(self.freedom, size))

@@ -1,4 +1,4 @@
-"""Metropolis-Hastings moves of a whole population, aimed at prior x likelihood^beta."""
+"""Metropolis-Hastings moves of a whole population, aimed at a tempered posterior."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import numpy as np
 from bupdate.core.numerics import bounded
 from bupdate.core.points import Array, Asking, Points
 from bupdate.sampling import hamiltonian
+from bupdate.sampling.mixture import Mixture
 from bupdate.sampling.proposal import Centring, Proposal
 from bupdate.sampling.weights import log_normal
 
@@ -43,6 +44,27 @@ class MarkovKernel:
     populations: int = 1
     """Of several, each has its own likelihood, and row i of a request belongs to number i modulo
     this. They share their proposals, so a mode that one has found is offered to all."""
+    reference: Mixture | None = None
+    """The distribution at beta = 0, in place of the prior. One that lies around the posterior
+    saves most of the stages, and finds no other mode."""
+
+    def log_gains(self, points: Points) -> Array:
+        """Return the log of posterior over reference, which beta multiplies."""
+        if self.reference is None:
+            return points.log_likelihood
+        return points.log_likelihood + log_normal(points.u) - self.reference.log_density(points.u)
+
+    def log_target(self, points: Points, beta: float) -> Array:
+        if self.reference is None or beta == 1:
+            return beta * points.log_likelihood + log_normal(points.u)
+        posterior = points.log_likelihood + log_normal(points.u)
+        return beta * posterior + (1 - beta) * self.reference.log_density(points.u)
+
+    def force(self, u: Array, beta: float) -> Array:
+        """Return the gradient of that."""
+        assert self.gradient is not None
+        start = -u if self.reference is None or beta == 1 else self.reference.gradient(u)
+        return bounded(beta * (self.gradient(u) - u) + (1 - beta) * start)
 
 
 @dataclass(frozen=True)
@@ -67,7 +89,7 @@ class Population:
     def of(
         cls, points: Points, beta: float, proposal: Proposal, kernel: MarkovKernel
     ) -> Population:
-        log_weights = _log_weights(points, beta, proposal)
+        log_weights = _log_weights(kernel.log_target(points, beta), points, proposal)
         return cls(points, beta, proposal, kernel, log_weights, np.ones(len(points)))
 
 
@@ -121,11 +143,10 @@ def local_move(old: Population, rng: np.random.Generator) -> Asking[Population]:
 
 
 def hamiltonian_move(old: Population, rng: np.random.Generator) -> Asking[Population]:
-    kernel, start, gradient = old.kernel, old.points.u, old.kernel.gradient
-    assert gradient is not None
+    kernel, start = old.kernel, old.points.u
     u, log_ratio = hamiltonian.trajectories(
         start,
-        lambda u: bounded(old.beta * gradient(u) - u),
+        lambda u: kernel.force(u, old.beta),
         kernel.leapfrog_step,
         kernel.most_leapfrogs,
         rng,
@@ -156,12 +177,14 @@ def _metropolis(
         if len(answered) < valid.sum():
             return replace(old, interrupted=True), np.zeros(len(u), bool), np.empty(0)
         proposed = answered if valid.all() else answered[valid.cumsum() - 1].where(valid, proposed)
-    log_weights = np.where(valid, _log_weights(proposed, old.beta, old.proposal), -np.inf)
+    log_target = old.kernel.log_target(proposed, old.beta)
+    log_weights = np.where(valid, _log_weights(log_target, proposed, old.proposal), -np.inf)
     if log_ratio is None:
         gain = bounded(log_weights) - bounded(old.log_weights)
     else:
-        before, after = (bounded(_log_target(p, old.beta)) for p in (old.points, proposed))
-        gain = after - before + log_ratio
+        gain = (
+            bounded(log_target) - bounded(old.kernel.log_target(old.points, old.beta)) + log_ratio
+        )
     accepted = (-rng.standard_exponential(len(u)) < gain) & (log_weights > -np.inf)
     new = replace(
         old,
@@ -172,12 +195,8 @@ def _metropolis(
     return new, accepted, log_weights
 
 
-def _log_target(points: Points, beta: float) -> Array:
-    return beta * points.log_likelihood + log_normal(points.u)
-
-
-def _log_weights(points: Points, beta: float, proposal: Proposal) -> Array:
+def _log_weights(log_target: Array, points: Points, proposal: Proposal) -> Array:
     """-inf too where the proposal's coordinates have run out of digits."""
     with np.errstate(invalid="ignore"):
-        log_weights = _log_target(points, beta) - proposal.log_density(points.u)
+        log_weights = log_target - proposal.log_density(points.u)
     return np.where(np.isfinite(log_weights), log_weights, -np.inf)

@@ -12,6 +12,7 @@ from scipy.special import logsumexp, softmax
 
 from bupdate.core.numerics import bounded
 from bupdate.core.points import Array, Asking, Points
+from bupdate.sampling.mixture import Mixture
 from bupdate.sampling.moves import MarkovKernel, Population, rejuvenate
 from bupdate.sampling.proposal import Proposal
 from bupdate.sampling.weights import effective_size, even, resample
@@ -53,7 +54,7 @@ def temper(
 
     `watch` is shown the chain after each stage. If it returns True, the tempering ends there.
     """
-    points = yield from _first_population(dim, particles, rng)
+    points = yield from _first_population(dim, particles, kernel.reference, rng)
     if not np.isfinite(points.log_likelihood).any():
         return Chain(points, -np.inf, np.inf, finished=False)
     count, stopped = kernel.populations, len(points) < particles
@@ -61,7 +62,7 @@ def temper(
     for stage in range(_MOST_STAGES):
         # Out of budget, the rest of the way is taken in one importance step.
         stopped |= stage == _MOST_STAGES - 1
-        columns = points.log_likelihood.reshape(-1, count)
+        columns = kernel.log_gains(points).reshape(-1, count)
         rise = 1 - beta if stopped else _next_rise(columns, 1 - beta)  # (10)
         beta = 1.0 if rise == 1 - beta else beta + rise
         weights = _weights(rise * columns)  # (11)
@@ -91,14 +92,22 @@ def _resampled(weights: Array, particles: int, populations: int, rng: np.random.
     return (rows * populations + np.arange(populations)).ravel()
 
 
-def _first_population(dim: int, particles: int, rng: np.random.Generator) -> Asking[Points]:
-    """Prior draws, and more of them if nearly all have zero likelihood."""
-    points = yield rng.standard_normal((particles, dim))
+def _first_population(
+    dim: int, particles: int, reference: Mixture | None, rng: np.random.Generator
+) -> Asking[Points]:
+    """Return draws of the reference or the prior, and more if nearly all have zero likelihood."""
+
+    def draws() -> Array:
+        return (
+            reference.sample(particles, rng) if reference else rng.standard_normal((particles, dim))
+        )
+
+    points = yield draws()
     for batches in range(1, _MOST_FIRST_BATCHES):
         possible = np.isfinite(points.log_likelihood).sum()
         if len(points) < batches * particles or possible > _LEAST_POSSIBLE:
             break
-        points += yield rng.standard_normal((particles, dim))
+        points += yield draws()
     return points
 
 
@@ -141,7 +150,9 @@ def equilibrate(
         points = points[_resampled(weights, particles, kernel.populations, rng)]
         moved = yield from rejuvenate(Population.of(points, beta, proposal, kernel), _MEMORY, rng)
         possible = np.isfinite(points.log_likelihood)
-        change = beta * (moved.points.log_likelihood[possible] - points.log_likelihood[possible])
+        change = beta * (
+            kernel.log_gains(moved.points[possible]) - kernel.log_gains(points[possible])
+        )
         if moved.interrupted or abs(change.mean()) <= 2 * change.std() / np.sqrt(particles):
             break
         points, kernel, weights = moved.points, moved.kernel, even(particles)

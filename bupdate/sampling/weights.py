@@ -46,3 +46,12 @@ def thin(ranked: Array, size: int) -> Array:
     if len(ranked) <= size:
         return ranked
     return ranked[np.unique(np.geomspace(1, len(ranked), size).astype(int)) - 1]
+
+
+def whitening(x: Array) -> Array:
+    """Return a matrix that makes (n, d) points uncorrelated, with variances near 1."""
+    scale = x.std(axis=0) + 1e-12
+    standard = (x - x.mean(axis=0)) / scale
+    variances, axes = np.linalg.eigh(standard.T @ standard / len(x))
+    # Few points make some directions look thinner than they are.
+    return axes / scale[:, None] / np.sqrt(variances.clip(0) + (x.shape[1] / len(x)) ** 2)

@@ -28,6 +28,8 @@ class Examples(NamedTuple):
     """(m,) how much a change of each output matters to the likelihood."""
     logs: bool = True
     """Outputs that have kept their sign so far may be taken to keep it."""
+    shortfall: Array | None = None
+    """(n,) how far below the focus each run's log-likelihood lies, if only near runs matter."""
 
     @property
     def distance(self) -> Array:
@@ -41,7 +43,11 @@ class Examples(NamedTuple):
             return self
         latest = np.arange(len(self.x))[-most // 2 :]
         rows = np.union1d(thin(np.argsort(self.distance), most // 2), latest)
-        return self._replace(x=self.x[rows], y=self.y[rows])
+        return self.rows(rows)
+
+    def rows(self, rows: Array) -> Examples:
+        shortfall = None if self.shortfall is None else self.shortfall[rows]
+        return self._replace(x=self.x[rows], y=self.y[rows], shortfall=shortfall)
 
 
 Members = Callable[[Tensor], Tensor]

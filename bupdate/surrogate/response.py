@@ -59,6 +59,9 @@ class ResponseSurrogate:
         self.factor = factor[:_ERROR_RANK]
         """B, without the rows that matter least."""
         self.width = 2 * len(residuals)
+        precision = kriging.factors.precision().diagonal().clip(TINY)
+        self.left_out = np.linalg.norm(kriging.weights * importance, axis=1) / precision
+        """(n,) by how much it would miss each run without it, in sds of the noise."""
         self.tried: dict[Form, Array] = {}
         """The fitted parameters of every form, the best first."""
 
@@ -85,8 +88,8 @@ def fit_response(
 ) -> ResponseSurrogate:
     """Fit several forms, and keep the best. A `rough` kernel among them suits corners."""
     kernels: Sequence[Kernel] = (*KERNELS, "rough matern") if rough else KERNELS
-    examples = examples.thinned(max(_MOST_RUNS, 10 * examples.frames[0].dim))
-    (x, y, frames, focus, sensitivity, logs), distance = examples, examples.distance + TINY
+    examples = affordable(examples)
+    (x, y, frames, focus, sensitivity, logs, _), distance = examples, examples.distance + TINY
     remoteness = (distance / np.quantile(distance, 0.75)).clip(max=2) ** 4
     weights = np.where(distance <= np.median(distance), 1, _FAR_WEIGHT)
     most = _WARPED_OUTPUTS if frames[0].dim > FEW_INPUTS else _FITTED_OUTPUTS
@@ -131,6 +134,11 @@ def fit_response(
     )
     surrogate.tried = {form: parameters for _, form, parameters, *_ in scored}
     return surrogate
+
+
+def affordable(examples: Examples) -> Examples:
+    """Return as many of the runs as one fit can take."""
+    return examples.thinned(max(_MOST_RUNS, 10 * examples.frames[0].dim))
 
 
 def _telling_outputs(importance: Array, most: int) -> Array:

@@ -11,6 +11,7 @@ from torch import Tensor
 from bupdate.core.numerics import TINY, svd
 from bupdate.core.points import Array
 from bupdate.core.tensors import differentiable, tensor
+from bupdate.sampling.weights import whitening
 from bupdate.surrogate.warping import Warp
 
 _MOST_LOG = 300  # of an output, so that it stays finite
@@ -111,6 +112,8 @@ class Inputs:
     """Drops what is constant or redundant: a stiffness matrix has more entries than parameters."""
     warp: Warp | None = None
     unmixing: Unmixing | None = None
+    window: tuple[Array, Array] | None = None
+    """A centre and a matrix that standardise them again, for a fit to a small part of the prior."""
 
     @classmethod
     def choices(cls, prior: Array, parameters: Array | None = None) -> list[Inputs]:
@@ -149,6 +152,12 @@ class Inputs:
     def dim(self) -> int:
         return self.axes.shape[1]
 
+    def around(self, values: Array, whitened: bool = False) -> Inputs:
+        """Return coordinates of a size near 1 among these inputs: each by itself, or uncorrelated."""
+        x = self(values)
+        matrix = whitening(x) if whitened else np.diag(1 / (x.std(axis=0) + 1e-12))
+        return replace(self, window=(x.mean(axis=0), matrix))
+
     def covers(self, values: Array) -> Array:
         """Whether inputs from elsewhere lie near the prior, and differ only along the axes."""
         if self.unmixing:
@@ -167,6 +176,7 @@ class Inputs:
     def __call__(self, values: Tensor) -> Tensor:
         values = self.unmixing(values) if self.unmixing else values
         x = self._standardise(values) @ tensor(self.axes)
+        x = (x - tensor(self.window[0])) @ tensor(self.window[1]) if self.window else x
         return self.warp(x) if self.warp else x
 
     @differentiable

@@ -13,7 +13,7 @@ from torch import Tensor
 from bupdate.core.points import Array, Points
 from bupdate.core.tensors import array, differentiable, in_chunks, tensor
 from bupdate.learning.emulator.gaps import Gaps, without_gaps, without_sentinels
-from bupdate.learning.emulator.influence import sensitivity_to, spread_of
+from bupdate.learning.emulator.influence import sensitivity_to, shortfall_of, spread_of
 from bupdate.learning.ensemble import Aim, Emulation, Focus, Predictor
 from bupdate.model.call_sites import SimulatorRuns, pooled
 from bupdate.model.long_output import Basis
@@ -91,6 +91,9 @@ class OutputEmulation(Emulation):
             scale = spread_of(y, centres[0])
             sensitivity = np.max([sensitivity_to(measure, focus, c, scale) for c in places], axis=0)
             examples = Examples(x, y, choices, y if aim.everywhere else centres, sensitivity, logs)
+            if not aim.everywhere:
+                shortfall = np.min([shortfall_of(measure, focus, c, y) for c in places], axis=0)
+                examples = examples._replace(shortfall=shortfall)
             surrogate = fitter(examples, previous.fits[len(fits)].surrogate if previous else None)
             boundary = Feasibility.fit(choices[0](known.inputs), worked)
             fits.append(SimulatorFit(group, examples, surrogate, boundary))

@@ -40,3 +40,14 @@ def sensitivity_to(measure: Measure, focus: Focus, columns: slice, scale: Array)
         curvature += 1
     each = np.repeat(curvature / len(focus.u) / [*map(len, blocks)], [*map(len, blocks)])
     return np.sqrt(each) / np.where(scale > 0, _NUDGE * scale, np.inf)
+
+
+def shortfall_of(measure: Measure, focus: Focus, columns: slice, y: Array) -> Array:
+    """Return how far the measure falls below the best, with each of (n, m) outputs in these columns.
+
+    Where the model cannot fit the data, it falls far within a small change of the outputs.
+    """
+    outputs = np.tile(focus.outputs[-1], (len(y) + 1, 1))
+    outputs[1:, columns] = y
+    values = bounded(measure(focus.u[-1:].repeat(len(outputs), axis=0), outputs))[1:]
+    return values.max() - values

@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bupdate.core.points import Array
+from bupdate.learning.descent.searches import Proposal
 from bupdate.learning.ensemble import Emulation, Ensemble
 from bupdate.learning.ensemble_loop.learning_rate import lasting_error
 from bupdate.learning.findings import Finding
-from bupdate.learning.goals.goal import STEERING, Answers, Effort, Goal
+from bupdate.learning.goals.goal import Answers, Effort, Goal
 from bupdate.learning.loop import MOST_ERROR, Estimate
 from bupdate.learning.weighting.weighing import WeightedRuns, weighted_runs
-from bupdate.sampling.weights import even
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,8 +23,8 @@ class Assessment(Estimate):
     answers: Answers
     inflation: float = 1.0
     """The factor by which fresh runs have widened the ensemble."""
-    descent: Array | None = None
-    """Gauss-Newton steps to take next. The members' answers were then not computed."""
+    descent: list[Proposal] | None = None
+    """The runs that the searches for the best fit want. No member was then solved."""
     hiding_places: Array | None = None
     """Points where a mode could hide or be invented, if the stop waits for runs there."""
     weighted: WeightedRuns | None = None
@@ -59,15 +59,17 @@ def assess(
     return state
 
 
-def descending(goal: Goal, surrogate: str, emulation: Emulation, steps: Array) -> Assessment:
-    """Return the state of a round that only takes these Gauss-Newton steps."""
+def descending(
+    goal: Goal, surrogate: str, emulation: Emulation, descent: list[Proposal]
+) -> Assessment:
+    """Return the state of a round that only takes Gauss-Newton steps. No member is solved."""
     aim = goal.first_aim()
     return Assessment(
         log=np.nan,
         error=MOST_ERROR,
         obstacle=Finding.NOT_LOCATED,
         surrogate=surrogate,
-        ensemble=Ensemble.draw(emulation, STEERING.members, 1.0, goal.task.rng),
-        answers=Answers(log=np.nan, error=np.inf, u=steps, stakes=even(len(steps)), aim=aim),
-        descent=steps,
+        ensemble=Ensemble.draw(emulation, 0, 1.0, goal.task.rng),
+        answers=Answers(log=np.nan, error=np.inf, u=aim.focus.u, stakes=np.ones(1), aim=aim),
+        descent=descent,
     )

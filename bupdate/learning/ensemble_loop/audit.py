@@ -19,7 +19,7 @@ from bupdate.learning.ensemble_loop.selecting import spread_over
 from bupdate.learning.final_sampling import sample_to_examine
 from bupdate.learning.findings import Finding
 from bupdate.learning.goals.posterior_goal import Posteriors
-from bupdate.learning.known_modes import known_modes
+from bupdate.learning.starting import Start
 from bupdate.learning.stopping import AnswerError, Leverage
 from bupdate.sampling.weights import even
 from bupdate.surrogate.likelihood import relevant_depth
@@ -36,8 +36,7 @@ def audited(task: Task, state: Assessment, tolerance: float) -> Assessment:
         return state
     if task.problem.looped:  # it would be executed for every member at every draw
         return state
-    modes = known_modes(task.runs.table.points)
-    draws = sample_to_examine(task, emulation.where_it_works, state.hint, modes)
+    draws = sample_to_examine(task, emulation.where_it_works, state.hint, Start.of(task))
     u = draws.points.u
     log_densities = bounded(state.ensemble.log_likelihoods(u)) - answers.log_evidences[:, None]
     below_mean = log_densities[0] - np.median(log_densities[1:], axis=0)

@@ -16,6 +16,7 @@ from bupdate.learning.findings import Finding
 from bupdate.learning.goals.goal import Goal, part_of
 from bupdate.learning.goals.posterior_goal import Posteriors
 from bupdate.learning.loop import PLAUSIBLE
+from bupdate.learning.starting import Start, runs_from_the_prior
 from bupdate.learning.weighting.ladder import Ladder
 
 _UNEXPLORED = Finding.UNEXPLORED, Finding.LEVEL_RESPONSE
@@ -44,6 +45,8 @@ class NextBatch:
         """
         task, state = self.goal.task, self.state
         excess = max(state.error / self.tolerance, 1)
+        if state.answers.power < 1 and (owed := runs_from_the_prior(task)):
+            return task.whole_batches(owed) if task.grows else task.batch_size
         if state.hiding_places is not None:
             return min(task.grown(_LEAST_GROWTH), 2 * task.batch_size)
         if self._rests_on_real_runs and not self._follows_a_run:
@@ -58,9 +61,6 @@ class NextBatch:
     def points(self, for_weighting: bool) -> Array:
         """Choose the (q, d) points, and put the purpose of each on record."""
         task, state, emulation = self.goal.task, self.state, self.state.ensemble.emulation
-        if state.descent is not None:
-            steps = state.descent if task.grows else state.descent[: task.batch_size]
-            return self._intended(Reason.DESCENT, steps)
         batch = self._probes()
         if state.hiding_places is not None:
             u = state.hiding_places[: self.size - len(batch)]
@@ -127,12 +127,13 @@ class NextBatch:
     def _samples(self, size: int) -> Array:
         task, state = self.goal.task, self.state
         members = Ensemble.draw(state.ensemble.emulation, _PROPOSING, state.inflation, task.rng)
-        ladder = Ladder.climb(task, members.log_likelihoods, state.answers.power)
+        ladder = Ladder.climb(task, members.log_likelihoods, state.answers.power, Start.of(task))
         return self._intended(Reason.SAMPLE, *ladder.sample(size, task.rng))
 
     def _intended(self, reason: Reason, u: Array, log_ratios: Array | None = None) -> Array:
         runs, state = self.goal.task.runs, self.state
         purpose = Purpose(reason, state.surrogate, state.answers.error, len(runs.table.points))
+        purpose = purpose._replace(power=state.answers.power)
         ratios = np.full(len(u), np.nan) if log_ratios is None else log_ratios
         runs.intend(u, [purpose._replace(log_ratio=ratio) for ratio in ratios.tolist()])
         return u

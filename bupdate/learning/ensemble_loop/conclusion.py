@@ -12,8 +12,8 @@ from bupdate.learning.ensemble_loop.steps import EnsembleSteps, Fits
 from bupdate.learning.final_sampling import final_sample
 from bupdate.learning.goals.goal import CONFIRMING
 from bupdate.learning.goals.posterior_goal import sample_members
-from bupdate.learning.known_modes import known_modes
 from bupdate.learning.loop import MOST_ERROR, Learnt
+from bupdate.learning.starting import Start
 from bupdate.learning.weighting.weighing import WeightedRuns
 from bupdate.sampling.weights import normalised, resample
 from bupdate.task import Solution, Task, sampler_doubts
@@ -55,8 +55,7 @@ def posterior_of(steps: EnsembleSteps, ended: Ended) -> Solution:
 
 
 def _of_mean(task: Task, state: Assessment) -> Solution:
-    modes = known_modes(task.runs.table.points)
-    pooled = final_sample(task, state.ensemble.emulation.where_it_works, state, modes)
+    pooled = final_sample(task, state.ensemble.emulation.where_it_works, state, Start.of(task))
     return Solution(pooled.points, pooled.log_evidence, pooled.log_se, sampler_doubts(pooled))
 
 
@@ -65,7 +64,7 @@ def _pooled(task: Task, ensemble: Ensemble) -> Solution:
     size = task.chains * task.draws
     particles = int(np.clip(size // ensemble.size + 1, *_POOLED_PARTICLES))
     effort = CONFIRMING._replace(particles=particles)
-    chain = sample_members(task, ensemble, effort, until_parted=False)
+    chain = sample_members(task, ensemble, effort, Start.of(task), until_parted=False)
     assert chain.log_evidences is not None
     points: Points = chain.points[np.isfinite(chain.points.log_likelihood)]
     logs = chain.log_evidences[np.isfinite(chain.log_evidences)]

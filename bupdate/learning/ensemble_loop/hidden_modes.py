@@ -20,6 +20,7 @@ from bupdate.learning.ensemble_loop.selecting import spread_over
 from bupdate.learning.goals.goal import STEERING, Answers, Effort, Goal
 from bupdate.learning.goals.posterior_goal import sample_members
 from bupdate.learning.loop import is_vast
+from bupdate.learning.starting import Start, runs_from_the_prior
 from bupdate.model.inversion import invert
 from bupdate.sampling.weights import log_normal, normalised, resample
 from bupdate.surrogate.likelihood import relevant_depth
@@ -46,7 +47,7 @@ def hiding_places(goal: Goal, state: Assessment) -> Array:
     made = len(task.runs.table.made_for(Reason.OTHER_MODE))
     if made < _RELABELLED_RUNS:
         places = _relabelled(task, emulation, posterior, taken)
-    if made < _FLANK_RUNS and len(places) < task.batch_size:
+    if made < _FLANK_RUNS and len(places) < task.batch_size and runs_from_the_prior(task) != 0:
         flanks = _flanks(task, emulation, posterior.u, goal.taken(emulation, places))
         places = np.r_[places, spread_over(task, state, flanks) if len(flanks) else flanks]
     return places
@@ -90,7 +91,9 @@ def _flanks(task: Task, emulation: Emulation, known: Array, taken: Array) -> Arr
     """
     members = emulation.members(_FLANK_SCALES, task.rng)
     ensemble = Ensemble(emulation, len(_FLANK_SCALES), members)
-    points = sample_members(task, ensemble, _FLANK_EFFORT, until_parted=False).points
+    points = sample_members(
+        task, ensemble, _FLANK_EFFORT, Start.of(task), until_parted=False
+    ).points
     possible = np.isfinite(points.log_likelihood)
     u, scales = points.u[possible], np.resize(_FLANK_SCALES, len(points))[possible]
     there, usual = (bounded(emulation.log_likelihood(x)) + log_normal(x) for x in (u, known))

@@ -69,8 +69,9 @@ def _recent(table: Table, error: float) -> Array:
 
 
 def _has_not_fallen(table: Table, stretch: _Stretch) -> bool:
-    """Only the runs count that were made to lower the error."""
-    errors = np.array([p.error for p in table.purposes if p.reason in _LOWERING])
+    """Only the runs count that were made to lower the error, since a search last ended."""
+    since = table.purposes[table.made_for(Reason.LAPLACE).max(initial=0) :]
+    errors = np.array([p.error for p in since if p.reason in _LOWERING])
     errors = errors[np.isfinite(errors)]
     latest = max(int(stretch.share * len(errors)), stretch.least)
     earlier = errors[-2 * latest : -latest]

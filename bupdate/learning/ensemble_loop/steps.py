@@ -21,17 +21,17 @@ import numpy as np
 from bupdate.core.numerics import bounded
 from bupdate.core.points import Array, Asking, Points
 from bupdate.core.purposes import Reason
+from bupdate.learning.descent import searches
 from bupdate.learning.ensemble import Aim, Emulation, Ensemble
 from bupdate.learning.ensemble_loop import learning_rate, probes
 from bupdate.learning.ensemble_loop.assessment import Assessment, assess, descending
 from bupdate.learning.ensemble_loop.audit import audited
 from bupdate.learning.ensemble_loop.batches import NextBatch
 from bupdate.learning.ensemble_loop.calibration import LEAST_CHECKS, Calibration, checks_of
-from bupdate.learning.ensemble_loop.descent import next_steps
 from bupdate.learning.ensemble_loop.hidden_modes import hiding_places
 from bupdate.learning.findings import Finding
 from bupdate.learning.goals.goal import CONFIRMING, STEERING, Goal
-from bupdate.learning.loop import MOST_ERROR, LearningSettings, Steps
+from bupdate.learning.loop import LearningSettings, Steps
 from bupdate.learning.weighting.weighing import overlooked
 from bupdate.runs.source import Table
 
@@ -81,9 +81,8 @@ class EnsembleSteps(Steps[LearningSettings, Fits, Assessment, Calibration]):
 
     def locate(self, fits: Fits, checks: Calibration, last: Assessment | None) -> Assessment:
         name = checks.best([*fits])
-        is_lost = learning_rate.previous_error(self.task.runs.table) >= MOST_ERROR
-        if is_lost and self.goal.has_data and len(steps := next_steps(self.task, fits[name])):
-            return descending(self.goal, name, fits[name], steps)
+        if descent := self._descent():
+            return descending(self.goal, name, fits[name], descent)
         return assess(self.goal, name, fits[name], checks.inflation(name), STEERING)
 
     def stop(self, fits: Fits, state: Assessment, checks: Calibration) -> Assessment:
@@ -103,11 +102,15 @@ class EnsembleSteps(Steps[LearningSettings, Fits, Assessment, Calibration]):
         return audited(self.task, state, tolerance)
 
     def select(self, fits: Fits, state: Assessment) -> Array:
+        if state.descent:
+            return searches.intended(self.task, state.descent)
         return NextBatch(self.goal, state, self.settings.tolerance).points(self._weighs_runs)
 
     def validate(
         self, fits: Fits, state: Assessment, fresh: Points, checks: Calibration
     ) -> Calibration:
+        if state.descent:
+            return checks
         latest = {}
         for name, emulation in fits.items():
             ensemble = Ensemble.draw(emulation, STEERING.members, 1.0, self.task.rng)
@@ -117,6 +120,8 @@ class EnsembleSteps(Steps[LearningSettings, Fits, Assessment, Calibration]):
         return checks.after(latest)
 
     def refit(self, fits: Fits, state: Assessment, table: Table) -> Fits:
+        if state.descent:  # which needs no fit, until it ends
+            return fits if self._descent() else self._fit(fits, self.goal.first_aim(), table)
         return self._fit(fits, state.answers.aim, table)
 
     def awaits_only_validation(self, state: Assessment) -> bool:
@@ -128,6 +133,10 @@ class EnsembleSteps(Steps[LearningSettings, Fits, Assessment, Calibration]):
         tries_all = learning_rate.is_slow(table) or recent & {*others}
         names = self.fitters if tries_all else [first]
         return {name: self.fitters[name](table, aim, fits.get(name)) for name in names}
+
+    def _descent(self) -> list[searches.Proposal]:
+        may_search = self.goal.has_data and not self.takes_over and self.task.runs.affordable
+        return searches.next_runs(self.task) if may_search else []
 
     def _on_the_likelihood(
         self, ensemble: Ensemble, fresh: Points, inflation: float, checks: Calibration

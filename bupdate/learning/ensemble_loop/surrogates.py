@@ -11,11 +11,14 @@ from bupdate.learning.ensemble_loop.steps import EnsembleSteps
 from bupdate.learning.goals.goal import Goal
 from bupdate.learning.loop import LearningSettings
 from bupdate.runs.source import Table
+from bupdate.surrogate.local import fit_with_local
 from bupdate.surrogate.networks import fit_networks
 from bupdate.surrogate.protocol import Fitter
-from bupdate.surrogate.response import fit_response
 
-SURROGATES: dict[str, Fitter] = {"Gaussian process": fit_response, "neural networks": fit_networks}
+SURROGATES: dict[str, Fitter] = {
+    "Gaussian process": fit_with_local,
+    "neural networks": fit_networks,
+}
 """The cheapest first."""
 
 

@@ -13,12 +13,13 @@ from bupdate.core.tensors import gradient_of
 from bupdate.learning.design import Design, design_reach, orthogonal_design
 from bupdate.learning.emulator.eligibility import marked
 from bupdate.learning.ensemble import Aim, Emulation, Ensemble, Focus
-from bupdate.learning.final_sampling import MOST_FOR_MIXTURES, scoring
+from bupdate.learning.final_sampling import MOST_FOR_MIXTURES
 from bupdate.learning.findings import Finding
 from bupdate.learning.goals.goal import Answers, Effort, Goal
 from bupdate.learning.goals.sites import AS_LOG_ERROR, Sites
-from bupdate.learning.known_modes import known_modes, lost_run
+from bupdate.learning.known_modes import lost_run
 from bupdate.learning.loop import MOST_ERROR
+from bupdate.learning.starting import Start
 from bupdate.learning.stopping import AnswerError, influences, leverage
 from bupdate.sampling.asking import answer
 from bupdate.sampling.bennett import bennett
@@ -68,12 +69,12 @@ class PosteriorGoal(Goal):
         """Give each member a population of its own, so that it finds its own modes. Then weight
         all the particles for every member, so that the sampler's noise cancels between them."""
         task, emulation = self.task, ensemble.emulation
-        chain = sample_members(task, ensemble, effort, until_parted=True)
+        chain = sample_members(task, ensemble, effort, start := Start.of(task), until_parted=True)
         assert chain.last and chain.log_evidences is not None
         power, u = chain.last.beta, chain.points.u[np.isfinite(chain.points.log_likelihood)]
         if task.problem.looped:  # it must be executed for every member at every particle
             u = task.rng.permutation(u)[:_COMPARED_IF_LOOPED]
-        values = power * bounded(ensemble.log_likelihoods(u))
+        values = power * bounded(ensemble.log_likelihoods(u) + start.penalties(u, ensemble.size))
         possible = np.isfinite(chain.log_evidences)
         first_guess = np.where(possible, chain.log_evidences, chain.log_evidences[possible].min())
         logs, weights = bennett(values, first_guess)
@@ -159,7 +160,9 @@ class PosteriorGoal(Goal):
         return replace(answers, error=error, stakes=stakes / stakes.sum(), aim=aim)
 
 
-def sample_members(task: Task, ensemble: Ensemble, effort: Effort, until_parted: bool) -> Chain:
+def sample_members(
+    task: Task, ensemble: Ensemble, effort: Effort, start: Start, until_parted: bool
+) -> Chain:
     """Temper a population of particles for each member, side by side.
 
     Stopping where the members part is the trust region: the runs then go where the emulators begin
@@ -170,11 +173,14 @@ def sample_members(task: Task, ensemble: Ensemble, effort: Effort, until_parted:
     # Other coordinates straighten a hierarchy's funnel. Elsewhere they cost more than they save.
     is_hierarchy = any(site.dependent for site in problem.plan.sites.values())
     kernel = MarkovKernel(
-        problem.centring if is_hierarchy else None, most_moves=5, most_passes=2, populations=size
+        problem.centring if is_hierarchy else None,
+        most_moves=5,
+        most_passes=2,
+        populations=size,
+        reference=start.reference,
     )
     if problem.dim <= MOST_FOR_MIXTURES:
-        hints = known_modes(task.runs.table.points)
-        kernel = replace(kernel, hints=hints, closing_steps=effort.local_steps // fewer)
+        kernel = replace(kernel, hints=start.modes, closing_steps=effort.local_steps // fewer)
     elif not problem.looped:
         together = gradient_of(
             lambda rows: log_likelihood(rows.reshape(-1, problem.dim)),
@@ -194,11 +200,15 @@ def sample_members(task: Task, ensemble: Ensemble, effort: Effort, until_parted:
         u = stage.points.u.reshape(-1, size, problem.dim)
         offsets = np.abs(u.mean(axis=0) - np.median(u.mean(axis=0), axis=0))
         spread = np.quantile(offsets, 0.68, axis=0) / (u.var(axis=0).mean(axis=0) + TINY) ** 0.5
-        return until_parted and spread.max() > _PARTED
+        return until_parted and not start.reference and spread.max() > _PARTED
+
+    def evaluate(u: Array) -> Points:
+        rows = np.arange(len(u))
+        return Points.of(u, log_likelihood(u) + start.penalties(u, size)[rows % size, rows])
 
     particles = effort.particles // fewer
     tempering = temper(problem.dim, size * particles, kernel, task.rng, have_parted)
-    chain = answer(tempering, scoring(log_likelihood))
+    chain = answer(tempering, evaluate)
     if not chain.last:
         raise zero_likelihood(len(chain.points))
     return chain

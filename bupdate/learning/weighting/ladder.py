@@ -18,11 +18,13 @@ from torch import Tensor
 from bupdate.core.numerics import TINY, bounded
 from bupdate.core.points import Array
 from bupdate.core.tensors import differentiable
+from bupdate.learning.starting import Start
 from bupdate.learning.stopping import Leverage
 from bupdate.learning.weighting.searching import search
 from bupdate.sampling.evidence import of_chain
+from bupdate.sampling.mixture import Mixture
 from bupdate.sampling.pooling import zero_likelihood
-from bupdate.sampling.weights import even, resample
+from bupdate.sampling.weights import even, log_normal, resample
 from bupdate.task import Task
 
 _PARTICLES = 1600
@@ -44,18 +46,22 @@ class Ladder:
     log_evidences: Array
     reach: float = 1.0
     """The power up to which the members agree."""
+    reference: Mixture | None = None
+    """At the power 0, in place of the prior."""
 
     @classmethod
-    def climb(cls, task: Task, members: Members, reach: float) -> Ladder:
+    def climb(cls, task: Task, members: Members, reach: float, start: Start) -> Ladder:
         """Temper the mean of the members' likelihoods, which keeps whatever any of them allows."""
         hopeful = differentiable(lambda u: _mean(members(u)))
         particles = _PARTICLES // 2 if reach < 1 else _PARTICLES
-        if not (stages := search(task, hopeful, task.problem.dim, particles)):
+        if not (stages := search(task, hopeful, start, particles)):
             raise zero_likelihood(particles)
         top, logs = stages[-1], np.array([stage.log_evidence for stage in stages])
         logs += (of_chain(top) - top.log_evidence) * np.linspace(0, 1, len(logs) + 1)[1:]
         powers = np.array([stage.last.beta for stage in stages if stage.last])
-        return cls(members, [stage.points.u for stage in stages], powers, logs, reach)
+        return cls(
+            members, [stage.points.u for stage in stages], powers, logs, reach, start.reference
+        )
 
     @property
     def posterior(self) -> Array:
@@ -91,8 +97,9 @@ class Ladder:
             self._tilt(k, u, self._doubt(k, members)) / own.mean()
             for k, own in enumerate(self._tilts)
         ]
-        terms = np.outer(bounded(_mean(members)), self.powers) - self.log_evidences
-        return logsumexp(terms + np.log(self.shares * np.transpose(tilts)), axis=1)
+        start = self.reference.log_density(u) - log_normal(u) if self.reference else 0
+        terms = np.outer(bounded(_mean(members)) - start, self.powers) - self.log_evidences
+        return start + logsumexp(terms + np.log(self.shares * np.transpose(tilts)), axis=1)
 
     @cached_property
     def _doubts(self) -> list[Array]:

@@ -54,7 +54,9 @@ class _Recorder:
     def __init__(self) -> None:
         self.operations: list[_Operation] = []
 
-    def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
         result = function(*args, **kwargs or {})
         self.operations.append(_Operation(function, args, kwargs or {}, result))
         return result
@@ -182,7 +184,9 @@ def _agree(traced: Tensor, executed: Tensor, arguments: Sequence[Tensor]) -> boo
         gradients: Sequence[Any] = ()
         if executed.requires_grad:
             varied = [own for own in arguments if own.requires_grad]
-            gradients = torch.autograd.grad(answer.sum(), varied, None, True, materialize_grads=True)
+            gradients = torch.autograd.grad(
+                answer.sum(), varied, None, True, materialize_grads=True
+            )
         found.append([answer, *gradients])
     return all(map(_same, *found))
 

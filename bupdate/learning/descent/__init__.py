@@ -1,0 +1,1 @@
+"""Gauss-Newton steps, which find a posterior that is too narrow for the members to meet on."""
