@@ -64,10 +64,10 @@ class Solution:
     """Predicts the simulators' outputs, in place of the points' own."""
     fails: Callable[[Array], Array] | None = None
     """Where the simulator is thought to fail, if the method has learnt that."""
-    uncut: Callable[[Array], Array] | None = None
-    """The log-likelihood, were the simulator to work there too."""
+    uncut: Callable[[Task], Array] | None = None
+    """Samples the posterior for a task, as it would be if the simulator worked there too."""
     bridged: bool = False
-    """The draws are those of that likelihood."""
+    """The draws are those of that posterior."""
     marginals: tuple[Array, Array] | None = None
     """A (g,) grid, and on it the (g, d) posterior density of each standard normal coordinate."""
     cautions: tuple[str, ...] = ()

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from bupdate.core.points import Array
-from bupdate.learning.final_sampling import sample_surrogate
 from bupdate.results.inference_data import Contents
 from bupdate.runs.driver import Driver
 from bupdate.runs.notes import nearest_runs, shortened
@@ -93,7 +92,7 @@ def _removed(task: Task, driver: Driver, solution: Solution) -> float:
 
     if solution.uncut:
         brief = replace(task, chains=_CHAINS, draws=_DRAWS)
-        return float(fails(sample_surrogate(brief, solution.uncut, draws.u, False).points.u).mean())
+        return float(fails(solution.uncut(brief)).mean())
     best = np.argsort(-draws.log_likelihood - log_normal(draws.u))[: int(_PEAK * len(draws)) + 1]
     sample = draws.u[task.rng.integers(len(draws), size=_DRAWS)]
     odds = fails(2 * draws.u[best].mean(axis=0) - sample).mean()

@@ -15,6 +15,7 @@ from scipy.spatial.distance import cdist
 from bupdate.core.errors import ModelError
 from bupdate.core.numerics import TINY
 from bupdate.core.points import Array, Asking, Points
+from bupdate.core.purposes import Reason
 from bupdate.learning.chain_rule import by_inputs
 from bupdate.model.marked import Marked
 from bupdate.model.problem import Problem
@@ -41,13 +42,6 @@ class Agreement(NamedTuple):
         excess = np.abs(self.actual - self.foreseen) - lenience * self.bend
         return excess.clip(0) / (np.maximum(self.usual, np.abs(self.actual)) + TINY)
 
-    def inexactness(self, noticed: Array) -> float:
-        """The mean relative error, of outputs that vary by more than would be `noticed`."""
-        ranges = np.maximum(self.usual, np.abs(self.actual)) / _STEP
-        return float(
-            np.average(self.errors(0.1), weights=np.minimum(ranges / noticed, 1) ** 2 + TINY)
-        )
-
 
 def gives_derivatives(problem: Problem) -> bool:
     varying = [site.first.simulator for site in problem.call_sites if site.inputs.size]
@@ -61,24 +55,42 @@ def with_twin(task: Task, problem: Marked, design: Array) -> Array:
     return np.r_[_beside(design[:1], _STEP, task.rng), design[:-1]]
 
 
-def checked(task: Task, problem: Marked) -> Asking[Agreement | None]:
-    """Raises if a derivative is wrong. None means that they could not be checked."""
+def checked(task: Task, problem: Marked) -> Asking[None]:
+    """Raise if a derivative is wrong."""
     for attempt in range(_TRIES + 1 if gives_derivatives(problem) else 0):
-        runs = problem.whole(task.runs.table.points)
-        rows = [i for i in range(len(runs)) if by_inputs(problem, task.runs, runs[[i]]) is not None]
-        gaps = cdist(*[(runs := runs[rows]).u] * 2, "chebyshev")
-        pairs = np.argwhere((gaps > _STEP / 2) & (gaps < 2 * _STEP))
-        ranges = np.ptp(runs.outputs, axis=0) if rows else 0
-        for pair in pairs[::-1][:1]:
-            found = _compared(task, problem, runs[pair], _STEP)
-            smooth = (np.abs(found.actual) < _JUMP * ranges) | (len(runs) < 4)
+        runs = _with_derivatives(task, problem)
+        if pair := _twins(runs):
+            found = _compared(task, problem, pair, _STEP)
+            smooth = (np.abs(found.actual) < _JUMP * np.ptp(runs.outputs, axis=0)) | (len(runs) < 4)
             if ((found.errors(1) > _SUSPECT) & smooth).any() and task.runs.affordable:
-                yield from _blame(task, problem, runs[pair[:1]], smooth)
-            return found
-        if not rows or attempt == _TRIES or not task.runs.affordable:
-            break
+                yield from _blame(task, problem, pair[:1], smooth)
+            return
+        if not len(runs) or attempt == _TRIES or not task.runs.affordable:
+            return
         yield _beside(runs.u[[-1 - attempt % len(runs)]], _STEP, task.rng)
-    return None
+
+
+def inexactness(task: Task, problem: Marked) -> float:
+    """Return their mean relative error in that check, or infinity if they could not be checked."""
+    if not (gives_derivatives(problem) and (pair := _twins(_with_derivatives(task, problem)))):
+        return np.inf
+    found = _compared(task, problem, pair, _STEP)
+    ranges = np.maximum(found.usual, np.abs(found.actual)) / _STEP
+    varies = np.minimum(ranges / (_DIGITS * np.abs(pair.outputs[0]) + TINY), 1) ** 2
+    return float(np.average(found.errors(0.1), weights=varies + TINY))
+
+
+def _with_derivatives(task: Task, problem: Marked) -> Points:
+    """Return the runs of the first design that gave any."""
+    runs = problem.whole(task.runs.table.points[task.runs.table.made_for(Reason.DESIGN)])
+    given = [by_inputs(problem, task.runs, runs[[i]]) is not None for i in range(len(runs))]
+    return runs[np.array(given, bool)]
+
+
+def _twins(runs: Points) -> Points:
+    """Return the latest two that lie a step apart, or none."""
+    gaps = cdist(runs.u, runs.u, "chebyshev")
+    return runs[np.argwhere((gaps > _STEP / 2) & (gaps < 2 * _STEP))[-1:].ravel()]
 
 
 def _beside(u: Array, step: Array | float, rng: np.random.Generator) -> Array:

@@ -52,6 +52,11 @@ def orthogonal_design(size: int, dim: int, rng: np.random.Generator) -> Array:
     return (0.45 + 1.25 / np.sqrt(dim)) * np.sqrt(max(size, dim)) * left @ right
 
 
+def prior_draws(size: int, dim: int, rng: np.random.Generator) -> Array:
+    """For a surrogate that needs fewer runs than it has inputs, and judges itself by them."""
+    return rng.standard_normal((size, dim))
+
+
 def ball_design(size: int, dim: int, rng: np.random.Generator) -> Array:
     """For rare events: a Latin hypercube, stretched to fill a ball far into the tails."""
     cube = first_design(size, dim, rng)

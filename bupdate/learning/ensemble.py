@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +25,7 @@ Predictor = Callable[[Tensor], tuple[Tensor, Tensor]]
 """From (k or 1, n, d) points to k members' (k, n, m) outputs, and (k, n) whether each lets the
 solver work there."""
 
+MOST_FOR_MIXTURES = 10  # parameters; with more, gradients do the work, and need fewer particles
 _FREEDOM = 5  # the members' errors have the sizes of a Student's t with so many degrees of freedom
 _BATCHING = 4  # chunks are so many times the usual size, for each costs two executions of the model
 
@@ -105,6 +106,17 @@ class Emulation(ABC):
         """Whether outputs are predicted where the solver fails, as if it had worked there."""
         return False
 
+    @property
+    def reduced(self) -> Emulation:
+        """The same on the coordinates of `problem.reduced`, in which samplers work."""
+        return self
+
+    @property
+    def members_overlap(self) -> bool:
+        """Whether each member's posterior is to be sampled, or else only the mean's."""
+        problem = self.problem
+        return problem.reduced is problem and (problem.dim <= MOST_FOR_MIXTURES or problem.looped)
+
     def outputs(self, u: Array) -> Array:
         return self.decode(self.mean(u))
 
@@ -133,6 +145,7 @@ class Ensemble:
     emulation: Emulation
     size: int
     predict: Predictor
+    """On the coordinates of the reduced emulation."""
 
     @classmethod
     def draw(
@@ -140,8 +153,28 @@ class Ensemble:
     ) -> Ensemble:
         """Draw `count` members beside the mean, with errors `inflation` times the surrogate's."""
         quantiles = stats.chi2.ppf((np.arange(count) + 0.5) / count, _FREEDOM)
-        scales = np.r_[0, inflation * np.sqrt(_FREEDOM / quantiles)]
-        return cls(emulation, count + 1, emulation.members(scales, rng))
+        squares = _FREEDOM / quantiles
+        if count and not emulation.members_overlap:  # to first order, only their mean matters
+            squares[:] = squares.mean()
+        scales = np.r_[0, inflation * np.sqrt(squares)]
+        return cls(emulation, count + 1, emulation.reduced.members(scales, rng))
+
+    @property
+    def reduced(self) -> Ensemble:
+        return replace(self, emulation=self.emulation.reduced)
+
+    def drawn_in(self, times: int) -> Ensemble:
+        """Return members that lie so many times nearer to the mean.
+
+        Each keeps its own view of where the solver works at one point in so many.
+        """
+
+        def predict(x: Tensor) -> tuple[Tensor, Tensor]:
+            outputs, works = self.predict(x)
+            is_own = torch.arange(x.shape[1]) % times == 0
+            return outputs[0].lerp(outputs, 1 / times), torch.where(is_own, works, works[0])
+
+        return replace(self, predict=predict)
 
     @property
     def width(self) -> int:
@@ -157,7 +190,7 @@ class Ensemble:
         """
 
         def measured(u: Tensor) -> tuple[Tensor, Tensor]:
-            outputs, works = self.predict(u[None])
+            outputs, works = self.predict(self.emulation.problem.project(u)[None])
             values = measure(u, outputs.flatten(0, 1)).unflatten(0, (self.size, len(u)))
             return values.transpose(0, 1), works.T
 

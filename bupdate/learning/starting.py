@@ -6,17 +6,17 @@ well. The loop then goes through three stages, by the runs that it has spent:
 
 1. It starts from the prior, so that runs go to wherever another mode could branch off.
 2. It starts from around the good runs, and runs go to any better fit that a member has nearby.
-3. It also keeps within an ellipsoid around the good runs. The ellipsoid grows with them.
+3. It also keeps within an enclosure: a ball around each good run. That grows with those runs.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from bupdate.core.points import Array
+from bupdate.core.points import Array, Points
 from bupdate.core.purposes import Reason
 from bupdate.learning.emulator.eligibility import emulated_inputs, marked
 from bupdate.learning.known_modes import known_modes
@@ -29,11 +29,10 @@ from bupdate.task import Task
 _FROM_THE_PRIOR = 2  # runs for each input and two more, at which the members part: stage 1
 _UNENCLOSED = 6  # the same, of runs at which they wholly disagree: stages 1 and 2
 _WIDENINGS = (1.5, 4.0)  # of the good runs' spread. One that is too narrow would cut off a tail
-_GOOD = 1.0  # depths of a posterior, by which a run may lie below the best
-_NEIGHBOURS = 3
+_NEIGHBOURS = 3  # of a good run, whose distance from it is the unit of an enclosure
 _RADII = (1.0, 1.8)
-"""Of the ellipsoid, over that which holds the good runs. The members' lie between these, so that
-they disagree about a posterior that touches it."""
+"""Of the balls. The members' lie between these, so that they disagree about a posterior that
+touches the edge."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +41,7 @@ class Enclosure:
     where the response is chaotic, and 600 runs did not rule all such places out."""
 
     whitening: Array
-    """To coordinates in which the good runs are uncorrelated, and lie within 1 of their neighbours."""
+    """To coordinates in which the good runs are uncorrelated, and about 1 apart."""
     centres: Array
     """The good runs, in those coordinates."""
 
@@ -54,7 +53,7 @@ class Enclosure:
         return cls(matrix, u @ matrix)
 
     def excludes(self, u: Array, members: int) -> Array:
-        """Return (members, n) whether points lie outside. The first member has the middle radius."""
+        """Say for each member which points lie outside. The first has the middle radius."""
         radii = np.r_[np.mean(_RADII), np.linspace(*_RADII, members - 1)]
         return cdist(u @ self.whitening, self.centres).min(axis=1) > radii[:, None]
 
@@ -69,25 +68,29 @@ class Start:
 
     @classmethod
     def of(cls, task: Task) -> Start:
-        table = task.runs.table
-        runs = table.without(table.made_for(Reason.DIFFERENCE)).points
-        modes = known_modes(runs)
-        if runs_from_the_prior(task) != 0 or not modes:
-            return cls(modes)
-        fits = [Mixture.fit(cloud, even(len(cloud)), task.rng, 1) for cloud in modes]
-        reference = Mixture.of([fit.widened(factor) for fit in fits for factor in _WIDENINGS])
-        since = table.purposes[table.made_for(Reason.LAPLACE)[0] :]
+        """Return that of the stage which the loop has reached."""
+        table, runs = task.runs.table, _apart(task)
+        if runs_from_the_prior(task) != 0:
+            return cls(known_modes(runs))
+        start, since = (
+            cls.around_the_fits(task),
+            table.purposes[table.made_for(Reason.LAPLACE)[0] :],
+        )
         wild = sum(purpose.error >= MOST_ERROR or purpose.power < 1 for purpose in since)
-        if wild < _UNENCLOSED * (emulated_inputs(task.problem) + 2):
-            return cls(modes, reference)
+        if wild < _UNENCLOSED * (emulated_inputs(task.problem) + 2) or not start.modes:
+            return start
         heights = runs.log_likelihood + log_normal(runs.u)
-        good = runs.u[heights > heights.max() - _GOOD * relevant_depth(task.problem.dim)]
+        good = runs.u[heights > heights.max() - relevant_depth(task.problem.dim)]
+        centres = np.unique(np.r_[good, start.modes[0]], axis=0)
+        return replace(start, enclosure=Enclosure.around(centres, marked(task.problem).reaching))
+
+    @classmethod
+    def around_the_fits(cls, task: Task) -> Start:
+        if not (modes := known_modes(_apart(task))):
+            return cls()
+        fits = [Mixture.fit(cloud, even(len(cloud)), task.rng, 1) for cloud in modes]
         return cls(
-            modes,
-            reference,
-            Enclosure.around(
-                np.unique(np.r_[good, modes[0]], axis=0), marked(task.problem).reaching
-            ),
+            modes, Mixture.of([fit.widened(factor) for fit in fits for factor in _WIDENINGS])
         )
 
     def penalties(self, u: Array, members: int = 1) -> Array:
@@ -110,3 +113,20 @@ def runs_from_the_prior(task: Task) -> int | None:
         return None
     made = sum(purpose.power < 1 for purpose in table.purposes[mapped[0] :])
     return 0 if is_vast(inputs) else max(_FROM_THE_PRIOR * (inputs + 2) - made, 0)
+
+
+def enclosure_note(task: Task) -> tuple[str, ...]:
+    """Say that the answer is of the fits that were found, if the members never met without help."""
+    if runs_from_the_prior(task) != 0 or is_vast(emulated_inputs(task.problem)):
+        return ()  # among many inputs, the report says as much in any case
+    searches = max(purpose.search for purpose in task.runs.table.purposes)
+    return (
+        f"The posterior is so small a part of the prior that it was found by {searches} local "
+        f"search{'es' * (searches > 1)}, and the runs do not rule out another mode far from it. If "
+        "you suspect one, solve again with the priors centred on it.",
+    )
+
+
+def _apart(task: Task) -> Points:
+    """Return the runs, without the differences, which stand all but on top of others."""
+    return task.runs.table.without(task.runs.table.made_for(Reason.DIFFERENCE)).points

@@ -10,7 +10,7 @@ import numpy as np
 
 from bupdate.core.numerics import TINY, bounded
 from bupdate.core.points import Array
-from bupdate.learning.final_sampling import LogLikelihood, sample_to_examine
+from bupdate.learning.final_sampling import LogLikelihood, examining, sample_surrogate
 from bupdate.learning.findings import Finding
 from bupdate.learning.known_modes import outdoing
 from bupdate.learning.loop import MOST_ERROR, Located
@@ -31,7 +31,7 @@ def confirmed(
     examine: Callable[[Pooled], Located],
 ) -> Located:
     """Settled, if the surrogate is also sure of the final draws, which reach farther out."""
-    draws = sample_to_examine(task, log_likelihood, located.hint)
+    draws = sample_surrogate(examining(task), log_likelihood, located.hint)
     examined = examine(draws)
     if len(outdoing(draws.points, task.runs.table.points)):
         return replace(examined, error=MOST_ERROR, obstacle=Finding.OUTDONE)

@@ -3,22 +3,25 @@
 import numpy as np
 from scipy.special import ndtr
 
+from bupdate.core.numerics import TINY
 from bupdate.core.points import Asking
 from bupdate.learning.design import BALL_RADIUS
 from bupdate.learning.emulator.eligibility import emulated_inputs
 from bupdate.learning.ensemble import Ensemble
 from bupdate.learning.ensemble_loop.conclusion import surrogates_used
-from bupdate.learning.ensemble_loop.surrogates import emulating
-from bupdate.learning.final_sampling import sample_surrogate
-from bupdate.learning.goals.probability_goal import TOLERANCE_IN_SDS, Probabilities, ProbabilityGoal
+from bupdate.learning.ensemble_loop.surrogates import derivative_notes, emulating
+from bupdate.learning.final_sampling import sample_emulation
+from bupdate.learning.goals.probability_goal import (
+    TOLERANCE_IN_SDS,
+    Probabilities,
+    ProbabilityGoal,
+)
 from bupdate.learning.loop import LearningSettings, coverage_note, learn
 from bupdate.learning.reliability.limit_states import shows_failure
-from bupdate.learning.starting import Start
 from bupdate.sampling.weights import normalised, resample
 from bupdate.task import Probability, Solution, Task, bound, sampler_doubts, uncertain, unsolved
 
 _UNIT = " of what would change the probability at that place by a factor of e"
-_FINAL_SAMPLES = 40_000  # so that importance sampling adds little to the error
 
 
 def probability(
@@ -31,17 +34,16 @@ def probability(
     log_evidence = np.zeros(1)
     if goal.has_data:
         hint = state.answers.posterior.u if state.answers.posterior else None
-        pooled = sample_surrogate(
-            task, emulation.log_likelihood, hint, state.settled, Start.of(task)
-        )
+        pooled = sample_emulation(task, emulation, hint, state.settled, cut=False)
         given = Solution(pooled.points, pooled.log_evidence, pooled.log_se)
         given, log_evidence = emulation.described(given), np.array([pooled.log_evidence])
         doubts, errors = doubts + sampler_doubts(pooled), [*errors, pooled.log_se]
 
     mean = Ensemble.draw(emulation, 0, 1.0, task.rng)
-    failures = goal.integrate(mean, log_evidence, _FINAL_SAMPLES)
+    failures = goal.integrator.final(mean, log_evidence)
     log_terms, used = failures.log_terms[0], surrogates_used(task, state)
-    if not (np.isfinite(log_terms).any() and (shows_failure(task, site) or not emulation.calls)):
+    is_positive = failures.log_probabilities[0] > np.log(TINY)
+    if not (is_positive and (shows_failure(task, site) or not emulation.calls)):
         logs = [*failures.log_probabilities, np.log(ndtr(-BALL_RADIUS))]
         if isinstance(state.answers, Probabilities):
             logs += [*state.answers.failures.log_probabilities]
@@ -49,8 +51,13 @@ def probability(
         return bound(task, float(np.exp(min(max(logs), 0))), basis, doubts, used)
 
     shares = normalised(log_terms)
-    cov = float(np.linalg.norm([*errors, np.sqrt(max(shares @ shares - 1 / len(shares), 0))]))
+    cov = float(
+        np.linalg.norm(
+            [*errors, failures.log_se, np.sqrt(max(shares @ shares - 1 / len(shares), 0))]
+        )
+    )
     notes: tuple[str, ...] = (
+        *derivative_notes(ended.fitted),
         *coverage_note(emulated_inputs(task.problem), "another way to fail"),
         ended.validation.describe(state.surrogate, "near the limit state", "the outputs", _UNIT),
     )

@@ -8,22 +8,20 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from bupdate.core.points import Array, Asking
 from bupdate.learning.emulator.eligibility import (
     emulated_inputs,
     emulator_batch,
-    in_subspace,
     marked,
+    points_allowed,
 )
 from bupdate.learning.ensemble import Ensemble
 from bupdate.learning.ensemble_loop.conclusion import posterior_of
-from bupdate.learning.ensemble_loop.surrogates import emulating
+from bupdate.learning.ensemble_loop.surrogates import derivative_notes, emulating
 from bupdate.learning.goals.posterior_goal import PosteriorGoal
 from bupdate.learning.goals.sites import Sites, caution
 from bupdate.learning.loop import LearningSettings, coverage_note, learn, weighting_budget
-from bupdate.methods import subspace
+from bupdate.learning.starting import enclosure_note
 from bupdate.model.problem import Problem
 from bupdate.task import Method, Solution, Task
 
@@ -46,18 +44,16 @@ class Emulator(LearningSettings, Method):
     _streams = _predicts = True
 
     def _points_allowed(self, problem: Problem) -> int:
-        most = subspace.points_allowed(problem) if in_subspace(problem) else np.inf
-        return int(min(weighting_budget(problem), most))
+        return points_allowed(problem, weighting_budget(problem))
 
     def _default_batch(self, problem: Problem, workers: int) -> int:
         return emulator_batch(problem, workers)
 
     def _solve(self, task: Task) -> Asking[Solution]:
-        if in_subspace(task.problem):
-            return (yield from subspace.posterior(self, task))
         ended = yield from learn(steps := emulating(self, PosteriorGoal(task), self.initial))
         solution = posterior_of(steps, ended)
-        notes = (*coverage_note(emulated_inputs(task.problem)), *solution.notes)
+        notes = derivative_notes(ended.fitted) + coverage_note(emulated_inputs(task.problem))
+        notes += enclosure_note(task) + solution.notes
         if solution.outputs is None:  # the draws are real runs
             return replace(solution, notes=notes)
         cautions = _cautions(task, ended.estimate.ensemble, solution.points.u)

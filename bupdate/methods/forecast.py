@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
@@ -13,13 +13,11 @@ from scipy.stats import qmc
 from bupdate.core.errors import ModelError
 from bupdate.core.layout import Layout
 from bupdate.core.points import Array, Asking
-from bupdate.learning.emulator.eligibility import emulable, emulator_batch, in_subspace
+from bupdate.learning.emulator.eligibility import emulable, emulator_batch, points_allowed
 from bupdate.learning.ensemble_loop.conclusion import surrogates_used
 from bupdate.learning.ensemble_loop.surrogates import emulating
 from bupdate.learning.goals.forecast_goal import ForecastGoal, Forecasts
 from bupdate.learning.loop import LearningSettings, learn
-from bupdate.learning.subspace.forward import ForwardSteps, margins
-from bupdate.methods import subspace
 from bupdate.model.marked import Marked
 from bupdate.model.problem import Problem
 from bupdate.sampling.sobol import REPEATS, indices, pick_and_freeze
@@ -49,23 +47,13 @@ class Forecast:
     surrogates: tuple[str, ...] = ()
 
 
-class _Learnt(NamedTuple):
-    """What a forecast needs of an emulator."""
-
-    outputs: Callable[[Array], Array]
-    fails: Callable[[Array], Array]
-    errors: dict[str, float]
-    doubts: tuple[str, ...]
-    surrogates: tuple[str, ...]
-
-
 @dataclass(frozen=True, kw_only=True)
 class Emulated(LearningSettings):
     _name = "emulator"
     _streams = _predicts = True
 
     def _points_allowed(self, problem: Problem) -> int:
-        return subspace.points_allowed(problem) if in_subspace(problem) else _MOST_POINTS
+        return points_allowed(problem, _MOST_POINTS)
 
     def _default_batch(self, problem: Problem, workers: int) -> int:
         return emulator_batch(problem, workers)
@@ -74,11 +62,15 @@ class Emulated(LearningSettings):
         u, rows = _draws(task, task.chains * task.draws)
         population = u if len(u) >= _LEAST_POPULATION else _draws(task, _LEAST_POPULATION)[0]
         problem, goal = emulable(task.problem), ForecastGoal(task, population)
-        learnt = yield from (self._in_subspace if in_subspace(problem) else self._learn)(goal)
+        state = (yield from learn(steps := emulating(self, goal, self.initial))).estimate
+        assert isinstance(state.answers, Forecasts)
+        learnt = state.ensemble.emulation
         fails = learnt.fails(u)
         sites = _chosen(task, problem.forecast(u, learnt.outputs(u)), rows, fails)
         doubts, notes = _on_gaps(sites, fails, ' Or give on_failure="missing".')
-        errors = {site: size for site, size in learnt.errors.items() if site in sites}
+        errors = {
+            s: state.widening * size for s, size in state.answers.by_site.items() if s in sites
+        }
         if errors := errors if problem.groups else {}:
             worst = max(errors, key=errors.__getitem__)
             notes += (
@@ -90,25 +82,8 @@ class Emulated(LearningSettings):
             sobol = _indices(
                 task, layout, lambda u, seed: problem.forecast(u, learnt.outputs(u), seed)
             )
-        doubts += learnt.doubts
-        return Forecast(sites, problem.parameters, doubts, notes, errors, sobol, learnt.surrogates)
-
-    def _learn(self, goal: ForecastGoal) -> Asking[_Learnt]:
-        state = (yield from learn(steps := emulating(self, goal, self.initial))).estimate
-        assert isinstance(state.answers, Forecasts)
-        emulation, widening = state.ensemble.emulation, state.widening
-        errors = {site: widening * size for site, size in state.answers.by_site.items()}
-        used = surrogates_used(goal.task, state)
-        return _Learnt(emulation.outputs, emulation.fails, errors, steps.doubts(state), used)
-
-    def _in_subspace(self, goal: ForecastGoal) -> Asking[_Learnt]:
-        ended = yield from learn(steps := ForwardSteps(self, goal.task, goal))
-        fit = ended.fitted
-        errors = steps.predictions.errors(fit.reduced, goal.draws)
-        doubts = () if ended.estimate.settled else (steps.shortfall(ended.estimate),)
-        return _Learnt(
-            fit.reduced.outputs, lambda u: margins(fit, u) < 0, errors, doubts, subspace.SURROGATES
-        )
+        doubts, used = doubts + steps.doubts(state), surrogates_used(task, state)
+        return Forecast(sites, problem.parameters, doubts, notes, errors, sobol, used)
 
 
 @dataclass(frozen=True)

@@ -21,12 +21,14 @@ from bupdate.core.points import Array, Asking, Points
 from bupdate.core.purposes import Purpose, Reason
 from bupdate.learning.acquisition import BOUND_OVER_SD, CONFIRMING_SHARE, upvc
 from bupdate.learning.clustering import representatives
+from bupdate.learning.derivative_check import gives_derivatives
 from bupdate.learning.design import BALL_RADIUS, farthest
 from bupdate.learning.emulator.eligibility import (
     MOST_EMULATED,
     emulator_batch,
     in_subspace,
     obstacle,
+    points_allowed,
     refuse_many_inputs,
 )
 from bupdate.learning.final_sampling import sample_surrogate
@@ -36,7 +38,7 @@ from bupdate.learning.reliability import integration
 from bupdate.learning.reliability.integration import Integral
 from bupdate.learning.reliability.limit_states import UPPER_SDS, Limit, shows_failure
 from bupdate.learning.validation import Validation
-from bupdate.methods import emulated_probability, subspace
+from bupdate.methods import emulated_probability
 from bupdate.methods.pboq import PBOQ, PBOQSteps
 from bupdate.model.problem import Problem
 from bupdate.runs.source import Table
@@ -56,7 +58,6 @@ _POSTERIOR_TOLERANCE = 0.05  # in log Z, which is half of the probability's
 _SAMPLES, _FINAL_SAMPLES = 6000, 40_000  # of importance sampling
 _MOST_CANDIDATES = 10_000
 _HINTS = 500
-_MOST_IN_A_BALL = 20  # parameters
 _QUIET_RUNS = 12  # at the least safe points, before a limit state is said never to fail
 
 
@@ -82,13 +83,12 @@ class PABQ(LearningSettings, ReliabilityMethod):
         checks.one_of("emulate", self.emulate, (None, True, False))
 
     def _solve(self, task: Task, site: str) -> Asking[Probability]:
-        if self._in_subspace(task.problem):
-            return (yield from subspace.probability(self, task, site))
         problem = task.problem
         problem.to_physical(problem.first.u)  # refuse now if samples would cost runs
         worthwhile = bool(problem.plan.observed) or not problem.unbatchable
         if self.emulate or (self.emulate is None and worthwhile and not obstacle(problem)):
-            size = self.initial if problem.plan.observed else self._design_size(problem)
+            is_usual = problem.plan.observed or in_subspace(problem) or gives_derivatives(problem)
+            size = self.initial if is_usual else self._design_size(problem)
             return (yield from emulated_probability.probability(self, task, site, size))
         steps = self._steps(task, site)
         return _conclude(steps, (yield from learn(steps)))
@@ -96,14 +96,9 @@ class PABQ(LearningSettings, ReliabilityMethod):
     def _design_size(self, problem: Problem) -> int:
         return self.initial or max(10, min(problem.dim, MOST_EMULATED) + 2)
 
-    def _in_subspace(self, problem: Problem) -> bool:
-        """Not if a ball of runs can still look for other ways to fail."""
-        return self.emulate is not False and problem.dim > _MOST_IN_A_BALL and in_subspace(problem)
-
     def _points_allowed(self, problem: Problem) -> int:
-        if self._in_subspace(problem):
-            return subspace.points_allowed(problem)
-        return super()._points_allowed(problem)
+        usual = super()._points_allowed(problem)
+        return usual if self.emulate is False else points_allowed(problem, usual)
 
     def _default_batch(self, problem: Problem, workers: int) -> int:
         if self.emulate is False:

@@ -23,9 +23,11 @@ from bupdate.core.errors import SettingError
 from bupdate.core.points import Array, Asking, Points
 from bupdate.core.purposes import Purpose, Reason
 from bupdate.learning.emulator.eligibility import refuse_many_inputs
+from bupdate.learning.ensemble import Aim
 from bupdate.learning.ensemble_loop.conclusion import posterior_of
-from bupdate.learning.ensemble_loop.steps import EnsembleSteps
-from bupdate.learning.final_sampling import final_sample
+from bupdate.learning.ensemble_loop.steps import EnsembleSteps, Fits
+from bupdate.learning.ensemble_loop.surrogates import NETWORKS
+from bupdate.learning.final_sampling import examined_draws, sample_surrogate
 from bupdate.learning.goals.posterior_goal import PosteriorGoal
 from bupdate.learning.likelihood.candidates import Candidates, candidates_among, find_candidates
 from bupdate.learning.likelihood.first_points import (
@@ -36,6 +38,7 @@ from bupdate.learning.likelihood.first_points import (
 from bupdate.learning.likelihood.likelihood_emulation import LikelihoodEmulation
 from bupdate.learning.likelihood.log_likelihood import LearntLikelihood
 from bupdate.learning.loop import (
+    MOST_ERROR,
     LearningSettings,
     Learnt,
     ScalarSteps,
@@ -98,7 +101,12 @@ class PBOQ(LearningSettings, Method):
         learnt = yield from (learn(steps) if self.surrogate else learn(steps, stalled))
         if learnt.estimate.settled or not task.runs.affordable:
             return _conclude(task, learnt, steps.shortfall(learnt.estimate))
-        networks = {"neural networks": partial(LikelihoodEmulation.fit, task.problem)}
+
+        def networks(table: Table, aim: Aim, previous: Fits) -> Fits:
+            return {
+                NETWORKS: LikelihoodEmulation.fit(task.problem, table, aim, previous.get(NETWORKS))
+            }
+
         last_resort = EnsembleSteps(self, task, PosteriorGoal(task), networks)
         return posterior_of(last_resort, (yield from learn(last_resort)))
 
@@ -181,7 +189,9 @@ def _conclude(
 ) -> Solution:
     """Sample the surrogate. Subset simulation is too noisy to give the evidence itself."""
     learnt, estimate = outcome.fitted, outcome.estimate
-    pooled = final_sample(task, learnt.log_likelihood, estimate)
+    pooled = examined_draws(task, estimate) or sample_surrogate(
+        task, learnt.log_likelihood, estimate.hint, estimate.error < MOST_ERROR
+    )
     doubts = sampler_doubts(pooled)
     if not estimate.settled:
         doubts += (

@@ -174,8 +174,9 @@ class Basis:
     def encode(self, outputs: Array) -> Array:
         return (outputs - self.centre) * self.output.weights @ self.axes.T
 
-    def decode(self, coordinates: Array) -> Array:
-        return self.centre + coordinates @ self.shapes
+    @differentiable
+    def decode(self, coordinates: Tensor) -> Tensor:
+        return tensor(self.centre) + coordinates @ tensor(self.shapes)
 
     @differentiable
     def log_likelihood(self, u: Tensor, coordinates: Tensor) -> Tensor:

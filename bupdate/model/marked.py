@@ -99,7 +99,7 @@ class Marked(Problem):
         for u in np.random.default_rng(0).standard_normal((3, self.dim)):
             inputs = np.nan_to_num(np.hstack(self.inputs(np.r_[u[None], u + moves])))
             reached |= (inputs[1:] != inputs[0]).any(axis=1)
-        return moves[reached].any(axis=0)
+        return moves[reached].max(axis=0, initial=False)
 
     @property
     def size(self) -> int:

@@ -165,6 +165,19 @@ class Problem(ABC):
     def limit_state(self, site: str, points: Points) -> Array:
         """(n,) values of a scalar deterministic site, which are NaN where a run failed."""
 
+    @property
+    def reduced(self) -> "Problem":
+        """The model in the coordinates that a sampler of an emulator needs. See `Projected`."""
+        return self
+
+    def project(self, u: Any) -> Any:
+        """Return those coordinates of some points."""
+        return u
+
+    def complete(self, x: Array, rng: np.random.Generator) -> Array:
+        """Return points with those coordinates, and draws of the prior in any other direction."""
+        return x
+
     def places(self, u: Array) -> Array:
         """Coordinates in which points are near if their runs are alike."""
         return u

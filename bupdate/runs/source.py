@@ -52,6 +52,11 @@ class Table:
     """Why each of its own points was run."""
 
     @property
+    def known(self) -> Points:
+        """The stored runs that can be placed among the parameters, and then its own."""
+        return self.stored.points + self.points if self.stored else self.points
+
+    @property
     def latest(self) -> Points:
         return self.points[max(len(self.points) - self.fresh, 0) :]
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -37,6 +37,9 @@ _MOST_CATCHING_UP = 10
 _MOST_MOVES = 30  # between two sets of draws
 _SLOW = 0.85  # of the correlation, left by independent draws that need help from other moves
 _MOST_OVERSAMPLING = 8
+_SURE = 0.08  # a standard error of log Z, of which an error of 0.25 would be over three
+_MOST_REPEATS = 4
+_LEAPFROGS = 15  # at the most, in a trajectory that is to forget its start
 _UNSEEN = 0.01  # of the evidence, which may lie in tails that move no variance enough to be found
 
 
@@ -51,6 +54,8 @@ class Collector:
     sd_error: float
     """The relative Monte Carlo error of any standard deviation, at which there are enough."""
     rng: np.random.Generator
+    more_chains: Callable[[], Asking[list[Chain]]] | None = None
+    """Tempers them, for an evidence that is still unsure."""
 
     def collect(
         self, chains: Sequence[Chain], draws: int, hints: Sequence[Array] = ()
@@ -62,7 +67,8 @@ class Collector:
         points, doubts = Points.join([lasts[i % len(lasts)].points for i in range(self.chains)]), []
         if len(lasts) < self.chains or rhat(points, self.chains) > _MOST_EARLY_RHAT:
             doubts.append("its chains found different modes")
-        population, tilted = (yield from self._restart(points, hints, lasts[0].kernel)), None
+        kernel = replace(lasts[0].kernel, most_leapfrogs=_LEAPFROGS)
+        population, tilted = (yield from self._restart(points, hints, kernel)), None
         if not population.interrupted and may_hide_a_tail(population, self.physical):
             umbrella = Umbrella(self.physical, self.physical(population.points))
             tilted = yield from sample_tails(population, umbrella, self.rng)
@@ -78,8 +84,15 @@ class Collector:
             memory = max(self.memory, (1 - short) / (1 + short))
             sets.append(population := (yield from self._decorrelate(population, memory)))
         log_weights = np.concatenate([each.log_weights for each in sets])
-        estimates = [by_chains(chains), bridge(population.drawn, log_weights, len(points))]
-        log_evidence, log_se = min(estimates, key=lambda estimate: estimate[1])
+        bridged = bridge(population.drawn, log_weights, len(points))
+        if points.u.shape[1] ** 2 > len(points):
+            # A covariance is then too rough for importance weights to show their own error. On a
+            # field of 200 directions they gave a log Z that was 0.3 low, and sure to 0.04.
+            bridged = bridged[0], np.inf
+        for _ in range(_MOST_REPEATS):
+            if self.more_chains and min(bridged[1], by_chains(chains)[1]) > _SURE:
+                chains = [*chains, *(yield from self.more_chains())]
+        log_evidence, log_se = min(by_chains(chains), bridged, key=lambda estimate: estimate[1])
         points = self._thinned([each.points for each in sets], draws)
         if tilted and (missing := tilted.missing(points) + tilted.growth) > _MOST_MISSING:
             doubts.append(f"its draws lack a thin tail, which may hold {missing:.0%} of a variance")

@@ -11,7 +11,7 @@ import numpy as np
 
 from bupdate.core.points import Array
 
-ACCEPTANCE = 0.7  # near the best for leapfrog (Beskos, Pillai, Roberts, Sanz-Serna and Stuart 2013)
+ACCEPTANCE = 0.8  # above the best for one chain, for a particle that stays is a copy that lasts
 _STEP_RANGE = (-0.9, 0.3)  # of each particle's log step, so that some suit a ridge's thinnest part
 _DURATION = 1.5  # in the longest sd: a quarter of a period, which forgets the start
 _DIVERGED = 100.0  # in u; a trajectory that gets this far is given up

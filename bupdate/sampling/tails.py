@@ -49,6 +49,8 @@ def may_hide_a_tail(population: Population, physical: Physical) -> bool:
     """Whether the particles show a heavy tail, or heavy importance weights where it matters."""
     values = physical(population.points)
     heavy = population.log_weights > log_mean(population.drawn) + np.log(_UNEVEN)
+    if population.kernel.gradient and heavy.mean() > 1 / 2:
+        heavy[:] = False  # the proposal misses even the bulk, and trajectories do without it
     share = (heavy @ scores(values) ** 2).max() / len(heavy)
     return bool(share > _MOST_UNEVEN or kurtosis(values) > _LIGHT_KURTOSIS)
 

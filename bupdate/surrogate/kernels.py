@@ -9,7 +9,7 @@ from torch import Tensor
 from bupdate.core.points import Array
 from bupdate.core.tensors import array, differentiable, tensor
 
-Kernel = Literal["gaussian", "matern", "rough matern"]
+Kernel = Literal["gaussian", "matern", "rough matern", "rational"]
 Trend = Literal["zero", "constant", "linear", "squares", "quadratic"]
 KERNELS: tuple[Kernel, ...] = ("gaussian", "matern")
 
@@ -29,6 +29,9 @@ def correlate(squared: Array, kernel: Kernel, slope: bool = False) -> tuple[Arra
     """The correlation at these squared distances and, if asked, -2 times its slope in them."""
     if kernel == "gaussian":
         return (np.exp(-np.minimum(squared / 2, _MOST_DECAY)),) * 2
+    if kernel == "rational":
+        value = 1 / (1 + squared / 2)
+        return value, value**2 if slope else value[..., :0]
     r = np.sqrt(np.minimum(2 * SMOOTHNESS[kernel] * squared, _MOST_DECAY**2))
     decay = np.exp(-r)
     if kernel == "rough matern":

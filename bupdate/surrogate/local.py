@@ -71,11 +71,10 @@ def fit_with_local(
 ) -> ResponseSurrogate | LocalSurrogate:
     """Fit all the runs. Add a local fit if that predicts the near ones better, when each is left
     out in turn."""
-    examples, last = (
-        affordable(examples),
-        previous if isinstance(previous, LocalSurrogate) else None,
-    )
-    whole = fit_response(examples, last.outer if last else previous)
+    examples, inner = affordable(examples), None
+    if isinstance(previous, LocalSurrogate):
+        previous, inner = previous.outer, previous.inner
+    whole = fit_response(examples, previous)
     dim = examples.frames[0].dim
     if examples.shortfall is None:
         return whole
@@ -89,7 +88,7 @@ def fit_with_local(
         return whole
     frames = [frame.around(examples.x[near]) for frame in examples.frames]
     inside = examples.rows(rows)._replace(frames=[*frames, whitened])
-    inner = fit_response(inside, last.inner if last else None)
+    inner = fit_response(inside, inner)
     gains = np.log(
         (whole.left_out[near].mean() + _HARMLESS) / (inner.left_out[near[rows]].mean() + _HARMLESS)
     )

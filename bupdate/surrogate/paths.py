@@ -98,6 +98,8 @@ def _spectrum(
     beyond = rng.uniform(edges[1:], edges[:-1])
     if kernel == "gaussian":
         squared_radii = stats.chi2.isf(beyond, dim)
+    elif kernel == "rational":  # Gaussian kernels, mixed over an exponential precision
+        squared_radii = -np.log(beyond) * rng.chisquare(dim, FEATURES)
     else:
         squared_radii = dim / stats.f.ppf(beyond, 2 * SMOOTHNESS[kernel], dim)
     directions = rng.standard_normal((dim, FEATURES))

@@ -12,6 +12,9 @@ from bupdate.core.points import Array
 from bupdate.sampling.weights import thin
 from bupdate.surrogate.scaling import Inputs
 
+_DEPTH = 12.0  # in the log-likelihood, within which runs count as near the posterior
+_MOST_REMOTE = 1e4
+
 
 class Examples(NamedTuple):
     """Runs to fit, and which of them and of their outputs to favour."""
@@ -30,6 +33,12 @@ class Examples(NamedTuple):
     """Outputs that have kept their sign so far may be taken to keep it."""
     shortfall: Array | None = None
     """(n,) how far below the focus each run's log-likelihood lies, if only near runs matter."""
+    jacobians: Array | None = None
+    """(n, m, k) if the simulator gives them, and NaN for a run that has none."""
+    inexactness: float = np.inf
+    """Their relative error, as a check has shown it."""
+    spreads: Array | None = None
+    """(k,) if the inputs are directions of a field: the share of its variance along each."""
 
     @property
     def distance(self) -> Array:
@@ -46,8 +55,16 @@ class Examples(NamedTuple):
         return self.rows(rows)
 
     def rows(self, rows: Array) -> Examples:
-        shortfall = None if self.shortfall is None else self.shortfall[rows]
-        return self._replace(x=self.x[rows], y=self.y[rows], shortfall=shortfall)
+        by_run = {name: getattr(self, name) for name in ("x", "y", "shortfall", "jacobians")}
+        return self._replace(**{name: own[rows] for name, own in by_run.items() if own is not None})
+
+
+def remoteness_of(shortfall: Array) -> Array:
+    """Return (n,) values that are 1 for the best runs, and below 2 for a quarter of all."""
+    tenth, quarter = np.sort(shortfall)[
+        [len(shortfall) // 10, len(shortfall) // 4 + (len(shortfall) > 1)]
+    ]
+    return 1 + ((shortfall - tenth) / max(_DEPTH, quarter - tenth)).clip(0, _MOST_REMOTE)
 
 
 Members = Callable[[Tensor], Tensor]

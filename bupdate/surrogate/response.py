@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -44,12 +44,21 @@ class ResponseSurrogate:
     """One kernel for all outputs. Its error at x is e(x) B, for independent functions e."""
 
     def __init__(
-        self, kriging: Kriging, inputs: Inputs, outputs: Columns, importance: Array, near: Array
+        self,
+        kriging: Kriging,
+        inputs: Callable[[Tensor], Tensor],
+        outputs: Columns,
+        importance: Array,
+        near: Array,
+        by_near_runs: bool = False,
     ):
         """The answer depends on each standardised output as strongly as its `importance`, and
-        most on the runs that are `near`."""
+        most on the runs that are `near`. The size of the error can be set `by_near_runs` alone."""
         self.kriging, self.inputs, self.outputs, self._near = kriging, inputs, outputs, near
         residuals, freedom = kriging.residuals, kriging.freedom
+        precision = kriging.factors.precision().diagonal().clip(TINY)
+        if by_near_runs:
+            residuals, freedom = (kriging.weights / np.sqrt(precision)[:, None])[near], near.sum()
         weighted = residuals * importance
         directions = np.linalg.eigh(weighted @ weighted.T)[1][:, ::-1]
         # The covariance is itself estimated from a few runs, as a Student's t would say.
@@ -58,8 +67,7 @@ class ResponseSurrogate:
             factor = np.linalg.qr(factor, mode="r") if factor.shape[1] <= _ERROR_RANK else factor
         self.factor = factor[:_ERROR_RANK]
         """B, without the rows that matter least."""
-        self.width = 2 * len(residuals)
-        precision = kriging.factors.precision().diagonal().clip(TINY)
+        self.width = 2 * len(precision)
         self.left_out = np.linalg.norm(kriging.weights * importance, axis=1) / precision
         """(n,) by how much it would miss each run without it, in sds of the noise."""
         self.tried: dict[Form, Array] = {}
@@ -89,7 +97,7 @@ def fit_response(
     """Fit several forms, and keep the best. A `rough` kernel among them suits corners."""
     kernels: Sequence[Kernel] = (*KERNELS, "rough matern") if rough else KERNELS
     examples = affordable(examples)
-    (x, y, frames, focus, sensitivity, logs, _), distance = examples, examples.distance + TINY
+    (x, y, frames, focus, sensitivity, logs), distance = examples[:6], examples.distance + TINY
     remoteness = (distance / np.quantile(distance, 0.75)).clip(max=2) ** 4
     weights = np.where(distance <= np.median(distance), 1, _FAR_WEIGHT)
     most = _WARPED_OUTPUTS if frames[0].dim > FEW_INPUTS else _FITTED_OUTPUTS

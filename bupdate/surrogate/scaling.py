@@ -153,10 +153,19 @@ class Inputs:
         return self.axes.shape[1]
 
     def around(self, values: Array, whitened: bool = False) -> Inputs:
-        """Return coordinates of a size near 1 among these inputs: each by itself, or uncorrelated."""
+        """Return coordinates of a size near 1 among these inputs, and uncorrelated if asked."""
         x = self(values)
         matrix = whitening(x) if whitened else np.diag(1 / (x.std(axis=0) + 1e-12))
         return replace(self, window=(x.mean(axis=0), matrix))
+
+    def chained(self, values: Array, jacobians: Array) -> Array:
+        """From (n, m, k) Jacobians at some inputs to (n, m, r), by these coordinates."""
+        if self.unmixing:
+            values, jacobians = self.unmixing(values), jacobians @ self.unmixing.back[:-1].T
+        columns = self.columns
+        rates = np.where(columns.sign, values, 1) * columns.scale
+        rates = rates * np.where(self.wild, np.hypot(1, columns(values)), 1)
+        return (jacobians * rates[:, None]) @ np.linalg.pinv(self.axes).T
 
     def covers(self, values: Array) -> Array:
         """Whether inputs from elsewhere lie near the prior, and differ only along the axes."""

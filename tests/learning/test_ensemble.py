@@ -14,7 +14,7 @@ from bupdate.learning.ensemble_loop.audit import effect_of
 from bupdate.learning.ensemble_loop.calibration import Calibration, Check
 from bupdate.learning.ensemble_loop.learning_rate import has_stalled, is_slow, lasting_error
 from bupdate.learning.ensemble_loop.selecting import by_coverage
-from bupdate.learning.goals.posterior_goal import compare
+from bupdate.learning.goals.members import compare
 from bupdate.learning.known_modes import lost_run
 from bupdate.runs.source import Table
 from bupdate.sampling.asking import answer

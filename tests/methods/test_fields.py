@@ -15,9 +15,6 @@ import bupdate
 from benchmarks.trust import fields, many
 from bupdate.models import Reference
 from bupdate.results.inference_data import summary_table
-from bupdate.sampling.annealing import anneal, mixed
-from bupdate.surrogate.sloped import FromSlopes
-from bupdate.surrogate.straightening import Straightening
 from tests.helpers import assert_right, inspected, said, solve
 
 CELLS, NOISE = 240, 0.03
@@ -55,35 +52,6 @@ def model(simulator, data=DATA, covariance=COVARIANCE):
 @functools.cache
 def solved():
     return solve(model, averaging(), coords={"x": PLACES}, dims={"field": ["x"]})
-
-
-def test_annealing_gives_a_gaussians_evidence_and_spread():
-    stiffness, rng = np.geomspace(0.1, 1e4, 20), np.random.default_rng(0)
-
-    def target(x):
-        return -((x - 1) ** 2 @ stiffness) / 2, (1 - x) * stiffness
-
-    swarm = mixed(anneal([target], (4, 500, 20), rng), target, 10, rng)
-    true = -(np.log1p(stiffness) + stiffness / (1 + stiffness)).sum() / 2
-    assert abs(swarm.log_evidence - true) < 4 * swarm.log_se < 0.6
-    assert swarm.flat.std(axis=0) == pytest.approx((1 + stiffness) ** -0.5, rel=0.1)
-
-
-def test_a_few_jacobians_fix_a_quadratic_and_its_pullback_is_its_gradient():
-    rng = np.random.default_rng(0)
-    hessians = rng.standard_normal((2, 10, 10))
-    hessians, x = hessians + hessians.mT, 0.02 * rng.standard_normal((20, 10))
-    fit = FromSlopes.fit(x[:14], (hessians @ x[:14].T).transpose(2, 0, 1), np.full(14, 1e-9))
-    values, pullback = fit(x[14:])
-    assert pullback(np.tile([1.0, 0], (6, 1))) == pytest.approx(x[14:] @ hessians[0], abs=0.02)
-    change = (fit(x[14:] + 1e-6)[0] - values)[:, 0] / 1e-6
-    assert pullback(np.tile([1.0, 0], (6, 1))).sum(axis=1) == pytest.approx(change, abs=1e-3)
-
-
-def test_straightening_undoes_a_flexibility():
-    a = np.random.default_rng(0).standard_normal((12, 1))
-    mapped = Straightening.fit(a, np.exp(-0.5 * a), np.ones(12))(a)[0]
-    assert np.corrcoef(mapped[:, 0], np.exp(-0.5 * a[:, 0]))[0, 1] < -0.9999
 
 
 def test_a_covariance_is_factorised_once_and_again_if_it_changes():

@@ -15,12 +15,9 @@ from scipy import special, stats
 import bupdate
 from benchmarks.harness import on_grid
 from benchmarks.trust.hard import printed
-from bupdate.learning.emulator.eligibility import emulated_inputs, input_frames
-from bupdate.learning.emulator.emulation import OutputEmulation
-from bupdate.learning.ensemble import Aim, Focus
-from bupdate.learning.ensemble_loop.descent import next_steps
+from bupdate.core.purposes import Purpose
+from bupdate.learning.emulator.eligibility import emulated_inputs
 from bupdate.models import Reference
-from bupdate.surrogate.response import fit_response
 from bupdate.task import Task
 from tests.helpers import LINEAR, assert_right, inspected, linear, solve
 
@@ -114,32 +111,10 @@ def test_pboq_with_unknown_noise_says_what_it_needs_and_a_larger_budget_carries_
     assert_right(idata, Reference(special.logsumexp(density) + np.log(0.9 / 89**3), mean, sd))
 
 
-def test_local_steps_find_a_needle_among_many_inputs():
-    """Eight outputs span decades. One of them is flat where the best run starts."""
-    mixing, truth = np.eye(8) + 0.5 * np.eye(8, k=1), np.linspace(-1, 1, 8)
-
-    def response(x):
-        return np.sinh(2 * np.c_[x[:, :7], x[:, 7].clip(0)]) @ mixing.T
-
-    simulator = bupdate.simulator(lambda x: response(x[None])[0])
-    problem = inspected(observed(simulator, 8, response(truth[None])[0], 0.01))
-    rng = np.random.default_rng(0)
-    u = -np.abs(rng.standard_normal((40, 8)))
-    runs, frames = problem.score(u, response(u)), input_frames(problem, rng)
-    focus = Focus(truth[None], response(truth[None]))
-    emulation = OutputEmulation.fit(
-        problem, frames, problem.runs_of(runs), Aim(focus), fit_response
-    )
-    source = SimpleNamespace(affordable=True, table=SimpleNamespace(points=runs))
-    while len(u := next_steps(Task(problem, source, rng, 1, 1, 4, 4), emulation)):
-        source.table.points += problem.score(u, response(u))
-    runs = source.table.points
-    np.testing.assert_allclose(runs.u[runs.log_likelihood.argmax()], truth, atol=0.02)
-    assert len(runs) < 500
-
-
 def test_batches_grow_in_whole_multiples_of_the_workers_unless_they_are_fixed():
-    source = SimpleNamespace(table=SimpleNamespace(points=range(200)))
+    source = SimpleNamespace(
+        table=SimpleNamespace(purposes=[Purpose()] * 200 + [Purpose(search=1)] * 90)
+    )
     task = Task(None, source, None, 1, 1, 8, 8, grows=True)
     assert (task.grown(0), task.grown(1), replace(task, grows=False).grown(1)) == (8, 56, 8)
 

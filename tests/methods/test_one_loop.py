@@ -22,9 +22,17 @@ LOG_EVIDENCE = stats.norm.logpdf(READING, 0, np.hypot(1, NOISE))
 
 
 def solver_of(fails=lambda x: False):
-    return bupdate.simulator(name="solver", version="1")(
-        lambda x: np.nan if fails(x) else np.sinh(x / 2)
-    )
+    """It gives derivatives if the surrogate under test takes them."""
+
+    def solver(x):
+        value = np.nan if fails(x) else np.sinh(x / 2)
+        return (value, {"x": np.cosh(x / 2) / 2}) if takes_derivatives() else value
+
+    return bupdate.simulator(name="solver", version="1", derivatives=takes_derivatives())(solver)
+
+
+def takes_derivatives():
+    return surrogates.worth_trying() == [surrogates.GRADIENT]
 
 
 def model(solver, reading=None):
@@ -87,7 +95,7 @@ class Forecast:
 @pytest.fixture(params=list(surrogates.SURROGATES), autouse=True)
 def surrogate(request, monkeypatch):
     name = request.param
-    monkeypatch.setattr(surrogates, "SURROGATES", {name: surrogates.SURROGATES[name]})
+    monkeypatch.setattr(surrogates, "worth_trying", lambda *_: [name])
     return name
 
 
@@ -115,7 +123,8 @@ def test_by_hand(goal, tmp_path):
     method = bupdate.Emulator(**SIZES)
     while len(table := bupdate.next_runs(model, solver, READING, method=method, seed=0, **options)):
         x = table["x"].round(4)
-        bupdate.add_runs(options["store"], solver, {"x": x}, np.sinh(x / 2))
+        derivatives = {"x": np.cosh(x / 2) / 2} if takes_derivatives() else None
+        bupdate.add_runs(options["store"], solver, {"x": x}, np.sinh(x / 2), derivatives)
     goal.check(result := goal.ask(solver, **options))
     assert goal.report(result).calls == 0 or not isinstance(goal, Posterior)
 

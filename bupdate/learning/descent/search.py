@@ -28,6 +28,7 @@ _STRETCHES = (0.4, 1.0, 2.5)  # of the same three, over a full step, where the r
 _LEAST_GAIN = 1.0  # in the log density, that is worth a round
 _IDLE_ROUNDS = 2
 _WEAK = 0.15  # a parameter's posterior sd over its prior's, from which sidesteps try it afresh
+_MOST_WEAK = 3  # such parameters, the vaguest
 _SIDESTEPS = 3  # for each such parameter, over its prior
 _UPHILL_SIDESTEPS = 7  # and as far as it can go in the direction that the likelihood favours
 _RATED = 3  # Jacobians, the latest, that show how the slopes grow
@@ -51,7 +52,7 @@ class Runs:
 
     @cached_property
     def worked(self) -> Array:
-        return np.isfinite(self.outputs).all(axis=1)
+        return np.isfinite(self.outputs).min(axis=1)
 
     def made_for(self, reason: Reason) -> Array:
         return np.array([purpose.reason is reason for purpose in self.purposes])
@@ -61,7 +62,7 @@ class Runs:
         return (self.u - self.u[row]) * self.objective.reaching
 
     def jacobian(self, row: int) -> tuple[Array, Array]:
-        """Return a run's (d, m) Jacobian, and the (r, d) directions in which no run has shown it."""
+        """Return a run's (d, m) Jacobian, and the (r, d) directions in which it is unknown."""
         if (given := self.given(row)) is not None:
             return given, self.u[:0]
         axes = np.eye(self.u.shape[1])[self.objective.reaching]
@@ -132,7 +133,7 @@ class Search:
         return [*proposed, self._differences(likeliest, axes, rng)]
 
     def sidesteps(self, rng: np.random.Generator) -> Array:
-        """Try each parameter that the fit leaves vague over its range, along the valley of the rest.
+        """Try each parameter that the fit leaves vague over its range. The rest follow it.
 
         No small step leaves a plateau, or crosses a ridge in a valley.
         """
@@ -140,7 +141,8 @@ class Search:
         if not self.model:
             return points[0]
         covariance, reaching = self.model.covariance, self.runs.objective.reaching
-        for i in np.flatnonzero(reaching & (covariance.diagonal() > _WEAK**2)):
+        sds = np.sqrt(covariance.diagonal()) * reaching
+        for i in np.argsort(-sds)[: min((sds > _WEAK).sum(), _MOST_WEAK)]:
             valley = covariance[i] / covariance[i, i] * reaching
             end = FARTHEST if self.model.rises(_WEAK * valley) else -FARTHEST
             uphill = (end - point[i]) * _strata(_UPHILL_SIDESTEPS, rng)
@@ -206,7 +208,7 @@ class Search:
         return Reason.DIFFERENCE, u + DIFFERENCE * signs * rng.permutation(axes)
 
     def _unmeasured(self, row: int) -> Array:
-        """Return the directions in which a run still needs differences, unless those keep failing."""
+        """Return the directions in which a run still needs differences, if those can be had."""
         runs = self.runs
         tried = np.linalg.norm(runs.offsets(row), axis=1) < 1.5 * DIFFERENCE
         is_hopeless = not runs.worked[row] or tried.sum() > 3 * runs.objective.reaching.sum()
@@ -264,7 +266,7 @@ class Search:
 
     @cached_property
     def _radius(self) -> float:
-        """The length of the last step that paid, or a part of the shortest that has since failed."""
+        """The length of the last step that paid, or a part of the shortest that failed since."""
         distances = np.abs(self.runs.offsets(self.best)).max(axis=1)
         if len(self._failed_steps):
             return float(distances[self._failed_steps].min()) / _RADII[-1]

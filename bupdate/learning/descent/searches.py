@@ -17,7 +17,8 @@ from bupdate.learning.chain_rule import Jacobians
 from bupdate.learning.derivative_check import gives_derivatives
 from bupdate.learning.descent.linear_model import Objective
 from bupdate.learning.descent.search import Runs, Search
-from bupdate.learning.emulator.eligibility import emulated_inputs
+from bupdate.learning.emulator.directions import MOST_DIRECTIONS
+from bupdate.learning.emulator.eligibility import emulated_inputs, in_subspace
 from bupdate.learning.ensemble import Measure
 from bupdate.learning.loop import allowance
 from bupdate.model.marked import Marked
@@ -28,7 +29,7 @@ from bupdate.task import Task
 _CLOSING_IN = 4
 """The power of the likelihood at which the members part should grow as the runs to this power, and
 reach 1 within their `allowance`. On the demanding random families it grows faster."""
-_PROMISING = (6.0, 6.0, 1.0, 1.0, 1.0, 1.0)
+_PROMISING = (6.0, 6.0, 0.0, 0.0, 0.0)
 """For each search after the first: the depths of a posterior by which its start may lie below the
 best fit. There are no more searches than these, unless a run far outdoes them all."""
 _HOPE = 10.0  # times the gain that its next step promises, that a lesser search may yet make
@@ -57,7 +58,9 @@ class Proposal(NamedTuple):
 def next_runs(task: Task) -> list[Proposal]:
     """Return the runs that the searches want in this round. They take it for themselves."""
     problem = task.problem
-    if not (isinstance(problem, Marked) and (has_descended(task.runs.table) or is_lost(task))):
+    if not isinstance(problem, Marked) or in_subspace(problem) or problem.dim > MOST_DIRECTIONS:
+        return []
+    if not (has_descended(task.runs.table) or is_lost(task)):
         return []
     runs, rng = _runs(task, problem), task.rng
     searches = _on_record(runs)
@@ -114,7 +117,7 @@ def _is_outdone(search: Search, searches: dict[int, Search], hope: float) -> boo
 
 
 def _starts(runs: Runs, ended: list[Search]) -> list[int]:
-    """Return the row of a run that far outdoes every search, or else of some good runs elsewhere."""
+    """Return the row of a run that far outdoes every search, or those of good runs elsewhere."""
     heights, depth = np.full(len(runs.u), -np.inf), relevant_depth(runs.u.shape[1])
     rows = runs.worked & ~runs.made_for(Reason.DIFFERENCE)
     heights[rows] = runs.objective(runs.u[rows], runs.outputs[rows])
@@ -131,7 +134,9 @@ def _starts(runs: Runs, ended: list[Search]) -> list[int]:
         if search.model:
             is_start &= ~search.model.explains(runs.u)
     starts: list[int] = []
+    has_mapped = runs.made_for(Reason.LAPLACE).any()
     for depths in _PROMISING[len(ended) - 1 :]:
+        depths *= not has_mapped
         if not (is_start & (heights > best - depths * depth)).any():
             break
         starts.append(int(np.where(is_start, heights, -np.inf).argmax()))
@@ -142,7 +147,7 @@ def _starts(runs: Runs, ended: list[Search]) -> list[int]:
 def _runs(task: Task, problem: Marked) -> Runs:
     """Return the stored runs, and then the analysis's own."""
     table = task.runs.table
-    points = table.stored.points + table.points if table.stored else table.points
+    points = table.known
     stored = len(points) - len(table.points)
     purposes = [p._replace(chosen_after=p.chosen_after + stored) for p in table.purposes]
     worked = problem.worked(points.outputs)

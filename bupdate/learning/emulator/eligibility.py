@@ -9,7 +9,7 @@ from bupdate.core.errors import ModelError, SettingError
 from bupdate.learning.chain_rule import is_differentiable
 from bupdate.learning.derivative_check import gives_derivatives
 from bupdate.learning.emulator.emulation import Frames, input_count
-from bupdate.learning.loop import is_vast
+from bupdate.learning.loop import weighting_budget
 from bupdate.model.marked import Marked
 from bupdate.model.problem import Problem, once_for_each
 from bupdate.runs.source import LEAST_BATCH
@@ -20,7 +20,9 @@ MOST_EMULATED = 100  # of a simulator
 _MOST_OUTPUTS = 50_000  # each costs time at every point that a sampler tries
 _MOST_LONG_OUTPUTS = 2_000_000  # each costs 8 bytes a run, several times over
 _PRIOR_DRAWS = 600
-_SLOPED_BATCH, _FIELD_BATCH = 8, 24  # in the directions that matter, with derivatives and without
+_FIELD_BATCH = 24  # runs, without derivatives
+_MOST_WITH_DERIVATIVES = 8
+_FIELD_BUDGETS = {True: 800, False: 1500}  # with derivatives, and without
 
 
 def refuse_many_inputs(method: str, count: int, instead: str = "abus") -> None:
@@ -49,16 +51,24 @@ def emulated_inputs(problem: Problem) -> int:
     """How many independent inputs its largest simulator has, or 0 if it cannot be emulated."""
     if not isinstance(problem, Marked) or obstacle(problem):
         return 0
-    return _input_count(problem)
+    return problem.dim if in_subspace(problem) else _input_count(problem)
 
 
 def emulator_batch(problem: Problem, workers: int) -> int:
     """Points in a round: with many inputs half as many, so that rounds do not grow with them."""
-    if in_subspace(problem):
-        return max(workers, _SLOPED_BATCH if gives_derivatives(problem) else _FIELD_BATCH)
+    if in_subspace(problem) and not gives_derivatives(problem):
+        return max(workers, _FIELD_BATCH)
     inputs = emulated_inputs(problem)
-    runs = max(LEAST_BATCH, workers, (inputs - 1) // 2)
+    most = _MOST_WITH_DERIVATIVES if gives_derivatives(problem) else inputs
+    runs = max(LEAST_BATCH, workers, min((inputs - 1) // 2, most))
     return math.ceil(runs / problem.sharing) if inputs else runs
+
+
+def points_allowed(problem: Problem, usual: int) -> int:
+    """Return the default budget, which for a field is what its surrogate can take."""
+    if not in_subspace(problem):
+        return usual
+    return min(_FIELD_BUDGETS[gives_derivatives(problem)], weighting_budget(problem))
 
 
 def obstacle(problem: Problem) -> str | None:
@@ -88,15 +98,12 @@ def obstacle(problem: Problem) -> str | None:
 
 @once_for_each
 def in_subspace(problem: Problem) -> bool:
-    """Whether its inputs are too many for a Gaussian process of them all, or many and come with
-    derivatives. Then the emulator works in the directions that matter."""
+    """Say whether its inputs are so many that it is emulated in the directions that matter."""
     if not isinstance(problem, Marked) or len(problem.stages) > 1 or problem.unbatchable:
         return False
     widest = max(site.inputs.size for site in problem.call_sites)
     suits = problem.dim > 2 * MOST_EMULATED and widest > MOST_EMULATED
-    if not suits and gives_derivatives(problem):
-        suits = is_vast(min(_input_count(problem), problem.dim))
-    elif not suits and problem.dim > MOST_INPUTS:
+    if not suits and problem.dim > MOST_INPUTS:
         suits = _input_count(problem) > MOST_EMULATED
     return suits and is_differentiable(problem)
 

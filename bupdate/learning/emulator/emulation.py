@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -43,7 +44,19 @@ class SimulatorFit:
     """Of the region where it fails, if there is one."""
 
     def coordinates(self, inputs: Array) -> Array:
-        return self.examples.frames[0](inputs)
+        return coordinates_of(self.examples, inputs)
+
+
+def coordinates_of(examples: Examples, inputs: Array) -> Array:
+    """Return coordinates of a size near 1, in which points are near if their inputs are."""
+    x, spreads = examples.frames[0](inputs), examples.spreads
+    return x if spreads is None else x * np.sqrt(spreads / spreads.mean())
+
+
+class Derivatives(NamedTuple):
+    of: Callable[[int, SimulatorRuns], Array]
+    """Gives the (n, m, k) Jacobians of some runs of a call site, with NaN for any that has none."""
+    inexactness: float
 
 
 @dataclass(frozen=True)
@@ -67,9 +80,15 @@ class OutputEmulation(Emulation):
         runs: list[SimulatorRuns],
         aim: Aim,
         fitter: Fitter,
-        previous: OutputEmulation | None = None,
+        previous: Emulation | None = None,
+        derivatives: Derivatives | None = None,
+        spreads: Array | None = None,
     ) -> OutputEmulation:
-        """Fit a surrogate to each simulator's runs. The `previous` fit is a start for that."""
+        """Fit a surrogate to each simulator's runs. The `previous` fit is a start for that.
+
+        The `spreads` are those of `Examples`, if the inputs are directions of a field.
+        """
+        earlier = previous.fits if isinstance(previous, OutputEmulation) else []
         focus = Focus(aim.focus.u, problem.filled(aim.focus.outputs))
         usable, sentinel = without_sentinels(problem, runs, focus.outputs)
         usable, gaps = without_gaps(problem, frames, usable)
@@ -91,11 +110,18 @@ class OutputEmulation(Emulation):
             scale = spread_of(y, centres[0])
             sensitivity = np.max([sensitivity_to(measure, focus, c, scale) for c in places], axis=0)
             examples = Examples(x, y, choices, y if aim.everywhere else centres, sensitivity, logs)
+            examples = examples._replace(spreads=spreads)
+            if derivatives:
+                jacobians = derivatives.of(group[0], pooled(runs, group))[worked]
+                jacobians = basis.axes * basis.output.weights @ jacobians if basis else jacobians
+                examples = examples._replace(
+                    jacobians=jacobians, inexactness=derivatives.inexactness
+                )
             if not aim.everywhere:
                 shortfall = np.min([shortfall_of(measure, focus, c, y) for c in places], axis=0)
                 examples = examples._replace(shortfall=shortfall)
-            surrogate = fitter(examples, previous.fits[len(fits)].surrogate if previous else None)
-            boundary = Feasibility.fit(choices[0](known.inputs), worked)
+            surrogate = fitter(examples, earlier[len(fits)].surrogate if earlier else None)
+            boundary = Feasibility.fit(coordinates_of(examples, known.inputs), worked)
             fits.append(SimulatorFit(group, examples, surrogate, boundary))
         return cls(problem, frames, runs, fits, basis, sentinel, gaps)
 
@@ -145,6 +171,12 @@ class OutputEmulation(Emulation):
 
         return predict
 
+    @property
+    def reduced(self) -> OutputEmulation:
+        problem = self.problem.reduced
+        assert isinstance(problem, Marked)
+        return self if problem is self.problem else replace(self, problem=problem)
+
     def score(self, u: Tensor, outputs: Tensor) -> Tensor:
         return (self.basis or self.problem).log_likelihood(u, outputs)
 
@@ -185,7 +217,6 @@ class OutputEmulation(Emulation):
             notes=notes,
             outputs=self._outputs_with_gaps,
             fails=(lambda u: self.margin(u) < 0) if has_failed else None,
-            uncut=self.log_likelihood,
             bridged=has_region and self.bridges_failures,
         )
 

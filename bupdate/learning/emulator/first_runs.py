@@ -7,8 +7,16 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from bupdate.core.points import Array, Asking
-from bupdate.learning.derivative_check import checked, with_twin
-from bupdate.learning.design import LEAST_DESIGN, Design, allowed, orthogonal_design
+from bupdate.learning.derivative_check import checked, gives_derivatives, with_twin
+from bupdate.learning.design import (
+    LEAST_DESIGN,
+    Design,
+    allowed,
+    ball_design,
+    orthogonal_design,
+    prior_draws,
+)
+from bupdate.learning.emulator.eligibility import in_subspace
 from bupdate.learning.emulator.emulation import Frames
 from bupdate.model.call_sites import SimulatorRuns, pooled
 from bupdate.model.marked import Marked
@@ -37,17 +45,27 @@ def first_runs(
     size: int | None,
     design: Design,
     stored: bool = True,
-) -> Asking[list[SimulatorRuns]]:
-    """Each call site's runs after a first design, towards which the `stored` ones may count."""
+) -> Asking[None]:
+    """Run a first design, towards which the `stored` runs may count. A field has no `frames`."""
     inputs = max([0, *(min(choices[0].dim, problem.dim) for choices in frames.values())])
-    wanted = (size or max(LEAST_DESIGN, inputs + 2)) if frames else 0
     groups, sharing = [group for group in problem.groups if group[0] in frames], problem.sharing
+    if is_field := in_subspace(problem):
+        inputs, sharing = task.batch_size - 3, 1
+    if (is_field or (gives_derivatives(problem) and inputs > LEAST_DESIGN)) and design in (
+        orthogonal_design,
+        ball_design,
+    ):
+        design = prior_draws
+    usual = LEAST_DESIGN if gives_derivatives(problem) else max(LEAST_DESIGN, inputs + 2)
+    wanted = (size or usual) if frames or is_field else 0
     for _ in range(_MOST_DESIGNS):
-        table = task.runs.table
-        runs = known_runs(table if stored else replace(table, stored=None), problem, frames)
-        known = [pooled(runs, group) for group in groups]
-        tried = min([wanted + 1, *(len(each.inputs) for each in known)])
-        worked = (problem.call_sites[g[0]].worked(own.outputs) for g, own in zip(groups, known))
+        table = task.runs.table if stored else replace(task.runs.table, stored=None)
+        if is_field:
+            worked = [problem.worked(table.known.outputs)]
+        else:
+            runs = known_runs(table, problem, frames)
+            worked = [problem.call_sites[g[0]].worked(pooled(runs, g).outputs) for g in groups]
+        tried = min([wanted + 1, *map(len, worked)])
         fewest = min([wanted + 1, *(int(own.sum()) for own in worked)])
         if (tried > wanted and fewest > wanted // 2) or not task.runs.affordable:
             break
@@ -58,7 +76,6 @@ def first_runs(
             u = design(count, problem.dim, task.rng)
         yield with_twin(task, problem, allowed(task, u))
     yield from checked(task, problem)
-    return known_runs(task.runs.table, problem, frames)
 
 
 def _covering(

@@ -43,11 +43,14 @@ def sensitivity_to(measure: Measure, focus: Focus, columns: slice, scale: Array)
 
 
 def shortfall_of(measure: Measure, focus: Focus, columns: slice, y: Array) -> Array:
-    """Return how far the measure falls below the best, with each of (n, m) outputs in these columns.
+    """Return how far the measure falls below its best, given each of (n, m) outputs.
 
     Where the model cannot fit the data, it falls far within a small change of the outputs.
     """
-    outputs = np.tile(focus.outputs[-1], (len(y) + 1, 1))
-    outputs[1:, columns] = y
-    values = bounded(measure(focus.u[-1:].repeat(len(outputs), axis=0), outputs))[1:]
-    return values.max() - values
+    shortfalls = []
+    for point, output in zip(*focus):
+        outputs = np.tile(output, (len(y) + 1, 1))
+        outputs[1:, columns] = y
+        values = bounded(measure(np.tile(point, (len(outputs), 1)), outputs))[1:]
+        shortfalls.append(values.max() - values)
+    return np.min(shortfalls, axis=0)

@@ -16,10 +16,9 @@ from bupdate.core.numerics import bounded, ratio
 from bupdate.core.points import Array
 from bupdate.learning.ensemble_loop.assessment import Assessment
 from bupdate.learning.ensemble_loop.selecting import spread_over
-from bupdate.learning.final_sampling import sample_to_examine
+from bupdate.learning.final_sampling import examining, sample_emulation
 from bupdate.learning.findings import Finding
 from bupdate.learning.goals.posterior_goal import Posteriors
-from bupdate.learning.starting import Start
 from bupdate.learning.stopping import AnswerError, Leverage
 from bupdate.sampling.weights import even
 from bupdate.surrogate.likelihood import relevant_depth
@@ -36,7 +35,7 @@ def audited(task: Task, state: Assessment, tolerance: float) -> Assessment:
         return state
     if task.problem.looped:  # it would be executed for every member at every draw
         return state
-    draws = sample_to_examine(task, emulation.where_it_works, state.hint, Start.of(task))
+    draws = sample_emulation(examining(task), emulation, state.hint)
     u = draws.points.u
     log_densities = bounded(state.ensemble.log_likelihoods(u)) - answers.log_evidences[:, None]
     below_mean = log_densities[0] - np.median(log_densities[1:], axis=0)

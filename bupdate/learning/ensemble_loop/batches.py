@@ -11,6 +11,7 @@ from bupdate.core.purposes import Purpose, Reason
 from bupdate.learning.ensemble import Ensemble
 from bupdate.learning.ensemble_loop import learning_rate, probes
 from bupdate.learning.ensemble_loop.assessment import Assessment
+from bupdate.learning.ensemble_loop.displacing import displaced
 from bupdate.learning.ensemble_loop.selecting import by_coverage, by_disagreement
 from bupdate.learning.findings import Finding
 from bupdate.learning.goals.goal import Goal, part_of
@@ -75,10 +76,10 @@ class NextBatch:
         covering = min(self._covering(room), room - exploring)
         if disputed := room - exploring - covering:
             u = by_disagreement(task, state.ensemble, state.answers, disputed)
-            batch = np.r_[self._intended(Reason.DISAGREEMENT, u), batch]
+            batch = np.r_[self._intended(Reason.DISAGREEMENT, self._displaced(u)), batch]
         if covering:
             u = by_coverage(task, emulation, state.answers.u, batch, covering)
-            batch = np.r_[batch, self._intended(Reason.COVERAGE, u)]
+            batch = np.r_[batch, self._intended(Reason.COVERAGE, self._displaced(u))]
         if exploring:
             u = self.goal.explore(emulation, state.answers, batch, exploring)
             batch = np.r_[batch, self._intended(Reason.EXPLORATION, u)]
@@ -109,6 +110,11 @@ class NextBatch:
         explored = len(self.goal.task.runs.table.made_for(Reason.EXPLORATION))
         may_be_last = self.state.error < _NEARLY * self.tolerance
         return (may_be_last and explored < _EXPLORING_RUNS) or self.state.obstacle in _UNEXPLORED
+
+    def _displaced(self, u: Array) -> Array:
+        emulation = self.state.ensemble.emulation
+        is_thin = self.goal.has_data and not emulation.members_overlap
+        return displaced(self.goal.task, emulation, u) if is_thin else u
 
     def _probes(self) -> Array:
         """Return the runs that ask whether the solver fails by chance, or is noisy."""

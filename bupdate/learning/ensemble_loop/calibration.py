@@ -77,6 +77,8 @@ class Calibration:
     """The runs on target that are needed."""
     checks: dict[str, list[Check]] = field(default_factory=dict)
     """Those that set the spread."""
+    aimed: dict[str, list[Check]] = field(default_factory=dict)
+    """The latest that were on target."""
     rounds: tuple[dict[str, list[Check]], ...] = ()
     """All those of the last two rounds."""
     overlooked: float = 1.0
@@ -84,14 +86,13 @@ class Calibration:
 
     def after(self, fresh: dict[str, list[Check]]) -> Calibration:
         """Keep a round's checks, and as many earlier ones as make up the numbers."""
-        kept = {}
+        checks, aimed = {}, {}
         for name, latest in fresh.items():
-            every = [*self.checks.get(name, ()), *latest]
-            bearing = [i for i, check in enumerate(every) if check.bears]
-            on_target = [i for i in bearing if every[i].on_target]
-            recent = max(_LEAST_RECENT, sum(check.bears for check in latest))
-            kept[name] = [every[i] for i in sorted({*bearing[-recent:], *on_target[-self.least :]})]
-        return replace(self, checks=kept, rounds=(*self.rounds[-1:], fresh))
+            bearing = [check for check in latest if check.bears]
+            checks[name] = _latest(self.checks.get(name, []), bearing, _LEAST_RECENT)
+            on_target = [check for check in latest if check.on_target]
+            aimed[name] = _latest(self.aimed.get(name, []), on_target, self.least)
+        return replace(self, checks=checks, aimed=aimed, rounds=(*self.rounds[-1:], fresh))
 
     def best(self, names: Sequence[str]) -> str:
         """Return the surrogate that missed the latest runs least, or the first if none is tried."""
@@ -114,10 +115,10 @@ class Calibration:
         return float(np.clip(rms(ratios), 1, _MOST_INFLATION)) if ratios else 1.0
 
     def suffices(self, name: str) -> bool:
-        return len(self._on_target(name)) >= self.least
+        return len(self.aimed.get(name, [])) >= self.least
 
     def describe(self, name: str, where: str, what: str, unit: str = "") -> str:
-        if not (checks := self._on_target(name)):
+        if not (checks := self.aimed.get(name, [])):
             return f"No fresh run {where} has checked the surrogate."
         missed = max(rms([check.miss for check in checks]), _LEAST_STATED)
         spread = max(rms([check.spread for check in checks]), _LEAST_STATED)
@@ -126,5 +127,6 @@ class Calibration:
             f"{missed:.2g}{unit}. It had expected {spread:.2g}."
         )
 
-    def _on_target(self, name: str) -> list[Check]:
-        return [check for check in self.checks.get(name, ()) if check.on_target]
+
+def _latest(earlier: list[Check], fresh: list[Check], least: int) -> list[Check]:
+    return [*earlier, *fresh][-max(least, len(fresh)) :]

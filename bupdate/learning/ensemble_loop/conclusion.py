@@ -1,17 +1,18 @@
 """From the end of the loop to the draws and the evidence."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from bupdate.core.points import Points
-from bupdate.learning.ensemble import Ensemble
+from bupdate.core.points import Array, Points
+from bupdate.learning.ensemble import Emulation, Ensemble
 from bupdate.learning.ensemble_loop.assessment import Assessment
 from bupdate.learning.ensemble_loop.calibration import Calibration
 from bupdate.learning.ensemble_loop.steps import EnsembleSteps, Fits
-from bupdate.learning.final_sampling import final_sample
+from bupdate.learning.final_sampling import examined_draws, sample_emulation
 from bupdate.learning.goals.goal import CONFIRMING
-from bupdate.learning.goals.posterior_goal import sample_members
+from bupdate.learning.goals.members import sample_members
 from bupdate.learning.loop import MOST_ERROR, Learnt
 from bupdate.learning.starting import Start
 from bupdate.learning.weighting.weighing import WeightedRuns
@@ -33,14 +34,18 @@ def surrogates_used(task: Task, state: Assessment) -> tuple[str, ...]:
 
 
 def posterior_of(steps: EnsembleSteps, ended: Ended) -> Solution:
-    """Return the mean emulator's posterior, or all the members' if they have not come to agree."""
+    """Return the mean emulator's posterior, or all the members' if they have not come to agree.
+
+    In many dimensions only the mean's is ever sampled.
+    """
     task, state = steps.task, ended.estimate
     emulation = state.ensemble.emulation
     if state.weighted:
         solution = _of_real_runs(task, state.weighted)
         solution = replace(solution, fails=emulation.described(solution).fails)
     else:
-        solution = _of_mean(task, state) if state.settled else _pooled(task, state.ensemble)
+        is_pooled = emulation.members_overlap and not state.settled
+        solution = _pooled(task, state.ensemble) if is_pooled else _of_mean(task, state)
         missed = ("the outputs", " standard deviations of the noise")
         missed = ("the log-likelihood", "") if steps.takes_over else missed
         checked = ended.validation.describe(state.surrogate, "on the posterior", *missed)
@@ -49,14 +54,22 @@ def posterior_of(steps: EnsembleSteps, ended: Ended) -> Solution:
         if emulation.calls and state.error < _WORTH_STATING:
             notes.append(parts.describe("The emulator's error"))
         log_se = float(np.hypot(solution.log_se, state.error))
+        if not steps.takes_over:
+            solution = replace(solution, uncut=partial(_uncut, emulation, solution.points.u))
         solution = emulation.described(replace(solution, log_se=log_se, notes=tuple(notes)))
     doubts = (*solution.doubts, *steps.doubts(state))
     return replace(solution, doubts=doubts, surrogates=surrogates_used(task, state))
 
 
 def _of_mean(task: Task, state: Assessment) -> Solution:
-    pooled = final_sample(task, state.ensemble.emulation.where_it_works, state, Start.of(task))
+    pooled = examined_draws(task, state) or sample_emulation(
+        task, state.ensemble.emulation, state.hint, insists=state.settled
+    )
     return Solution(pooled.points, pooled.log_evidence, pooled.log_se, sampler_doubts(pooled))
+
+
+def _uncut(emulation: Emulation, hint: Array, task: Task) -> Array:
+    return sample_emulation(task, emulation, hint, insists=False, cut=False).points.u
 
 
 def _pooled(task: Task, ensemble: Ensemble) -> Solution:

@@ -18,7 +18,7 @@ from bupdate.learning.ensemble import Emulation, Ensemble
 from bupdate.learning.ensemble_loop.assessment import Assessment
 from bupdate.learning.ensemble_loop.selecting import spread_over
 from bupdate.learning.goals.goal import STEERING, Answers, Effort, Goal
-from bupdate.learning.goals.posterior_goal import sample_members
+from bupdate.learning.goals.members import sample_members
 from bupdate.learning.loop import is_vast
 from bupdate.learning.starting import Start, runs_from_the_prior
 from bupdate.model.inversion import invert
@@ -47,7 +47,12 @@ def hiding_places(goal: Goal, state: Assessment) -> Array:
     made = len(task.runs.table.made_for(Reason.OTHER_MODE))
     if made < _RELABELLED_RUNS:
         places = _relabelled(task, emulation, posterior, taken)
-    if made < _FLANK_RUNS and len(places) < task.batch_size and runs_from_the_prior(task) != 0:
+    if (
+        emulation.members_overlap
+        and made < _FLANK_RUNS
+        and len(places) < task.batch_size
+        and runs_from_the_prior(task) != 0
+    ):
         flanks = _flanks(task, emulation, posterior.u, goal.taken(emulation, places))
         places = np.r_[places, spread_over(task, state, flanks) if len(flanks) else flanks]
     return places

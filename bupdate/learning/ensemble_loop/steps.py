@@ -12,9 +12,8 @@ analysis goes on in the same way whether it is direct, resumed, asynchronous or 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -22,6 +21,7 @@ from bupdate.core.numerics import bounded
 from bupdate.core.points import Array, Asking, Points
 from bupdate.core.purposes import Reason
 from bupdate.learning.descent import searches
+from bupdate.learning.emulator.eligibility import in_subspace
 from bupdate.learning.ensemble import Aim, Emulation, Ensemble
 from bupdate.learning.ensemble_loop import learning_rate, probes
 from bupdate.learning.ensemble_loop.assessment import Assessment, assess, descending
@@ -35,8 +35,6 @@ from bupdate.learning.loop import LearningSettings, Steps
 from bupdate.learning.weighting.weighing import overlooked
 from bupdate.runs.source import Table
 
-Fitter = Callable[[Table, Aim, Any], Emulation]
-"""Fits one kind of surrogate to the table. It is also given its last fit, or None."""
 Fits = dict[str, Emulation]
 
 _SLACK = 1.5  # on the tolerance, for the small ensemble, whose estimate is rough
@@ -52,8 +50,8 @@ _PATIENCE = 1000  # runs, after which it no longer waits
 @dataclass(frozen=True)
 class EnsembleSteps(Steps[LearningSettings, Fits, Assessment, Calibration]):
     goal: Goal
-    fitters: Mapping[str, Fitter]
-    """By name. The first is the cheapest, and the others are fitted only if it learns slowly."""
+    fit: Callable[[Table, Aim, Fits], Fits]
+    """Fits surrogates to the table, by name. It is also given the last fits, to start from."""
     first_runs: Callable[[], Asking[object]] | None = None
     """None if another method has made the runs so far, and has stalled."""
 
@@ -66,11 +64,11 @@ class EnsembleSteps(Steps[LearningSettings, Fits, Assessment, Calibration]):
         if self.first_runs:
             yield from self.first_runs()
         table = self.task.runs.table
-        fits = self._fit({}, self.goal.first_aim(), table)
+        fits = self.fit(table, self.goal.first_aim(), {})
         if table.stored or self.task.predict:
             # Only an answer can say which of many runs matter, and how far the sites spread.
             aim = self.locate(fits, self.first_validation(), None).answers.aim
-            return self._fit(fits, aim, table)
+            return self.fit(table, aim, fits)
         return fits
 
     def first_validation(self) -> Calibration:
@@ -121,18 +119,11 @@ class EnsembleSteps(Steps[LearningSettings, Fits, Assessment, Calibration]):
 
     def refit(self, fits: Fits, state: Assessment, table: Table) -> Fits:
         if state.descent:  # which needs no fit, until it ends
-            return fits if self._descent() else self._fit(fits, self.goal.first_aim(), table)
-        return self._fit(fits, state.answers.aim, table)
+            return fits if self._descent() else self.fit(table, self.goal.first_aim(), fits)
+        return self.fit(table, state.answers.aim, fits)
 
     def awaits_only_validation(self, state: Assessment) -> bool:
         return state.error < self.settings.tolerance and not (state.obstacle or state.weighted)
-
-    def _fit(self, fits: Fits, aim: Aim, table: Table) -> Fits:
-        first, *others = self.fitters
-        recent = {purpose.surrogate for purpose in table.purposes[len(table.points) * 2 // 3 :]}
-        tries_all = learning_rate.is_slow(table) or recent & {*others}
-        names = self.fitters if tries_all else [first]
-        return {name: self.fitters[name](table, aim, fits.get(name)) for name in names}
 
     def _descent(self) -> list[searches.Proposal]:
         may_search = self.goal.has_data and not self.takes_over and self.task.runs.affordable
@@ -186,4 +177,8 @@ class EnsembleSteps(Steps[LearningSettings, Fits, Assessment, Calibration]):
         """Whether learning has ever stalled, so that runs are drawn to be weighted."""
         table = self.task.runs.table
         has_begun = self.takes_over or len(table.made_for(Reason.SAMPLE)) > 0
-        return self.goal.can_weigh_runs and (has_begun or learning_rate.has_stalled(table))
+        return (
+            self.goal.can_weigh_runs
+            and not in_subspace(self.task.problem)
+            and (has_begun or learning_rate.has_stalled(table))
+        )

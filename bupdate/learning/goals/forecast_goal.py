@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy.stats import rankdata
+from torch import Tensor
 
 from bupdate.core.numerics import TINY
 from bupdate.core.points import Array
@@ -54,6 +55,9 @@ class ForecastGoal(Goal):
             return some[np.unique(farthest(some, self.task.runs.table.points.u, size))]
 
         return spread_over_draws
+
+    def reads(self, u: Tensor, outputs: Tensor) -> Tensor:
+        return 0 * outputs[:, 0]  # for it has no sampler
 
     def first_aim(self) -> Aim:
         runs = self.sites.problem.whole(self.task.runs.table.points)

@@ -7,10 +7,12 @@ from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from bupdate.core.points import Array, Asking
 from bupdate.core.purposes import Reason
 from bupdate.learning.design import Design, farthest
+from bupdate.learning.emulator.eligibility import marked
 from bupdate.learning.emulator.emulation import Frames
 from bupdate.learning.emulator.first_runs import first_runs
 from bupdate.learning.ensemble import Aim, Emulation, Ensemble
@@ -84,6 +86,10 @@ class Goal(ABC):
     @abstractmethod
     def design(self) -> Design:
         """How the first runs are laid out."""
+
+    def reads(self, u: Tensor, outputs: Tensor) -> Tensor:
+        """Return (n,) values that depend on all that its samplers need of the model."""
+        return marked(self.task.problem).log_likelihood(u, outputs)
 
     def first_runs(self, problem: Marked, frames: Frames, size: int | None) -> Asking[object]:
         return first_runs(self.task, problem, frames, size, self.design)

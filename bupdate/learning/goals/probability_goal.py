@@ -6,15 +6,13 @@ Where the solver fails, nothing shows that the structure is safe. So that counts
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
-from scipy.special import logsumexp
 from torch import Tensor
 
 from bupdate.core.numerics import HUGE, TINY, bounded, rms
-from bupdate.core.points import Array, Asking, Points
+from bupdate.core.points import Array, Asking
 from bupdate.learning.design import BALL_RADIUS, Design, ball_design
 from bupdate.learning.emulator.eligibility import marked
 from bupdate.learning.emulator.emulation import Frames
@@ -22,7 +20,9 @@ from bupdate.learning.emulator.first_runs import first_runs
 from bupdate.learning.emulator.influence import MOST_NUDGES
 from bupdate.learning.ensemble import Aim, Emulation, Ensemble, Focus
 from bupdate.learning.findings import Finding
-from bupdate.learning.goals.goal import STEERING, Answers, Effort, Goal
+from bupdate.learning.goals.failures import MOST_LOG_RATIO, Failures, Integrator
+from bupdate.learning.goals.goal import Answers, Effort, Goal
+from bupdate.learning.goals.members import DRAWN_IN
 from bupdate.learning.goals.posterior_goal import PosteriorGoal, Posteriors
 from bupdate.learning.likelihood.first_points import known_points
 from bupdate.learning.loop import MOST_ERROR
@@ -33,38 +33,14 @@ from bupdate.learning.reliability.limit_states import (
     stored_reach_the_tails,
 )
 from bupdate.model.marked import Marked
-from bupdate.sampling.asking import answer
-from bupdate.sampling.rare import ball, ball_radius, descend_to_failure, importance
 from bupdate.sampling.weights import normalised, resample
 
 TOLERANCE_IN_SDS = 2.5
 """A probability is wanted within its tolerance, so its error is held to this part of that."""
-_LEVEL_SAMPLES = 2000  # in each level of subset simulation
 _SAMPLES_A_PARTICLE = 100  # of importance sampling, for each that a posterior would have
-_BALL_POINTS = 512
-_BEYOND_BALL = 1e-12  # the probability outside it
 _FOCI = 3
 _POSTERIOR_KNOWN = 1.0  # an error, below which the failure region is looked for
-_MOST_LOG_RATIO = 3.0  # of two members' probabilities, beyond which they simply disagree
 _CANDIDATES = 400  # for exploration
-
-
-class Failures(NamedTuple):
-    """Weighted samples of wherever any member fails, and what each member says of them."""
-
-    u: Array
-    g: Array
-    """(k, n), and -inf where the solver fails."""
-    log_weights: Array
-    """(k, n) which make a sum over the samples into an expectation under a member's posterior."""
-
-    @property
-    def log_terms(self) -> Array:
-        return np.where(self.g <= 0, self.log_weights, -np.inf)
-
-    @property
-    def log_probabilities(self) -> Array:
-        return logsumexp(bounded(self.log_terms), axis=1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,8 +62,15 @@ class ProbabilityGoal(Goal):
         return marked(self.task.problem)
 
     @property
+    def integrator(self) -> Integrator:
+        return Integrator(self.task, self.site, self.has_data)
+
+    @property
     def design(self) -> Design:
         return PosteriorGoal(self.task).design if self.has_data else ball_design
+
+    def reads(self, u: Tensor, outputs: Tensor) -> Tensor:
+        return self.problem.assess(self.site, u, outputs).sum(dim=1)
 
     def first_runs(self, problem: Marked, frames: Frames, size: int | None) -> Asking[object]:
         stored = self.has_data or stored_reach_the_tails(self.task.runs.table, size or 0)
@@ -108,8 +91,10 @@ class ProbabilityGoal(Goal):
             if posteriors.error > _POSTERIOR_KNOWN and self.task.runs.affordable:
                 return replace(posteriors, log=np.nan)
         logs = posteriors.log_evidences if posteriors else np.zeros(ensemble.size)
-        failures = self.integrate(ensemble, logs, _SAMPLES_A_PARTICLE * effort.particles)
-        answers = self._compared(emulation, failures)
+        times = 1 if emulation.members_overlap or not posteriors else DRAWN_IN
+        near, logs = ensemble.drawn_in(times), logs[0] + (logs - logs[0]) / times
+        failures = self.integrator.failures(near, logs, _SAMPLES_A_PARTICLE * effort.particles)
+        answers = self._compared(emulation, failures, times)
         if not posteriors:
             return answers
         # The posterior keeps its share of the runs, and its place in the fit.
@@ -125,47 +110,6 @@ class ProbabilityGoal(Goal):
             given=posteriors,
         )
 
-    def integrate(self, ensemble: Ensemble, log_evidences: Array, size: int) -> Failures:
-        """Find every member's failure region by subset simulation, and then draw `size` importance
-        samples of them all. If no member fails, the samples are the least safe points."""
-        task, assess = self.task, partial(self._assess, ensemble, log_evidences)
-
-        def worst(u: Array) -> Points:
-            log_densities, g = assess(u)
-            return Points.of(u, log_densities.max(axis=0), bounded(g.min(axis=0)))
-
-        fewer = STEERING.members if self.problem.looped else 1
-        levels = descend_to_failure(
-            self.problem.dim, _LEVEL_SAMPLES // fewer, self.has_data, task.rng
-        )
-        descent = answer(levels, worst)
-        points = descent.level.points
-        log_prior = descent.level.log_probability + descent.log_weights - np.log(len(points))
-        log_prior += descent.log_evidence - bounded(points.log_likelihood)
-        # A limit state that is level around the prior's centre stops subset simulation. So a ball
-        # of evenly spread points takes half of the weight.
-        dim = self.problem.dim
-        spread, log_spread = ball(dim, ball_radius(dim, _BEYOND_BALL), _BALL_POINTS, task.rng)
-        log_densities, g = assess(u := np.r_[points.u, spread])
-        rough = Failures(u, g, log_densities + np.r_[log_prior, log_spread] - np.log(2))
-        if not np.isfinite(rough.log_terms).any():
-            least_safe = slice(len(points))
-            return Failures(points.u, g[:, least_safe], rough.log_weights[:, least_safe])
-
-        # Each member gets an equal share of the samples, however small its probability.
-        logs = rough.log_probabilities
-        logs = logs.clip(logs.max() - 2 * _MOST_LOG_RATIO)[:, None]
-
-        def log_mixture(u: Array) -> Array:
-            log_densities, g = assess(u)
-            return logsumexp(np.where(g <= 0, log_densities - logs, -np.inf), axis=0)
-
-        log_weights = logsumexp(rough.log_terms - logs, axis=0)
-        u, log_prior = importance(rough.u, log_weights, log_mixture, size // fewer, task.rng)
-        log_densities, g = assess(u)
-        refined = Failures(u, g, log_densities + log_prior)
-        return refined if np.isfinite(refined.log_terms).any() else rough
-
     def exploring(self, answers: Answers, size: int) -> int:
         if answers.obstacle is Finding.LEVEL_RESPONSE:
             return PosteriorGoal(self.task).exploring(answers, size)
@@ -180,18 +124,7 @@ class ProbabilityGoal(Goal):
         radius *= self.task.rng.uniform(0.8, 1.1, (_CANDIDATES, 1))
         return radius * u / np.linalg.norm(u, axis=1, keepdims=True)
 
-    def _assess(self, ensemble: Ensemble, log_evidences: Array, u: Array) -> tuple[Array, Array]:
-        """Return each member's (k, n) log of the posterior over the prior, and its g."""
-
-        def measure(u: Tensor, outputs: Tensor) -> Tensor:
-            decoded = ensemble.emulation.decode(outputs.numpy())
-            return self.problem.assess(self.site, u, decoded)
-
-        values, works = ensemble.each(measure, u, self.problem.plan.outputs.size // 4)
-        log_likelihood, g = np.moveaxis(values, -1, 0)
-        return log_likelihood - log_evidences[:, None], np.where(works & ~np.isnan(g), g, -np.inf)
-
-    def _compared(self, emulation: Emulation, failures: Failures) -> Probabilities:
+    def _compared(self, emulation: Emulation, failures: Failures, times: int) -> Probabilities:
         u, g, logs = failures.u, failures.g[0], failures.log_probabilities
         fails = logs > -HUGE / 2
         weights = normalised(bounded(failures.log_weights[0]))
@@ -200,11 +133,9 @@ class ProbabilityGoal(Goal):
             depth = float(np.abs(g).min() or 1.0)
         # Runs that only confirm go near the limit state, where a miss would matter.
         near = normalised(np.log(weights + TINY) - 5 * bounded(np.abs(g) / depth))
-        terms = np.exp(
-            (failures.log_terms - max(logs[0], logs.max() - _MOST_LOG_RATIO)).clip(max=0)
-        )
+        terms = np.exp((failures.log_terms - max(logs[0], logs.max() - MOST_LOG_RATIO)).clip(max=0))
         stakes = np.sqrt(np.mean((terms[1:] - terms[0]) ** 2, axis=0)) + 0.02 * near
-        ratios = (logs[1:] - logs[0]).clip(-_MOST_LOG_RATIO, _MOST_LOG_RATIO)
+        ratios = (logs[1:] - logs[0]).clip(-MOST_LOG_RATIO, MOST_LOG_RATIO)
         obstacle: Finding | None
         if not fails.any():
             obstacle = Finding.NO_FAILURE_EXPECTED
@@ -214,7 +145,7 @@ class ProbabilityGoal(Goal):
         foci = u[resample(near, _FOCI, self.task.rng)]
         return Probabilities(
             log=float(max(logs[0], np.log(TINY))),
-            error=min(TOLERANCE_IN_SDS * rms(ratios), MOST_ERROR),
+            error=min(TOLERANCE_IN_SDS * times * rms(ratios), MOST_ERROR),
             u=u,
             stakes=stakes / stakes.sum(),
             aim=self._aim(Focus(foci, emulation.outputs(foci)), depth),

@@ -38,7 +38,7 @@ class LikelihoodEmulation(Emulation):
 
     @classmethod
     def fit(
-        cls, problem: Problem, table: Table, aim: Aim, previous: LikelihoodEmulation | None
+        cls, problem: Problem, table: Table, aim: Aim, previous: Emulation | None
     ) -> LikelihoodEmulation:
         runs = known_points(table)
         runs = runs[~problem.ruled_out(runs.u)]
@@ -52,7 +52,8 @@ class LikelihoodEmulation(Emulation):
             np.full((1, 1), _HEADROOM),
             np.ones(1),
         )
-        networks = fit_networks(examples, previous and previous.networks, zoom=True)
+        earlier = previous.networks if isinstance(previous, cls) else None
+        networks = fit_networks(examples, earlier, zoom=True)
         boundary = Feasibility.fit(runs.u, possible)
         return cls(problem, networks, boundary, top, bool(runs.failed.any()))
 

@@ -1,6 +1,5 @@
 """One quick chain on a surrogate, with a bound on its work however wild the surrogate is."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from bupdate.learning.final_sampling import (
     MOST_FOR_MIXTURES,
     LogLikelihood,
     affordable_particles,
-    kernel_for,
+    tempering_kernel,
 )
 from bupdate.learning.starting import Start
 from bupdate.sampling.asking import answer
@@ -49,12 +48,7 @@ def _kernel(
 ) -> tuple[MarkovKernel, int]:
     """With its particles. Gradients need fewer, but cost more."""
     if task.problem.dim > MOST_FOR_MIXTURES:
-        kernel = replace(
-            kernel_for(task, log_likelihood),
-            most_moves=2,
-            most_leapfrogs=10,
-            reference=start.reference,
-        )
+        kernel = tempering_kernel(task.problem, log_likelihood, start)
         if kernel.gradient:
             return kernel, min(particles, _MOST_WITH_GRADIENTS)
     kernel = MarkovKernel(

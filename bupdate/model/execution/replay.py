@@ -17,7 +17,7 @@ from bupdate.core.outputs import Output, Shape, structured
 from bupdate.core.tensors import CHUNK_VALUES, array, differentiable, over_rows
 from bupdate.model.execution.handler import Execution, Stop
 from bupdate.model.execution.isolation import isolated
-from bupdate.model.execution.tracing import Traces
+from bupdate.model.execution.tracing import Traces, traced_size
 from bupdate.model.priors.maps import PriorMap, prior_map
 from bupdate.simulators.mark import Call
 
@@ -184,31 +184,38 @@ def replay(
 
     The points are repeated, if there are several times as many rows of outputs.
     """
-    times, names = len(outputs) // max(len(u), 1), [*plan.sites]
+    names = [*plan.sites]
 
     @cache
-    def matrix(number: int) -> Tensor:
+    def whole(number: int) -> Tensor:
         """Return one of `plan.matrices`. A trace may not need them all."""
-        if number == 1:
-            return outputs
-        rows = plan.fixed_site(names[number - 2], u) if number else u
-        return rows.repeat(times, 1) if times > 1 else rows
+        return plan.fixed_site(names[number - 2], u) if number > 1 else (u, outputs)[number]
 
     answers, failures = u.new_full((len(outputs), query.width), torch.nan), {}
     # An execution that ends at the first simulator has met none of the outputs or the data.
     size = max(query.width, u.shape[1]) if query.until == 0 else plan.size
-    step = max(8, CHUNK_VALUES // size) if batched else 1
+    step = traced_size(max(8, CHUNK_VALUES // size)) if batched else 1
     seed = zlib.crc32(array(u).tobytes()) if query.predict and query.seed is None else query.seed
     drawing = Drawing(seed or 0) if query.predict else None
 
     def answer(rows: slice, batched: bool) -> Tensor:
+        start, stop, _ = rows.indices(len(outputs))
+        is_traced = batched and query.name is not None
+        size = traced_size(stop - start) if is_traced else stop - start
+
+        def matrix(number: int) -> Tensor:
+            values = whole(number)
+            if start + size <= len(values):
+                return values[start : start + size]
+            return values.index_select(0, torch.arange(start, start + size) % len(values))
+
         def execute(matrices: Sequence[Tensor]) -> Tensor:
             return run(plan, query, matrices, batched, drawing)
 
-        if not batched or query.name is None:
-            return execute([matrix(number)[rows] for number in range(len(names) + 2)])
-        key = query.name, len(outputs[rows]), u.requires_grad, outputs.requires_grad
-        return plan.traces.call(key, execute, lambda number: matrix(number)[rows], len(names) + 2)
+        if not is_traced:
+            return execute([matrix(number) for number in range(len(names) + 2)])
+        key = query.name, size, u.requires_grad, outputs.requires_grad
+        return plan.traces.call(key, execute, matrix, len(names) + 2)[: stop - start]
 
     def attempt(rows: slice, batched: bool) -> None:
         try:

@@ -19,8 +19,7 @@ from torch import Tensor
 from bupdate.core.host import restoring
 from bupdate.model.execution.precision import each_tensor, tensors_in
 
-_UNTRACED_CALLS = 2  # of one size, for most sizes that come once never come again
-_MOST_TRACES = 64
+_UNTRACED_CALLS = 1  # of one size, for most sizes that come once never come again
 
 Function = Callable[[Sequence[Tensor]], Tensor]
 Arguments = Callable[[int], Tensor]
@@ -148,6 +147,12 @@ def _needed(operations: list[_Operation], answer: Tensor) -> list[_Operation]:
     return kept[::-1]
 
 
+def traced_size(rows: int) -> int:
+    """Round a batch up to one of four sizes in each doubling, so that the sizes come again."""
+    unit = 2 ** max(rows.bit_length() - 3, 0)
+    return -(-rows // unit) * unit
+
+
 class Traces:
     """The traces of one model. Each is used only after it has given the right answer at points
     other than those at which it was recorded."""
@@ -165,7 +170,7 @@ class Traces:
         answer = function(arguments)
         self._calls[key] = calls = self._calls.get(key, 0) + 1
         try:
-            if calls == _UNTRACED_CALLS + 1 and len(self._checked) < _MOST_TRACES:
+            if calls == _UNTRACED_CALLS + 1:
                 copies = [own.clone() for own in arguments]
                 self._unchecked[key] = Trace.of(function, copies), answer.detach()
             elif key in self._unchecked and not _same(answer, self._unchecked[key][1]):

@@ -9,8 +9,11 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from bupdate.core.points import Array
+from bupdate.core.tensors import differentiable, tensor
 
 _GRID = np.linspace(-10, 10, 401)
 _SPACING = _GRID[1] - _GRID[0]
@@ -43,14 +46,14 @@ class Straightening(NamedTuple):
         values = np.cumsum(np.c_[0 * centre, ends[:, 1:] + ends[:, :-1]], axis=1) * _SPACING / 2
         return cls(values, ends)
 
-    def __call__(self, a: Array) -> tuple[Array, Array]:
-        """The mapped coordinates, and the slopes. Those are linear between the grid's points."""
-        place = (a.clip(_GRID[0], _GRID[-1] - 1e-9) - _GRID[0]) / _SPACING
-        cell = place.astype(int)
-        part, cell = place - cell, cell + len(_GRID) * np.arange(a.shape[1])
-        left = self.slopes.take(cell)
-        slope = left + part * (self.slopes.take(cell + 1) - left)
-        return self.values.take(cell) + _SPACING * part * (left + slope) / 2, slope
+    @differentiable
+    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the mapped coordinates and the slopes, which are linear between grid points."""
+        place = (x.clamp(_GRID[0], _GRID[-1] - 1e-9) - _GRID[0]) / _SPACING
+        part, cell = place.frac(), place.long() + len(_GRID) * torch.arange(x.shape[1])
+        left, right = (tensor(self.slopes).take(own) for own in (cell, cell + 1))
+        slope = torch.lerp(left, right, part)
+        return tensor(self.values).take(cell) + _SPACING / 2 * part * (left + slope), slope
 
 
 def _terms(x: Array, middle: float) -> Array:

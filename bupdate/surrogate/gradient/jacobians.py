@@ -1,8 +1,7 @@
-"""A Gaussian process in a hundred dimensions, fitted to Jacobians where there are any.
+"""A Gaussian process in a hundred dimensions, fitted to Jacobians.
 
-The Jacobians come first. Their covariance is a small matrix times the identity, less terms of low
-rank, so conjugate gradients never form it (de Roos, Gessner and Hennig 2021). The values then
-correct what is left, so a derivative that is a little off cannot overrule them.
+Their covariance is a small matrix times the identity, less terms of low rank, so conjugate
+gradients never form it (de Roos, Gessner and Hennig 2021).
 
 The kernel is k = 1 / (1 + |x - x'|^2 / 2), in a metric that is stretched where the slopes change.
 """
@@ -11,17 +10,22 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy import linalg
+import torch
+from torch import Tensor
 
 from bupdate.core.numerics import TINY
 from bupdate.core.points import Array
+from bupdate.core.tensors import array, tensor
 
 Pullback = Callable[[Array], Array]
 """From (n, m) weights of the outputs to the (n, r) gradients of the weighted sums."""
 
-_MOST_ITERATIONS, _SOLVED = 40, 1e-2
+_MOST_ITERATIONS = 40
+_SOLVED = 1e-2  # the relative residual at which they stop
 _LINEAR = 100.0  # the prior variance of the mean slope, over that of its changes
 
 
@@ -33,7 +37,7 @@ def kernel(x: Array, centres: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class FromSlopes:
+class JacobianGP:
     """f(x) = x linear + the sum over runs of k^2 (x - centre) weights."""
 
     centres: Array
@@ -43,7 +47,7 @@ class FromSlopes:
     """(r, m)"""
 
     @classmethod
-    def fit(cls, x: Array, slopes: Array, nuggets: Array) -> FromSlopes:
+    def fit(cls, x: Array, slopes: Array, nuggets: Array) -> JacobianGP:
         k, shape = kernel(x, x), slopes.shape
         plain = k**2 + _LINEAR + np.diag(nuggets)
         inverse, cubes = np.linalg.inv(plain), 2 * k**3
@@ -58,11 +62,25 @@ class FromSlopes:
         weights = _conjugate_gradients(times, lambda v: np.tensordot(inverse, v, 1), slopes)
         return cls(x, weights, _LINEAR * weights.sum(axis=0).T)
 
-    def __call__(self, x: Array) -> tuple[Array, Pullback]:
+    @cached_property
+    def single(self) -> JacobianGP:
+        """The same in single precision."""
+        return JacobianGP(
+            *(own.astype(np.float32) for own in (self.centres, self.weights, self.linear))
+        )
+
+    @cached_property
+    def _offsets(self) -> Array:
+        return np.einsum("jmr,jr->jm", self.weights, self.centres)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return _Prediction.apply(x, self)
+
+    def with_pullback(self, x: Array) -> tuple[Array, Pullback]:
         k, (n, m, r) = kernel(x, self.centres), self.weights.shape
         flat, squares = self.weights.reshape(-1, r), k**2
         along = (x @ flat.T).reshape(len(x), n, m)
-        offsets = np.einsum("jmr,jr->jm", self.weights, self.centres)
+        offsets = self._offsets
 
         def pullback(weights: Array) -> Array:
             pull = 2 * squares * k * ((along @ weights[..., None])[..., 0] - weights @ offsets.T)
@@ -77,48 +95,21 @@ class FromSlopes:
         return (squares[:, None] @ along)[:, 0] - squares @ offsets + x @ self.linear, pullback
 
 
-@dataclass(frozen=True)
-class FromValues:
-    """f = constant + a linear + the sum over runs of k weights, with k in other coordinates x."""
+class _Prediction(torch.autograd.Function):
+    """Autograd would keep several arrays of the size of the runs' Jacobians for each point."""
 
-    centres: Array
-    weights: Array
-    linear: Array
-    constant: Array
-    left_out: Array
-    """(n, m) each run's residual, were it left out."""
-    correlation: Callable[[Array, Array], Array]
-    """Between its errors at some points, as a share of what a fresh run would miss."""
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, process: JacobianGP) -> Tensor:
+        if not ctx.needs_input_grad[0]:
+            return tensor(process.with_pullback(array(x))[0])
+        # A gradient only steers a trajectory, so single precision serves, at twice the speed.
+        values, ctx.pullback = process.single.with_pullback(array(x.float()))
+        return torch.from_numpy(values).double()
 
-    @classmethod
-    def fit(cls, a: Array, x: Array, y: Array, spreads: Array, nuggets: Array) -> FromValues:
-        """`spreads` are the prior variances of the linear terms."""
-        level = _LINEAR * (1 + (a**2).mean(axis=0) @ spreads)
-
-        def prior(a: Array, x: Array, other_a: Array, other_x: Array) -> Array:
-            return level + a * spreads @ other_a.T + kernel(x, other_x)
-
-        covariance = prior(a, x, a, x) + np.diag(nuggets + 1e-12 * level)
-        root = linalg.lapack.dtrtri(linalg.cholesky(covariance, lower=True), lower=True)[0]
-        weights = root.T @ (root @ y)
-
-        def correlation(*new: Array) -> Array:
-            explained = root @ prior(a, x, *new)
-            left = prior(*new, *new) - explained.T @ explained
-            return left / (left.diagonal().mean() + nuggets.min())
-
-        left_out = weights / (root**2).sum(axis=0)[:, None]
-        linear, constant = (a * spreads).T @ weights, level * weights.sum(axis=0)
-        return cls(x, weights, linear, constant, left_out, correlation)
-
-    def __call__(self, a: Array, x: Array) -> tuple[Array, Callable[[Array], tuple[Array, Array]]]:
-        k = kernel(x, self.centres)
-
-        def pullback(weights: Array) -> tuple[Array, Array]:
-            pull = (weights @ self.weights.T) * k * k
-            return weights @ self.linear.T, pull @ self.centres - pull.sum(axis=1)[:, None] * x
-
-        return self.constant + a @ self.linear + k @ self.weights, pullback
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None]:
+        return torch.from_numpy(ctx.pullback(array(upstream.float()))).double(), None
 
 
 def _conjugate_gradients(times: Callable, precondition: Callable, right: Array) -> Array:

@@ -1,1 +1,0 @@
-"""The emulator among very many inputs, or with derivatives: in the directions that matter."""
