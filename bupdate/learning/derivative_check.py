@@ -109,11 +109,13 @@ def _compared(task: Task, problem: Marked, pair: Points, step: Array | float) ->
 
 def _blame(task: Task, problem: Marked, base: Points, smooth: Array) -> Asking[None]:
     moves = [(name, _PROBE * mask) for name, mask in _coordinates_of_arguments(problem, base.u)]
-    probes = [
-        _beside(np.repeat(base.u, 1 if np.count_nonzero(step) == 1 else _PROBES, 0), step, task.rng)
-        for _, step in moves
-    ]
-    yield np.vstack(probes)
+    rng = np.random.default_rng(0)  # so that a later start finds the same probes among its runs
+    counts = [1 if np.count_nonzero(step) == 1 else _PROBES for _, step in moves]
+    probes = [_beside(base.u.repeat(n, axis=0), step, rng) for n, (_, step) in zip(counts, moves)]
+    every = np.unique(np.vstack(probes), axis=0)
+    is_new = cdist(every, task.runs.table.points.u, "chebyshev").min(axis=1) >= _PROBE / 3
+    if is_new.any():
+        yield every[is_new]
     runs = problem.whole(task.runs.table.points)
     for (argument, step), u in zip(moves, probes):
         gaps = cdist(u, runs.u, "chebyshev")

@@ -38,6 +38,7 @@ _MOST_MOVES = 30  # between two sets of draws
 _SLOW = 0.85  # of the correlation, left by independent draws that need help from other moves
 _MOST_OVERSAMPLING = 8
 _SURE = 0.08  # a standard error of log Z, of which an error of 0.25 would be over three
+_LEAST_CHAINS = 8  # for their scatter to show that, which can be twice what each expects
 _MOST_REPEATS = 4
 _LEAPFROGS = 15  # at the most, in a trajectory that is to forget its start
 _UNSEEN = 0.01  # of the evidence, which may lie in tails that move no variance enough to be found
@@ -90,7 +91,8 @@ class Collector:
             # field of 200 directions they gave a log Z that was 0.3 low, and sure to 0.04.
             bridged = bridged[0], np.inf
         for _ in range(_MOST_REPEATS):
-            if self.more_chains and min(bridged[1], by_chains(chains)[1]) > _SURE:
+            is_sure = by_chains(chains)[1] < _SURE and len(chains) >= _LEAST_CHAINS
+            if self.more_chains and not (is_sure or bridged[1] < _SURE):
                 chains = [*chains, *(yield from self.more_chains())]
         log_evidence, log_se = min(by_chains(chains), bridged, key=lambda estimate: estimate[1])
         points = self._thinned([each.points for each in sets], draws)

@@ -47,7 +47,7 @@ def gaussian(u, y):
 
 
 def with_a_corner(u, y):
-    return stats.laplace.logpdf(y, decades(TRUTH[None]), 0.01).sum(axis=1)
+    return -np.abs(y - decades(TRUTH[None])).sum(axis=1) / 0.01
 
 
 @pytest.mark.parametrize("likelihood", [gaussian, with_a_corner])

@@ -10,9 +10,11 @@ from scipy import stats
 
 from bupdate.core.points import Points
 from bupdate.core.tensors import differentiable
+from bupdate.learning.starting import Start
 from bupdate.learning.stopping import outdoing
 from bupdate.learning.weighting.ladder import Ladder
 from bupdate.learning.weighting.weighing import WeightedRuns, overlooked
+from bupdate.sampling.mixture import Mixture
 from bupdate.sampling.weights import log_mean
 from tests.helpers import inspected, linear
 
@@ -27,12 +29,14 @@ def weighed(real, size=4000):
     return WeightedRuns(replace(Points.of(u, real(u)), physical=u), real(u), np.arange(size) % 4)
 
 
-def test_the_ladders_density_is_that_of_its_draws():
+@pytest.mark.parametrize(
+    "reference", [None, Mixture(np.ones(1), np.ones((1, 2)), 0.3 * np.eye(2)[None])]
+)
+def test_the_ladders_density_is_that_of_its_draws(reference):
     """Its surrogate is off by a standard deviation, and the weights still give the evidence."""
-    runs = SimpleNamespace(table=SimpleNamespace(points=Points.of(np.zeros((1, 2)), np.zeros(1))))
-    task = SimpleNamespace(problem=inspected(linear()), rng=np.random.default_rng(0), runs=runs)
+    task = SimpleNamespace(problem=inspected(linear()), rng=np.random.default_rng(0))
     rivals = differentiable(lambda u: torch.stack([peak(u, 1.05), peak(u, 1.06)]))
-    u, log_ratio = Ladder.climb(task, rivals, reach=1.0).sample(1500, task.rng)
+    u, log_ratio = Ladder.climb(task, rivals, 1.0, Start((), reference)).sample(1500, task.rng)
     exact = 2 * (stats.norm(0, np.hypot(1, 0.05)).logpdf(1) + np.log(0.05 * np.sqrt(2 * np.pi)))
     assert log_mean(peak(u) - log_ratio) == pytest.approx(exact, abs=0.2)  # noise is about 0.06
 

@@ -104,8 +104,10 @@ def test_a_tail_that_the_draws_lack_is_doubted(monkeypatch):
 def test_few_particles_do_not_close_in_on_themselves_in_many_dimensions():
     rng, slopes = np.random.default_rng(0), np.geomspace(10, 0.1, 60)
     kernel = MarkovKernel(gradient=lambda u: -u * slopes**2, most_moves=6)
-    chain = answer(
-        temper(60, 500, kernel, rng), lambda u: Points.of(u, -((u * slopes) ** 2).sum(axis=1) / 2)
+    chains = answer(
+        together([temper(60, 500, kernel, own) for own in rng.spawn(4)]),
+        lambda u: Points.of(u, -((u * slopes) ** 2).sum(axis=1) / 2),
     )
+    chain, log_evidence = chains[0], np.mean([own.log_evidence for own in chains])
     assert np.mean(chain.points.u.std(axis=0) * np.hypot(1, slopes)) == pytest.approx(1, abs=0.03)
-    assert chain.log_evidence == pytest.approx(-np.log(np.hypot(1, slopes)).sum(), abs=1)
+    assert log_evidence == pytest.approx(-np.log(np.hypot(1, slopes)).sum(), abs=1)

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from bupdate.core.tensors import tensor
-from bupdate.surrogate.gradient.fit import fit_gradient
+from bupdate.surrogate.gradient.enhanced import fit_gradient
 from bupdate.surrogate.gradient.jacobians import JacobianGP
 from bupdate.surrogate.gradient.straightening import Straightening
 from bupdate.surrogate.protocol import Examples

@@ -115,7 +115,7 @@ class Search:
 
     def has_made(self, reason: Reason) -> bool:
         """Say whether it has made such a run since it first came near its present height."""
-        near = self._heights > self._heights.max() - relevant_depth(len(self.point))
+        near = self._heights >= self._heights.max() - relevant_depth(len(self.point))
         made = self.rows[self.runs.made_for(reason)[self.rows]]
         return any(self.runs.purposes[row].chosen_after > self._centres[near][0] for row in made)
 

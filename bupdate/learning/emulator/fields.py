@@ -13,7 +13,7 @@ from bupdate.learning.ensemble import Aim, Emulation, Focus, Measure
 from bupdate.model.call_sites import SimulatorRuns
 from bupdate.model.marked import Marked
 from bupdate.model.subspace import Projected
-from bupdate.surrogate.gradient.fit import fit_gradient
+from bupdate.surrogate.gradient.enhanced import fit_gradient
 from bupdate.surrogate.protocol import remoteness_of
 from bupdate.surrogate.scaling import Inputs
 

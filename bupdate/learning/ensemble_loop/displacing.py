@@ -6,7 +6,7 @@ from bupdate.core.numerics import svd
 from bupdate.core.points import Array
 from bupdate.learning.derivative_check import gives_derivatives
 from bupdate.learning.ensemble import Emulation
-from bupdate.surrogate.gradient.fit import SHOWING_SLOPES
+from bupdate.surrogate.gradient.enhanced import SHOWING_SLOPES
 from bupdate.task import Task
 
 _LONGEST_STEP = 3.0  # in sds of the prior, beyond all the runs so far

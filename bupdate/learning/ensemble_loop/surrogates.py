@@ -21,7 +21,7 @@ from bupdate.learning.loop import LearningSettings
 from bupdate.model.call_sites import SimulatorRuns
 from bupdate.model.marked import Marked
 from bupdate.runs.source import Table
-from bupdate.surrogate.gradient.fit import GradientSurrogate, fit_gradient
+from bupdate.surrogate.gradient.enhanced import GradientSurrogate, fit_gradient
 from bupdate.surrogate.local import fit_with_local
 from bupdate.surrogate.networks import fit_networks
 from bupdate.surrogate.protocol import Fitter

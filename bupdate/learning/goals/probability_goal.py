@@ -20,8 +20,8 @@ from bupdate.learning.emulator.first_runs import first_runs
 from bupdate.learning.emulator.influence import MOST_NUDGES
 from bupdate.learning.ensemble import Aim, Emulation, Ensemble, Focus
 from bupdate.learning.findings import Finding
-from bupdate.learning.goals.failures import MOST_LOG_RATIO, Failures, Integrator
 from bupdate.learning.goals.goal import Answers, Effort, Goal
+from bupdate.learning.goals.integrator import MOST_LOG_RATIO, Failures, Integrator
 from bupdate.learning.goals.members import DRAWN_IN
 from bupdate.learning.goals.posterior_goal import PosteriorGoal, Posteriors
 from bupdate.learning.likelihood.first_points import known_points

@@ -32,6 +32,34 @@ class _Slot(NamedTuple):
     number: int
 
 
+class _Slots:
+    """Finds a tensor by its identity, or else by its memory, which a subclass's copy shares."""
+
+    def __init__(self, arguments: Sequence[Tensor]) -> None:
+        self._slots: dict[Hashable, _Slot] = {}
+        self._count = 0
+        for argument in arguments:
+            self.add(argument)
+
+    def add(self, tensor: Tensor) -> _Slot:
+        slot, self._count = _Slot(self._count), self._count + 1
+        self._slots |= dict.fromkeys([id(tensor), self._layout(tensor)], slot)
+        return slot
+
+    def find(self, tensor: Tensor) -> _Slot | None:
+        return self._slots.get(id(tensor), self._slots.get(self._layout(tensor)))
+
+    @staticmethod
+    def _layout(tensor: Tensor) -> Hashable:
+        return (
+            *_memory(tensor),
+            tensor.storage_offset(),
+            tensor.shape,
+            tensor.stride(),
+            tensor.dtype,
+        )
+
+
 class _Operation(NamedTuple):
     function: Any
     args: Any
@@ -87,22 +115,20 @@ class Trace:
     def of(cls, function: Function, arguments: Sequence[Tensor]) -> Trace:
         answer = (recorder := _Recorder()).record(function, arguments)
         needed = _needed(_varying(recorder.operations, arguments), answer)
-        slots = {id(argument): _Slot(number) for number, argument in enumerate(arguments)}
-        used, operations = set[int](), []
+        slots, used, operations = _Slots(arguments), set[Any](), []
 
         def reading(tensor: Tensor) -> Any:
-            used.add(id(tensor))
-            return slots.get(id(tensor), tensor)
+            if (slot := slots.find(tensor)) is None:
+                return tensor
+            used.add(slot)
+            return slot
 
         for operation in needed:
             args, kwargs = each_tensor(reading, (operation.args, operation.kwargs))
-            results = [
-                slots.setdefault(id(tensor), _Slot(len(slots))).number
-                for tensor in tensors_in(operation.result)
-            ]
+            results = [slots.add(tensor).number for tensor in tensors_in(operation.result)]
             operations.append(_Operation(operation.function, args, kwargs, results))
         last = reading(answer)
-        read = (number for number, argument in enumerate(arguments) if id(argument) in used)
+        read = (number for number in range(len(arguments)) if _Slot(number) in used)
         return cls(tuple(read), tuple(operations), last)
 
     def __call__(self, argument: Arguments) -> Tensor:
