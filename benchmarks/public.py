@@ -1,35 +1,30 @@
-"""Two hard public problems, with their published priors and measured data.
+"""Hard public problems, with their published priors and measured data.
 
 soil is posteriordb's soil incubation, and boehm is the PEtab collection's model of Boehm et al.
 (2014). The folder holds soil/incubation.csv (day, co2_mean) and boehm/stat5.csv (the minute and
 three readings). Their tails are heavy, so the draws are judged as normal scores of the priors.
+`narrow.py` has three more.
 """
 
 import signal
 import time
-from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
-from scipy import integrate, special, stats
+from scipy import integrate, optimize, special, stats
 
 import bupdate
 from benchmarks import harness, peers
+from benchmarks.narrow import Public, elastomer, nefza, wall
+from bupdate.learning.descent.linear_model import LinearModel, Objective
 from bupdate.models import Reference
 
+_DIFFERENCE = 1e-5  # in prior sds
+_PASSES = 4
 _FARTHEST = 4  # sds, at which boehm's draws are clipped, for it has far modes of mass 0.0006
-
-
-class Public(NamedTuple):
-    model: Callable
-    reference: Reference
-    scores: Callable
-    """From (n, d) draws to what the reference describes."""
-    args: tuple = ()
 
 
 def soil(folder):
@@ -103,7 +98,54 @@ def boehm(folder):
     )
 
 
-PUBLIC = {"soil": soil, "boehm": boehm}
+PUBLIC = {problem.__name__: problem for problem in (soil, boehm, nefza, elastomer, wall)}
+
+
+def gauss_newton(case, method, seed):
+    """SciPy's trust-region least squares from the prior's median, and a Laplace approximation.
+
+    The noise levels are fitted between its passes. It never says that it is wrong.
+    """
+    adapter = bupdate.BUSProblem.from_model(case.model)
+    problem, runs, batches = adapter._problem, {}, []
+    objective, moving = Objective(problem.log_likelihood, problem.reaching), problem.reaching
+
+    def outputs(points):
+        if new := [point for point in points if point[moving].tobytes() not in runs]:
+            made = problem.evaluate(np.array(new), adapter._host).outputs
+            runs.update(zip((point[moving].tobytes() for point in new), made))
+            batches.append(len(new))
+        return np.array([runs[point[moving].tobytes()] for point in points])
+
+    def placed(x):
+        points = np.tile(u, (len(x), 1))
+        points[:, moving] = x
+        return points
+
+    def misfits(x):
+        points = placed(x)
+        predicted = outputs(points)
+        return np.c_[np.nan_to_num((predicted - data) / noise, nan=1e6), x]
+
+    def jacobian(function, x):
+        values = function(x + _DIFFERENCE * np.eye(len(x) + 1, len(x), -1))
+        return (values[1:] - values[0]) / _DIFFERENCE
+
+    u, (data,) = np.zeros(problem.dim), (own.ravel() for own in problem.data.values())
+    for _ in range(_PASSES):
+        u = objective.profiled(u, outputs(u[None])[0])
+        on_data = problem.log_likelihood(u[None], data + np.eye(len(data) + 1, len(data), -1))
+        noise = (2 * (on_data[0] - on_data[1:])) ** -0.5
+        fit = optimize.least_squares(
+            lambda x: misfits(x[None])[0], u[moving], lambda x: jacobian(misfits, x).T, ftol=1e-4
+        )
+        u = placed(fit.x[None])[0]
+    u, slopes = objective.profiled(u, y := outputs(u[None])[0]), np.zeros((problem.dim, len(data)))
+    slopes[moving] = jacobian(lambda x: outputs(placed(x)), u[moving])
+    laplace = LinearModel(objective, u, y, slopes, np.zeros(problem.dim))
+    log_evidence = laplace.height + np.linalg.slogdet(2 * np.pi * laplace.covariance)[1] / 2
+    drawn = np.random.default_rng(seed).multivariate_normal(u, laplace.covariance, 4000)
+    return problem.to_physical(drawn), log_evidence, True, batches, 0.0
 
 
 class OutOfTime(BaseException):
@@ -117,6 +159,7 @@ def _give_up(*_):
 def trial(folder, problem, method, seed, cap):
     case, row = PUBLIC[problem](folder), {"problem": problem, "method": method, "seed": seed}
     run, started = peers.run_peer if method in peers.IMPORTS else peers.run_ours, time.monotonic()
+    run = gauss_newton if method == "gauss-newton" else run
     signal.signal(signal.SIGALRM, _give_up)
     signal.alarm(cap)
     try:
@@ -144,7 +187,9 @@ def main():
     parser = harness.parser(__doc__, seeds=10)
     parser.add_argument("folder")
     parser.add_argument("--problems", nargs="+", choices=PUBLIC, default=list(PUBLIC))
-    parser.add_argument("--methods", nargs="+", default=["emulator", "pyvbmc", "tmcmc"])
+    parser.add_argument(
+        "--methods", nargs="+", default=["emulator", "gauss-newton", "pyvbmc", "tmcmc"]
+    )
     parser.add_argument("--cap", type=int, default=600, help="seconds for each analysis")
     options = parser.parse_args()
     cases = [

@@ -19,7 +19,7 @@ def main():
     parser.add_argument("--seed", type=int, default=today, help="by default, today's date")
     parser.add_argument("--problems", type=int, default=150)
     parser.add_argument("--families", nargs="+", choices=EVERY)
-    parser.add_argument("--many", action="store_true", help="the families of 12 to 60 parameters")
+    parser.add_argument("--many", action="store_true", help="the families of 11 to 60 parameters")
     parser.add_argument("--demanding", action="store_true", help="pulses, corners and the like")
     parser.add_argument("--hard", action="store_true", help="vague priors and rough responses")
     parser.add_argument("--fields", action="store_true", help="fields of 150 to 500 cells")

@@ -1,4 +1,4 @@
-"""Families with 12 to 60 parameters, and their true answers by adaptive importance sampling."""
+"""Families with 11 to 60 parameters, and their true answers by adaptive importance sampling."""
 
 import functools
 
@@ -215,6 +215,44 @@ def yielding(rng):
     return structure(response, rng.normal(exact, noise), noise, 0.15, [truth], step=0.02)
 
 
+def frequency_responses(rng):
+    """The log magnitudes of two responses of a chain of eight masses. Its springs, two of its
+    masses and its damping are unknown."""
+    drifts, omega = np.eye(8) - np.eye(8, k=-1), np.linspace(0.1, 1.6, 40)[:, None]
+    damping, read = between(rng, 0.04, 0.1), [int(rng.integers(1, 6)), 7]
+
+    def response(factors):
+        roots = np.ones((*factors.shape[:-1], 8))
+        roots[..., [2, 6]] = factors[..., 8:10] ** -0.5
+        stiffness = drifts.T @ (factors[..., :8, None] * drifts)
+        squares, shapes = np.linalg.eigh(roots[..., None] * stiffness * roots[..., None, :])
+        shapes, squares = roots[..., None] * shapes, squares[..., None, :]
+        viscous = 2j * damping * factors[..., 10:, None] * omega * np.sqrt(squares)
+        modal = shapes[..., 7:, :] / (squares - omega**2 + viscous)
+        return np.log(np.abs(modal @ shapes[..., read, :].mT)).reshape(*factors.shape[:-1], -1)
+
+    exact, noise = response(truth := rng.lognormal(0, 0.1, 11)), between(rng, 0.03, 0.08)
+    return structure(response, rng.normal(exact, noise), noise, 0.1, [truth])
+
+
+def smooth_aquifer(rng):
+    """Heads along a strip with wells, whose log conductivity is a sum of 20 to 60 cosines."""
+    terms, cells = int(rng.integers(20, 61)), (np.arange(128) + 0.5) / 128
+    orders = np.arange(terms)[:, None]
+    basis = np.cos(np.pi * orders * cells) / (1 + (orders / 6) ** 2)
+    basis *= rng.uniform(0.4, 0.7) / 0.2 / np.sqrt((basis**2).sum(axis=0).mean())
+    drawn = cells > np.array([0, 0.3, 0.7])[:, None]  # the flow that each of three wells adds
+
+    def response(factors):
+        resistance = np.exp(-np.log(factors) @ basis)[..., None, :] / len(cells)
+        inflow = 1 + (drawn * resistance).sum(axis=-1, keepdims=True)
+        flow = inflow / resistance.sum(axis=-1, keepdims=True) - drawn
+        return np.cumsum(flow * resistance, axis=-1)[..., 7:-1:12].reshape(*factors.shape[:-1], -1)
+
+    exact, noise = response(truth := rng.lognormal(0, 0.2, terms)), between(rng, 0.01, 0.03)
+    return structure(response, rng.normal(exact, noise), noise, 0.2, [truth])
+
+
 MANY = {
     family.__name__: family
     for family in (
@@ -225,5 +263,7 @@ MANY = {
         eccentric,
         saturating,
         yielding,
+        frequency_responses,
+        smooth_aquifer,
     )
 }

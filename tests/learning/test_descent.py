@@ -32,7 +32,7 @@ def searched(response, log_likelihood, start, jacobian=None, at_once=100):
         search = Search(Runs(u, response(u), purposes, objective, given), np.arange(len(u)))
         if not search.is_finished:
             proposed = search.next_steps(rng)
-        elif search.has_made(Reason.SIDESTEP) or not len(sidesteps := search.sidesteps(rng)):
+        elif not len(sidesteps := search.sidesteps(rng)):
             return search, rounds
         else:
             proposed = [(Reason.SIDESTEP, sidesteps)]
@@ -60,7 +60,7 @@ def test_steps_come_down_through_many_decades(likelihood):
 def test_given_jacobians_need_no_differences():
     search, _ = searched(decades, gaussian, [2.0] * 4, lambda u: (3 * np.cosh(3 * u) * MIXING).T)
     np.testing.assert_allclose(search.point, TRUTH, atol=0.02)
-    assert not search.runs.made_for(Reason.DIFFERENCE).any()
+    assert search.runs.made_for(Reason.DIFFERENCE).sum() == 1  # which marks its start
 
 
 def test_runs_may_come_back_a_few_at_a_time():

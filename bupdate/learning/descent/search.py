@@ -113,11 +113,11 @@ class Search:
         outputs = self.runs.outputs[self.best]
         return LinearModel(self.runs.objective, self.point, outputs, jacobian, self._rates)
 
-    def has_made(self, reason: Reason) -> bool:
-        """Say whether it has made such a run since it first came near its present height."""
+    def count(self, reason: Reason) -> int:
+        """Return how many such runs it has made since it first came near its present height."""
         near = self._heights >= self._heights.max() - relevant_depth(len(self.point))
         made = self.rows[self.runs.made_for(reason)[self.rows]]
-        return any(self.runs.purposes[row].chosen_after > self._centres[near][0] for row in made)
+        return sum(self.runs.purposes[row].chosen_after > self._centres[near][0] for row in made)
 
     def next_steps(self, rng: np.random.Generator) -> Proposed:
         if len(unknown := self._unmeasured(self._latest)) or not self.model:
@@ -127,10 +127,12 @@ class Search:
         unknown = self._unmeasured(self.best)
         if len(unknown) and (self._is_stationary or len(self._failed_steps)):
             return [*proposed, self._differences(self.point, unknown, rng)]
-        if self.runs.given(self.best) is not None:
-            return proposed
         axes = np.eye(len(likeliest))[self.runs.objective.reaching]
-        return [*proposed, self._differences(likeliest, axes, rng)]
+        if self.runs.given(self.best) is None:
+            return [*proposed, self._differences(likeliest, axes, rng)]
+        if len(self.rows) == 1:  # the table shows where a search started by its first difference
+            return [self._differences(self.point, axes[:1], rng), *proposed]
+        return proposed
 
     def sidesteps(self, rng: np.random.Generator) -> Array:
         """Try each parameter that the fit leaves vague over its range. The rest follow it.
@@ -148,12 +150,14 @@ class Search:
             uphill = (end - point[i]) * _strata(_UPHILL_SIDESTEPS, rng)
             offsets = np.r_[uphill, ndtri(_strata(_SIDESTEPS, rng)) - point[i]]
             points.append(point + np.outer(offsets, valley))
-        return rng.permutation(np.concatenate(points)).clip(-FARTHEST, FARTHEST)
+        u = rng.permutation(np.concatenate(points)).clip(-FARTHEST, FARTHEST)
+        return u[self.count(Reason.SIDESTEP) :]
 
     def laplace_draws(self, rng: np.random.Generator) -> Array:
-        """Return enough runs around the fit for a surrogate to take over."""
+        """Return the runs that are still lacking around the fit, for a surrogate to take over."""
         covariance = self.model.covariance if self.model else _WEAK**2 * np.eye(len(self.point))
-        size = 2 * (self.runs.objective.reaching.sum() + 2)
+        inputs = self.runs.objective.reaching.sum() if self.runs.given(self.best) is None else 1
+        size = max(2 * (inputs + 2) - self.count(Reason.LAPLACE), 0)
         draws = rng.multivariate_normal(self.point, _WIDER**2 * covariance, size, method="eigh")
         return draws.clip(-FARTHEST, FARTHEST)
 

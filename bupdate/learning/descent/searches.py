@@ -67,17 +67,16 @@ def next_runs(task: Task) -> list[Proposal]:
     going = {number: search for number, search in searches.items() if _goes_on(search, searches)}
     if searches and not going:
         number, leader = max(searches.items(), key=lambda item: item[1].height)
-        if not leader.has_made(Reason.SIDESTEP) and len(u := leader.sidesteps(rng)):
+        if len(u := leader.sidesteps(rng)):
             return [Proposal(number, Reason.SIDESTEP, u)]
     if not going:
         starts = enumerate(_starts(runs, [*searches.values()]), max(searches, default=0) + 1)
         going = {number: Search(runs, np.array([row])) for number, row in starts}
     steps = [Proposal(n, *part) for n, search in going.items() for part in search.next_steps(rng)]
-    return [step for step in steps if len(step.u)] or [
-        Proposal(number, Reason.LAPLACE, search.laplace_draws(rng))
-        for number, search in searches.items()
-        if not (search.has_made(Reason.LAPLACE) or _is_outdone(search, searches, search.height))
-    ]
+    if not (steps := [step for step in steps if len(step.u)]):
+        fits = {n: own for n, own in searches.items() if not _is_outdone(own, searches, own.height)}
+        steps = [Proposal(n, Reason.LAPLACE, fit.laplace_draws(rng)) for n, fit in fits.items()]
+    return [step for step in steps if len(step.u)]
 
 
 def intended(task: Task, proposals: list[Proposal]) -> Array:
@@ -89,12 +88,13 @@ def intended(task: Task, proposals: list[Proposal]) -> Array:
 
 
 def _on_record(runs: Runs) -> dict[int, Search]:
-    """Return the searches by number. Each started at the run nearest to its first."""
+    """Return the searches by number. Each started at the run beside its first difference."""
     numbers, searches = np.array([purpose.search for purpose in runs.purposes]), {}
     could_start = runs.worked & ~runs.made_for(Reason.DIFFERENCE)
     for number in np.unique(numbers[numbers > 0]).tolist():
         rows = np.flatnonzero(numbers == number)
-        distances = np.where(could_start, np.linalg.norm(runs.offsets(rows[0]), axis=1), np.inf)
+        first = rows[runs.made_for(Reason.DIFFERENCE)[rows].argmax()]
+        distances = np.where(could_start, np.linalg.norm(runs.offsets(first), axis=1), np.inf)
         searches[number] = Search(runs, np.r_[distances[: rows[0]].argmin(), rows])
     return searches
 

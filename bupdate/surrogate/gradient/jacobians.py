@@ -99,6 +99,7 @@ class _Prediction(torch.autograd.Function):
     """Autograd would keep several arrays of the size of the runs' Jacobians for each point."""
 
     @staticmethod
+    @np.errstate(over="ignore", invalid="ignore")
     def forward(ctx: Any, x: Tensor, process: JacobianGP) -> Tensor:
         if not ctx.needs_input_grad[0]:
             return tensor(process.with_pullback(array(x))[0])
@@ -108,6 +109,7 @@ class _Prediction(torch.autograd.Function):
 
     @staticmethod
     @torch.autograd.function.once_differentiable
+    @np.errstate(over="ignore", invalid="ignore")  # a trajectory that has diverged is refused
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None]:
         return torch.from_numpy(ctx.pullback(array(upstream.float()))).double(), None
 
