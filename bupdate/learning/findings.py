@@ -9,6 +9,7 @@ class Finding(Enum):
     NOT_LOCATED = "the best fit is still being looked for"
     OUTDONE = "a run fits far better than any draw"
     LOST_RUN = "a good run lies where the surrogate finds no posterior"
+    CONTRADICTED = "the surrogate fits the data where real runs do not"
     OTHER_MODE = "another mode is being looked for"
     FAR_DRAWS = "some far draws have had no run"
     LEVEL_RESPONSE = (

@@ -16,6 +16,7 @@ _CENTRES = 4  # good runs far from each other, around each of which points are p
 _APART = 20.0  # times the usual gap between particles, for a run in another mode
 _LEAST_APART = 0.3  # in prior sds
 _FAR_BETTER = 3  # times the depth of a posterior
+_MOST_CONTRADICTED = 0.05  # of the runs on a surrogate's posterior
 _COMPARED = 300  # particles
 
 
@@ -81,3 +82,16 @@ def outdoing(draws: Points, runs: Points, depths: float = _FAR_BETTER) -> Points
     drawn, made = (own.log_likelihood + log_normal(own.u) for own in (draws, runs))
     best = np.argsort(-made)[:1]
     return runs[best[made[best] > drawn.max() + depths * relevant_depth(runs.u.shape[1])]]
+
+
+def are_contradicted(particles: Points, runs: Points, emulated: Array) -> bool:
+    """Say whether many runs that a surrogate puts on its posterior really fit far worse.
+
+    A fit may give up on the far runs, and its members do not show that. Without this check, one
+    that was level at the best step of a staircase converged on the prior.
+    """
+    depth = relevant_depth(runs.u.shape[1])
+    typical = np.median(particles.log_likelihood)
+    inside = (emulated > typical - depth / 2) & np.isfinite(runs.log_likelihood)
+    is_wrong = runs.log_likelihood[inside] < emulated[inside] - depth
+    return bool(is_wrong.sum() > max(_MOST_CONTRADICTED * inside.sum(), 2))

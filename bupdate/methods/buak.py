@@ -19,13 +19,15 @@ from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from scipy.special import log_ndtr, ndtr
+from torch import Tensor
 
 from bupdate.core import checks
 from bupdate.core.errors import SettingError
 from bupdate.core.numerics import safe_log
 from bupdate.core.points import Array, Asking, Points
-from bupdate.core.tensors import tensor
+from bupdate.core.tensors import differentiable, tensor
 from bupdate.learning.acquisition import boundary_doubt
 from bupdate.learning.clustering import choose
 from bupdate.learning.emulator.eligibility import refuse_many_inputs
@@ -89,7 +91,14 @@ class BUAK(LearningSettings, Method):
     def _solve(self, task: Task) -> Asking[Solution]:
         learnt = yield from learn(BUAKSteps(self, task))
         factors, estimate = learnt.fitted.factors, learnt.estimate
-        pooled = sample_surrogate(task, lambda u: sum(f.log_likelihood(u) for f in factors))
+
+        @differentiable
+        def accepted(u: Tensor) -> Tensor:
+            """Each factor is cut off at its 1/c. A surrogate may soar where no sample has been."""
+            pairs = zip(factors, self._tops(factors).tolist())
+            return torch.stack([f.log_likelihood(u).clamp_max(top) for f, top in pairs]).sum(dim=0)
+
+        pooled = sample_surrogate(task, accepted)
         doubts = sampler_doubts(pooled)
         if not estimate.settled:
             doubts += (f'{task.runs.shortfall} Or use method="emulator".',)
@@ -98,6 +107,11 @@ class BUAK(LearningSettings, Method):
             notes.append("A factor above its 1/c turned up, and its constant was lowered to suit.")
         log_se = float(np.hypot(pooled.log_se, estimate.error))
         return Solution(pooled.points, pooled.log_evidence, log_se, doubts, tuple(notes))
+
+    def _tops(self, factors: list[LearntLikelihood]) -> Array:
+        """Return each factor's log 1/c. A given one is overruled by a run that exceeds it."""
+        tops = np.array([factor.top for factor in factors])
+        return tops + _HEADROOM if self.log_c is None else np.maximum(tops, -np.array(self.log_c))
 
     def _split(self, task: Task, runs: Points) -> Array:
         """(n, factors) logs, which are -inf for a failed run."""
@@ -144,10 +158,7 @@ class BUAKSteps(ScalarSteps[BUAK, Product, Signs]):
         return self._fit(runs, [])
 
     def locate(self, product: Product, validation: Validation, last: Signs | None) -> Signs:
-        factors, log_c = product.factors, self.settings.log_c
-        tops = np.array([factor.top for factor in factors])
-        # A given constant is overruled by a run that shows it to be too large.
-        tops = tops + _HEADROOM if log_c is None else np.maximum(tops, -np.array(log_c))
+        factors, tops = product.factors, self.settings._tops(product.factors)
         points, log_share = self._plausible(factors, tops)
         u, levels = points[:, len(tops) :], log_ndtr(points[:, : len(tops)]) + tops
         means, sds = np.transpose([marginals(f.surrogate, u) for f in factors], (1, 2, 0))

@@ -16,7 +16,7 @@ from bupdate.learning.findings import Finding
 from bupdate.learning.goals.goal import Answers, Effort, Goal
 from bupdate.learning.goals.members import weighted_members
 from bupdate.learning.goals.sites import AS_LOG_ERROR, Sites
-from bupdate.learning.known_modes import lost_run
+from bupdate.learning.known_modes import are_contradicted, lost_run
 from bupdate.learning.loop import MOST_ERROR
 from bupdate.learning.starting import Start
 from bupdate.sampling.weights import even, resample
@@ -73,7 +73,7 @@ class PosteriorGoal(Goal):
         )
         if task.predict:
             answers = self._with_sites(ensemble, answers, members.weights)
-        return self._with_lost_run(answers, members.particles, emulation)
+        return self._held_to_the_runs(answers, members.particles, emulation)
 
     def exploring(self, answers: Answers, size: int) -> int:
         level = answers.obstacle is Finding.LEVEL_RESPONSE
@@ -97,15 +97,17 @@ class PosteriorGoal(Goal):
         offsets = np.nan_to_num((outputs - emulation.mean(focus.u[:1])) * emulation.sensitivity)
         return bool(np.median(np.linalg.norm(bounded(offsets), axis=1)) < _LEVEL)
 
-    def _with_lost_run(
+    def _held_to_the_runs(
         self, answers: Posteriors, particles: Points, emulation: Emulation
     ) -> Posteriors:
-        """Turn to a run that the posterior should hold, and that no particle has found."""
+        """Distrust a posterior that real runs contradict, and turn to a good run that it lacks."""
         problem, rng, runs = emulation.problem, self.task.rng, self.task.runs.table.points
         runs, log_likelihood = (
             replace(runs, u=problem.project(runs.u)),
             emulation.reduced.log_likelihood,
         )
+        if answers.power == 1 and are_contradicted(particles, runs, log_likelihood(runs.u)):
+            return replace(answers, error=MOST_ERROR, obstacle=Finding.CONTRADICTED)
         if answers.power < 1 or not (lost := lost_run(particles, runs, log_likelihood)):
             return answers
         offsets = rng.standard_normal((_CANDIDATES, dim := problem.reduced.dim))
