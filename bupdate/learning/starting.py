@@ -16,6 +16,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from bupdate.core.numerics import bounded
 from bupdate.core.points import Array, Points
 from bupdate.core.purposes import Reason
 from bupdate.learning.emulator.eligibility import emulated_inputs, marked
@@ -27,7 +28,8 @@ from bupdate.surrogate.likelihood import relevant_depth
 from bupdate.task import Task
 
 _FROM_THE_PRIOR = 2  # runs for each input and two more, at which the members part: stage 1
-_UNENCLOSED = 6  # the same, of runs at which they wholly disagree: stages 1 and 2
+_NEARBY = 4  # the same, at which they wholly disagree: stage 2
+_PROMISING = 10  # depths of a posterior below the best, within which a quarter of those must lie
 _WIDENINGS = (1.5, 4.0)  # of the good runs' spread. One that is too narrow would cut off a tail
 _NEIGHBOURS = 3  # of a good run, whose distance from it is the unit of an enclosure
 _RADII = (1.0, 1.8)
@@ -69,15 +71,11 @@ class Start:
     @classmethod
     def of(cls, task: Task) -> Start:
         """Return that of the stage which the loop has reached."""
-        table, runs = task.runs.table, _apart(task)
+        runs = _apart(task)
         if runs_from_the_prior(task) != 0:
             return cls(known_modes(runs))
-        start, since = (
-            cls.around_the_fits(task),
-            table.purposes[table.made_for(Reason.LAPLACE)[0] :],
-        )
-        wild = sum(purpose.error >= MOST_ERROR or purpose.power < 1 for purpose in since)
-        if wild < _UNENCLOSED * (emulated_inputs(task.problem) + 2) or not start.modes:
+        start = cls.around_the_fits(task)
+        if not start.modes or _looks_nearby(task):
             return start
         heights = runs.log_likelihood + log_normal(runs.u)
         good = runs.u[heights > heights.max() - relevant_depth(task.problem.dim)]
@@ -125,6 +123,19 @@ def enclosure_note(task: Task) -> tuple[str, ...]:
         f"search{'es' * (searches > 1)}, and the runs do not rule out another mode far from it. If "
         "you suspect one, solve again with the priors centred on it.",
     )
+
+
+def _looks_nearby(task: Task) -> bool:
+    """Say whether the second stage goes on. It ends early if its runs all fit badly."""
+    table, unit = task.runs.table, emulated_inputs(task.problem) + 2
+    is_wild = np.array([p.power == 1 and p.error >= MOST_ERROR for p in table.purposes])
+    is_wild[: table.made_for(Reason.LAPLACE)[0]] = False
+    if is_wild.sum() < unit:
+        return True
+    heights = bounded(table.points.log_likelihood) + log_normal(table.points.u)
+    shortfall = heights.max() - np.quantile(heights[is_wild], 3 / 4)
+    is_promising = shortfall < _PROMISING * relevant_depth(task.problem.dim)
+    return bool(is_promising and is_wild.sum() < _NEARBY * unit)
 
 
 def _apart(task: Task) -> Points:

@@ -16,22 +16,20 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import zip_longest
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from scipy.special import log_ndtr, ndtr
-from torch import Tensor
 
 from bupdate.core import checks
 from bupdate.core.errors import SettingError
-from bupdate.core.numerics import safe_log
+from bupdate.core.numerics import TINY, safe_log
 from bupdate.core.points import Array, Asking, Points
-from bupdate.core.tensors import differentiable, tensor
+from bupdate.core.tensors import tensor
 from bupdate.learning.acquisition import boundary_doubt
 from bupdate.learning.clustering import choose
 from bupdate.learning.emulator.eligibility import refuse_many_inputs
-from bupdate.learning.final_sampling import sample_surrogate
+from bupdate.learning.final_sampling import examined_draws, sample_surrogate
 from bupdate.learning.likelihood.candidates import LEAST_SD, SAMPLES
 from bupdate.learning.likelihood.first_points import first_points, known_points
 from bupdate.learning.likelihood.log_likelihood import LearntLikelihood
@@ -43,11 +41,14 @@ from bupdate.learning.loop import (
     ScalarSteps,
     learn,
 )
+from bupdate.learning.stopping import confirmed, leverage
 from bupdate.learning.validation import Validation
 from bupdate.methods.bus import HARMLESS_EXCESS
 from bupdate.runs.source import Table
 from bupdate.sampling.asking import answer
+from bupdate.sampling.pooling import Pooled
 from bupdate.sampling.subset import subset
+from bupdate.sampling.weights import even
 from bupdate.surrogate.likelihood import relevant_depth
 from bupdate.surrogate.posterior import marginals
 from bupdate.task import Method, Solution, Task, sampler_doubts
@@ -91,14 +92,8 @@ class BUAK(LearningSettings, Method):
     def _solve(self, task: Task) -> Asking[Solution]:
         learnt = yield from learn(BUAKSteps(self, task))
         factors, estimate = learnt.fitted.factors, learnt.estimate
-
-        @differentiable
-        def accepted(u: Tensor) -> Tensor:
-            """Each factor is cut off at its 1/c. A surrogate may soar where no sample has been."""
-            pairs = zip(factors, self._tops(factors).tolist())
-            return torch.stack([f.log_likelihood(u).clamp_max(top) for f, top in pairs]).sum(dim=0)
-
-        pooled = sample_surrogate(task, accepted)
+        log_likelihood = learnt.fitted.log_likelihood
+        pooled = examined_draws(task, estimate) or sample_surrogate(task, log_likelihood)
         doubts = sampler_doubts(pooled)
         if not estimate.settled:
             doubts += (f'{task.runs.shortfall} Or use method="emulator".',)
@@ -107,11 +102,6 @@ class BUAK(LearningSettings, Method):
             notes.append("A factor above its 1/c turned up, and its constant was lowered to suit.")
         log_se = float(np.hypot(pooled.log_se, estimate.error))
         return Solution(pooled.points, pooled.log_evidence, log_se, doubts, tuple(notes))
-
-    def _tops(self, factors: list[LearntLikelihood]) -> Array:
-        """Return each factor's log 1/c. A given one is overruled by a run that exceeds it."""
-        tops = np.array([factor.top for factor in factors])
-        return tops + _HEADROOM if self.log_c is None else np.maximum(tops, -np.array(self.log_c))
 
     def _split(self, task: Task, runs: Points) -> Array:
         """(n, factors) logs, which are -inf for a failed run."""
@@ -140,6 +130,9 @@ class Product(NamedTuple):
     runs: Points
     factors: list[LearntLikelihood]
 
+    def log_likelihood(self, u: Any) -> Any:
+        return sum(factor.log_likelihood(u) for factor in self.factors)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Signs(Estimate):
@@ -158,7 +151,10 @@ class BUAKSteps(ScalarSteps[BUAK, Product, Signs]):
         return self._fit(runs, [])
 
     def locate(self, product: Product, validation: Validation, last: Signs | None) -> Signs:
-        factors, tops = product.factors, self.settings._tops(product.factors)
+        factors, log_c = product.factors, self.settings.log_c
+        tops = np.array([factor.top for factor in factors])
+        # A given constant is overruled by a run that shows it to be too large.
+        tops = tops + _HEADROOM if log_c is None else np.maximum(tops, -np.array(log_c))
         points, log_share = self._plausible(factors, tops)
         u, levels = points[:, len(tops) :], log_ndtr(points[:, : len(tops)]) + tops
         means, sds = np.transpose([marginals(f.surrogate, u) for f in factors], (1, 2, 0))
@@ -183,7 +179,18 @@ class BUAKSteps(ScalarSteps[BUAK, Product, Signs]):
 
     def stop(self, product: Product, signs: Signs, validation: Validation) -> Signs:
         passes = validation.passes(LearningSettings.tolerance)
-        return replace(signs, settled=signs.psi < self.settings.tolerance and passes)
+        if not (signs.psi < self.settings.tolerance and passes):
+            return signs
+
+        def examine(draws: Pooled) -> Signs:
+            """The sampler may find a remote mode of the surrogates, which no candidate has."""
+            u = np.unique(draws.points.u, axis=0)
+            spreads = np.transpose([factor.surrogate.spread(u) for factor in product.factors])
+            doubt = spreads.clip(0, MOST_ERROR) * (leverage(u, even(len(u)))[:, None] - 1) + TINY
+            return replace(signs, error=float(doubt.sum(axis=1).mean()), u=u, doubt=doubt)
+
+        tolerance = LearningSettings.tolerance
+        return confirmed(self.task, signs, tolerance, product.log_likelihood, examine)
 
     def select(self, product: Product, signs: Signs) -> Array:
         task, worst = self.task, product.factors[signs.doubt.sum(axis=0).argmax()].surrogate

@@ -55,7 +55,7 @@ class PosteriorGoal(Goal):
 
     def solve(self, ensemble: Ensemble, effort: Effort) -> Posteriors:
         task, emulation = self.task, ensemble.emulation
-        members = weighted_members(task, ensemble, effort, Start.of(task))
+        members = weighted_members(task, ensemble, effort, start := Start.of(task))
         u, parts, power = members.u, members.error, members.power
         focus = _focus(emulation, u, members.log_likelihood)
         error = max(parts.log_evidence, 2 * parts.mean, 2.5 * parts.sd)
@@ -73,7 +73,7 @@ class PosteriorGoal(Goal):
         )
         if task.predict:
             answers = self._with_sites(ensemble, answers, members.weights)
-        return self._held_to_the_runs(answers, members.particles, emulation)
+        return self._held_to_the_runs(answers, members.particles, emulation, start)
 
     def exploring(self, answers: Answers, size: int) -> int:
         level = answers.obstacle is Finding.LEVEL_RESPONSE
@@ -98,7 +98,7 @@ class PosteriorGoal(Goal):
         return bool(np.median(np.linalg.norm(bounded(offsets), axis=1)) < _LEVEL)
 
     def _held_to_the_runs(
-        self, answers: Posteriors, particles: Points, emulation: Emulation
+        self, answers: Posteriors, particles: Points, emulation: Emulation, start: Start
     ) -> Posteriors:
         """Distrust a posterior that real runs contradict, and turn to a good run that it lacks."""
         problem, rng, runs = emulation.problem, self.task.rng, self.task.runs.table.points
@@ -106,7 +106,8 @@ class PosteriorGoal(Goal):
             replace(runs, u=problem.project(runs.u)),
             emulation.reduced.log_likelihood,
         )
-        if answers.power == 1 and are_contradicted(particles, runs, log_likelihood(runs.u)):
+        emulated = log_likelihood(runs.u) + start.penalties(runs.u)[0]
+        if answers.power == 1 and are_contradicted(particles, runs, emulated):
             return replace(answers, error=MOST_ERROR, obstacle=Finding.CONTRADICTED)
         if answers.power < 1 or not (lost := lost_run(particles, runs, log_likelihood)):
             return answers
