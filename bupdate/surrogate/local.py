@@ -73,7 +73,8 @@ def fit_with_local(
     out in turn."""
     examples, inner = affordable(examples), None
     if isinstance(previous, LocalSurrogate):
-        previous, inner = previous.outer, previous.inner
+        inner = previous.inner
+        previous = previous.outer
     whole = fit_response(examples, previous)
     dim = examples.frames[0].dim
     if examples.shortfall is None:
