@@ -6,7 +6,8 @@ well. The loop then goes through three stages, by the runs that it has spent:
 
 1. It starts from the prior, so that runs go to wherever another mode could branch off.
 2. It starts from around the good runs, and runs go to any better fit that a member has nearby.
-3. It also keeps within an enclosure: a ball around each good run. That grows with those runs.
+3. If the good runs fill a small part of the prior, it also keeps within an enclosure: a ball around
+   each of them. That grows with those runs.
 """
 
 from __future__ import annotations
@@ -31,6 +32,9 @@ _FROM_THE_PRIOR = 2  # runs for each input and two more, at which the members pa
 _NEARBY = 4  # the same, at which they wholly disagree: stage 2
 _PROMISING = 10  # depths of a posterior below the best, within which a quarter of those must lie
 _WIDENINGS = (1.5, 4.0)  # of the good runs' spread. One that is too narrow would cut off a tail
+_WIDEST_ENCLOSED = 0.2
+"""In prior sds, for the median input. An enclosure grows too slowly to fill a wide posterior: it
+cut off a fifth of that of the soil benchmark, and the members agreed on the rest."""
 _NEIGHBOURS = 3  # of a good run, whose distance from it is the unit of an enclosure
 _RADII = (1.0, 1.8)
 """Of the balls. The members' lie between these, so that they disagree about a posterior that
@@ -48,7 +52,10 @@ class Enclosure:
     """The good runs, in those coordinates."""
 
     @classmethod
-    def around(cls, u: Array, reaching: Array) -> Enclosure:
+    def around(cls, u: Array, reaching: Array) -> Enclosure | None:
+        """Return that of some good runs, or None if they are too widely spread to enclose."""
+        if np.median(u[:, reaching].std(axis=0)) > _WIDEST_ENCLOSED:
+            return None
         matrix = np.eye(u.shape[1])[:, reaching] @ whitening(u[:, reaching])
         gaps = np.sort(cdist(u @ matrix, u @ matrix), axis=1)[:, : _NEIGHBOURS + 1].max(axis=1)
         matrix /= np.quantile(gaps, 0.9)

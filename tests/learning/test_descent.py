@@ -95,12 +95,19 @@ def test_a_noise_level_is_fitted_without_runs():
 
 
 def test_members_dispute_only_the_edge_of_an_enclosure():
-    runs = np.random.default_rng(0).standard_normal((60, 3)) * [1, 0.01, 1]
+    runs = np.random.default_rng(0).standard_normal((60, 3)) * [0.1, 0.01, 1]
     enclosure = Enclosure.around(runs, np.array([True, True, False]))
     line = np.outer(np.linspace(0, 0.1, 200), [0, 1, 0]) + np.array([0, 0, 50])
     excluded = enclosure.excludes(line, 13).mean(axis=0)
     assert (excluded[0], excluded[-1]) == (0, 1)
     assert ((excluded > 0) & (excluded < 1)).any()
+
+
+def test_a_ridge_as_long_as_the_prior_is_wide_is_not_enclosed():
+    along = np.random.default_rng(0).standard_normal((60, 1))
+    ridge = along * [1, -0.5, 0.7] + np.random.default_rng(1).normal(0, 0.001, (60, 3))
+    assert Enclosure.around(ridge, np.ones(3, bool)) is None
+    assert Enclosure.around(ridge / 100, np.ones(3, bool)) is not None
 
 
 TIMES = np.linspace(0.1, 5, 30)
